@@ -1,0 +1,30 @@
+"""What a link tells its operator."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class LinkEventKind(StrEnum):
+    JOINED = "joined"
+    TOKEN_LOST = "token_lost"
+    SOLE_MASTER = "sole_master"
+    PORT_LOST = "port_lost"
+    PORT_RESTORED = "port_restored"
+    WORKER_RESTARTED = "worker_restarted"
+    ADDRESS_CONFLICT = "address_conflict"
+    TRANSMIT_FAULT = "transmit_fault"
+    NO_VALID_FRAMES = "no_valid_frames"
+    NEVER_POLLED = "never_polled"
+    MAX_MASTER_TOO_LOW = "max_master_too_low"
+
+
+@dataclass(frozen=True, slots=True)
+class LinkEvent:
+    """A change in the state of the link, or a diagnosis of it."""
+
+    kind: LinkEventKind
+    message: str
+    """One line for a person. Programs should go by `kind`."""
+
+    def __str__(self) -> str:
+        return self.message

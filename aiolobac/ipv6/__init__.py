@@ -1,0 +1,1 @@
+"""A small IPv6, with no I/O and no clock."""

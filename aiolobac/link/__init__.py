@@ -1,0 +1,1 @@
+"""The asyncio side of each link: ports, the MAC task and its worker process."""

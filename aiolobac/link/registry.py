@@ -1,0 +1,30 @@
+"""Finds the connector for the first argument of `open_lobac`."""
+
+import os
+from importlib.metadata import entry_points
+from typing import TypeAlias
+
+from aiolobac.errors import SettingsError
+from aiolobac.link.transport import Connector
+
+ENTRY_POINT_GROUP = "aiolobac.transports"
+
+Port: TypeAlias = str | os.PathLike[str] | Connector
+
+
+def resolve_port(port: Port) -> tuple[Connector, str]:
+    """The connector for a device path, URL or medium, and the port's name."""
+    if isinstance(port, Connector):
+        return port, type(port).__name__
+    if not isinstance(port, str | os.PathLike) or not os.fspath(port):
+        raise SettingsError(f"the port must be a device path, a URL or a LoopbackBus, not {port!r}")
+    url = os.fspath(port)
+    scheme = url.partition("://")[0].lower() if "://" in url else "serial"
+    plugins = entry_points(group=ENTRY_POINT_GROUP)
+    if scheme not in plugins.names:
+        installed = ", ".join(sorted(plugins.names)) or "none"
+        raise SettingsError(f"no transport for the scheme {scheme!r}; installed: {installed}")
+    connector = plugins[scheme].load()
+    if not (isinstance(connector, type) and issubclass(connector, Connector)):
+        raise SettingsError(f"the {scheme!r} plug-in is not a subclass of Connector")
+    return connector(), url

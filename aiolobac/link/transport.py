@@ -1,0 +1,51 @@
+"""The transport plug-in interface. Everything in `__all__` is public.
+
+A plug-in is a `Connector` subclass, named by an entry point of the group
+`aiolobac.transports`. The entry point's name is the URL scheme that selects it.
+"""
+
+import asyncio
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, TypeAlias
+
+from aiolobac.errors import PortError, SettingsError
+
+__all__ = ["Connector", "PortError", "PortRequest", "SettingsError"]
+
+LinkKind: TypeAlias = Literal["mstp", "ieee802154"]
+Rs485Mode: TypeAlias = Literal["rts-high", "rts-low"]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class PortRequest:
+    """The port to open, and how."""
+
+    url: str
+    """The first argument of `open_lobac`, as it was given."""
+    baud: int = 115200
+    rs485: Rs485Mode | None = None
+    """The level of RTS while sending, if the driver is to switch the transmitter."""
+
+
+class Connector(ABC):
+    """Opens the ports of one URL scheme."""
+
+    link: ClassVar[LinkKind] = "mstp"
+    """What the port carries: a stream of MS/TP octets, or IEEE 802.15.4 frames."""
+
+    sets_baud: ClassVar[bool] = True
+    """False if the line's rate is fixed elsewhere, which rules out `baud="auto"`."""
+
+    @abstractmethod
+    async def connect(self, request: PortRequest, protocol: Any) -> asyncio.BaseTransport:
+        """Open the port, tie `protocol` to it, and return once `connection_made` is called.
+
+        For MS/TP, `protocol` is an `asyncio.Protocol` and the result an `asyncio.Transport`.
+        Its `write` starts sending before it returns and never blocks, and its `abort`
+        releases the port at once. For IEEE 802.15.4 they are an `asyncio.DatagramProtocol`
+        and an `asyncio.DatagramTransport`, and each datagram is one frame with its FCS.
+
+        Raise `SettingsError` for a request that can never work, and `PortError` or any other
+        `OSError` for a port that cannot be opened now.
+        """

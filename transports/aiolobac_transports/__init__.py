@@ -1,0 +1,1 @@
+"""The transports that ship with aiolobac, written against its public plug-in interface."""
