@@ -1,7 +1,7 @@
 """The compression contexts of RFC 6282 section 3.1.2."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import ItemsView, Iterator, Mapping
+from dataclasses import dataclass, field
 from ipaddress import IPv6Network
 
 MAX_CONTEXTS = 16
@@ -12,6 +12,16 @@ class Context:
     prefix: IPv6Network
     compress: bool = True
     """The C flag of RFC 6775 section 4.2: when clear, the context only decompresses."""
+    _bits: int = field(init=False, repr=False, compare=False)
+    _uncovered: int = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_bits", int(self.prefix.network_address))
+        object.__setattr__(self, "_uncovered", int(self.prefix.hostmask))
+
+    def apply(self, iid: bytes) -> bytes:
+        """The address made of the prefix, what it leaves of `iid`, and zeros in between."""
+        return (self._bits | int.from_bytes(iid) & self._uncovered).to_bytes(16)
 
 
 class ContextTable(Mapping[int, Context]):
@@ -29,6 +39,10 @@ class ContextTable(Mapping[int, Context]):
 
     def discard(self, identifier: int) -> None:
         self._contexts.pop(identifier, None)
+
+    def items(self) -> ItemsView[int, Context]:
+        # The compressor walks the table for every packet, and Mapping's own view is slow.
+        return self._contexts.items()
 
     def __getitem__(self, identifier: int) -> Context:
         return self._contexts[identifier]
