@@ -1,0 +1,81 @@
+"""Finds MS/TP frames in recorded octets, where no silence marks their ends."""
+
+import re
+from collections import deque
+from collections.abc import Iterator
+
+from aiolobac.drops import Dropped
+from aiolobac.mstp.frames import HEADER_SIZE, PREAMBLE, Frame, decode_header
+from aiolobac.mstp.receiver import InvalidFrame, Receiver
+
+_BEFORE_PREAMBLE = re.compile(b"(?=" + PREAMBLE + b")")
+
+
+def frames_of_record(octets: bytes, draft: bool) -> list[Frame | InvalidFrame]:
+    """What a packet of a capture file holds: at least one frame, good or bad."""
+    if not octets.startswith(PREAMBLE):
+        return [InvalidFrame("mstp_no_preamble", octets)]
+    receiver = Receiver(draft=draft)
+    frames = receiver.feed(octets)
+    if frames and isinstance(frames[0], InvalidFrame) and frames[0].header is None:
+        return [InvalidFrame(frames[0].reason, octets)]
+    if cut_off := receiver.abort():
+        frames.append(cut_off)
+    return frames
+
+
+class Deframer:
+    """A `Receiver` that recovers the frames which a cut-off frame has taken for its body.
+
+    On the wire Tframe_abort would have ended that frame. Here the only sign is a bad
+    frame with a good header inside it.
+    """
+
+    def __init__(self, draft: bool) -> None:
+        self._draft = draft
+        self._receiver = Receiver(draft=draft)
+        self.unfinished = 0
+        """After `finish`: the size of a last frame that has no end."""
+
+    @property
+    def noise(self) -> int:
+        return self._receiver.noise
+
+    def feed(self, octets: bytes) -> Iterator[Frame | InvalidFrame]:
+        receiver = self._receiver
+        pieces = deque(_BEFORE_PREAMBLE.split(octets))
+        while pieces:
+            piece = pieces.popleft()
+            held, noise = receiver.partial + piece, receiver.noise
+            for frame in receiver.feed(piece):
+                if isinstance(frame, InvalidFrame) and (inner := self._inner_frame(frame)):
+                    yield InvalidFrame("mstp_frame_timeout", frame.octets[:inner], frame.header)
+                    receiver.abort()
+                    receiver.noise = noise
+                    rest = held[held.index(frame.octets) + inner :]
+                    pieces.extendleft(reversed(_BEFORE_PREAMBLE.split(rest)))
+                    break
+                yield frame
+
+    def finish(self) -> Iterator[Frame | InvalidFrame]:
+        while frame := self._receiver.abort():
+            inner = self._inner_frame(frame)
+            if inner is None:
+                self.unfinished = len(frame.octets)
+                yield frame
+                return
+            yield InvalidFrame(frame.reason, frame.octets[:inner], frame.header)
+            yield from self.feed(frame.octets[inner:])
+
+    def _inner_frame(self, frame: InvalidFrame) -> int | None:
+        """Where a frame starts inside the body of this one."""
+        position = frame.octets.find(PREAMBLE, HEADER_SIZE)
+        while position >= 0:
+            header = frame.octets[position : position + HEADER_SIZE]
+            try:
+                if len(header) == HEADER_SIZE:
+                    decode_header(header, draft=self._draft)
+                return position
+            except Dropped:
+                position = frame.octets.find(PREAMBLE, position + 1)
+        return None
