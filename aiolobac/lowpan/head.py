@@ -41,10 +41,10 @@ def is_whole_packet(octets: bytes) -> bool:
     return int.from_bytes(octets[4:6]) == payload_length and octets[0] >> 4 == 6
 
 
-def checked_packet(octets: bytes, limit: int) -> bytes:
-    """`octets`, if they are an IPv6 packet of at most `limit` octets."""
-    if not is_whole_packet(octets):
+def uncompressed(octets: bytes, limit: int) -> Head:
+    """What follows the IPv6 dispatch. Its Payload Length is for the IPv6 layer to judge."""
+    if len(octets) < IPV6_HEADER_SIZE or octets[0] >> 4 != 6:
         raise Dropped("lowpan_bad_ipv6_header")
     if len(octets) > limit:
         raise Dropped("lowpan_too_long")
-    return octets
+    return Head(bytearray(octets))

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from aiolobac.drops import Dropped
 from aiolobac.lowpan import iphc
 from aiolobac.lowpan.context import Context
-from aiolobac.lowpan.head import checked_packet
+from aiolobac.lowpan.dispatch import Dispatch
+from aiolobac.lowpan.head import uncompressed
 from aiolobac.lowpan.header import is_iphc
 from aiolobac.lowpan.link import SHORT_IID_PREFIX
 
 MAX_PACKET_SIZE = 1500
 
-_UNCOMPRESSED = 0b0100_0001
 _IIDS = tuple(SHORT_IID_PREFIX + mac.to_bytes(2) for mac in range(256))
 
 
@@ -45,6 +45,6 @@ def decode_msdu(
     if is_iphc(msdu[0]):
         source_iid, destination_iid = _IIDS[source_mac], _IIDS[destination_mac]
         return iphc.decompress(msdu, source_iid, destination_iid, contexts, limit=MAX_PACKET_SIZE)
-    if draft and msdu[0] == _UNCOMPRESSED:
-        return checked_packet(msdu[1:], MAX_PACKET_SIZE)
+    if draft and msdu[0] == Dispatch.IPV6:
+        return uncompressed(msdu[1:], MAX_PACKET_SIZE).complete()
     raise Dropped("lobac_unknown_dispatch")

@@ -25,6 +25,11 @@ class Reader:
         self._position += 1
         return value
 
+    def peek(self) -> int:
+        value = self.octet()
+        self._position -= 1
+        return value
+
     def take(self, size: int) -> bytes:
         start = self._position
         self._position = end = start + size

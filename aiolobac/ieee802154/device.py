@@ -1,0 +1,157 @@
+"""One device in a PAN: IPv6 packets to frames, and frames to packets, acks and relays."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from random import Random
+
+from aiolobac.drops import DropCounter, Dropped
+from aiolobac.ieee802154.frames import (
+    BROADCAST,
+    BROADCAST_PAN,
+    Frame,
+    FrameType,
+    decode_frame,
+    encode_frame,
+    lowpan_payload,
+    payload_room,
+)
+from aiolobac.ieee802154.mesh import FloodFilter, Mesh
+from aiolobac.ieee802154.profile import WpanProfile, iid_of, is_multicast
+from aiolobac.lowpan.adaptation import Packer, Unpacker
+from aiolobac.lowpan.context import Context
+from aiolobac.lowpan.dispatch import Compression, HeaderStack, MeshHeader, parse_stack
+from aiolobac.lowpan.link import OutgoingPacket
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class DeviceConfig:
+    pan_id: int
+    eui64: bytes
+    short_address: int | None = None
+    compression: Compression = "iphc"
+    next_hops: Mapping[bytes, bytes] | None = None
+    """None for a device that takes no part in a mesh."""
+    mesh_hops: int = 14
+
+
+@dataclass(slots=True)
+class Reception:
+    """What one frame gives rise to."""
+
+    ack: bytes | None = None
+    """A frame to send at once."""
+    relay: bytes | None = None
+    """A frame to send in its turn."""
+    delivery: tuple[bytes, bytes, bytes] | None = None
+    """A packet for us, with its link source and destination."""
+
+
+class Device:
+    def __init__(self, config: DeviceConfig, contexts: Mapping[int, Context], rng: Random) -> None:
+        self.profile = WpanProfile(config.eui64, config.short_address, config.next_hops is not None)
+        self.drops: DropCounter = Counter()
+        self.frames_received = 0
+        self._pan_id = config.pan_id
+        self._addresses = {self.profile.address, config.eui64}
+        self._sequence = rng.randrange(256)
+        self._packer = Packer(config.compression, contexts, rng.randrange(0x10000))
+        # An FCS is too weak to stand in for a UDP checksum (RFC 6282 section 4.3.2).
+        self._unpacker = Unpacker(
+            iid_of, contexts, self.drops, limit=self.profile.mtu, restore_checksums=False
+        )
+        self._floods = FloodFilter()
+        self._mesh = None
+        if config.next_hops is not None:
+            address = self.profile.address
+            self._mesh = Mesh(address, config.next_hops, config.mesh_hops, rng.randrange(256))
+
+    def frames_for(self, outgoing: OutgoingPacket) -> list[bytes]:
+        source, destination, mesh = self.profile.address, outgoing.next_hop, self._mesh
+        iids = iid_of(source), iid_of(destination)
+        hop = mesh.next_hop(destination) if mesh else destination
+        if mesh is None or (hop == destination != BROADCAST):
+            room = payload_room(len(source), len(destination))
+            stacks = self._packer.pack(outgoing, *iids, room)
+        else:
+            # Later hops may be between extended addresses, and cannot fragment again.
+            room = payload_room(8, 8) - mesh.overhead(destination)
+            stacks = self._packer.pack(outgoing, *iids, room)
+            stacks = [mesh.originate(stack, destination) for stack in stacks]
+        return [self._frame(hop, stack.encode()) for stack in stacks]
+
+    def announcement(self) -> bytes:
+        """An empty frame to ourselves. No device heeds it, but a dispatcher learns of us."""
+        return self._frame(self.profile.address, b"")
+
+    def receive(self, octets: bytes, now: float) -> Reception:
+        reception = Reception()
+        try:
+            frame = decode_frame(octets)
+            if self._accepts(frame):
+                self._process(frame, now, reception)
+        except Dropped as dropped:
+            self.drops[dropped.reason] += 1
+        return reception
+
+    def expire(self, now: float) -> None:
+        """Give up overdue reassemblies. Each fragment does this too, so it needs no timer."""
+        self._unpacker.expire(now)
+
+    def _accepts(self, frame: Frame) -> bool:
+        """The filter of IEEE 802.15.4 section 7.5.6.2. Others' traffic is not a drop."""
+        if frame.frame_type != FrameType.DATA:
+            return False
+        if frame.destination not in (*self._addresses, BROADCAST, b""):
+            return False
+        if frame.destination_pan not in (self._pan_id, BROADCAST_PAN, None):
+            raise Dropped("wpan_other_pan")
+        if frame.source in self._addresses:
+            raise Dropped("wpan_own_address")
+        return True
+
+    def _process(self, frame: Frame, now: float, reception: Reception) -> None:
+        self.frames_received += 1
+        if frame.ack_request and frame.destination in self._addresses:
+            reception.ack = encode_frame(Frame(frame_type=FrameType.ACK, sequence=frame.sequence))
+        stack = parse_stack(lowpan_payload(frame))
+        source, destination = stack.ends(frame.source, frame.destination)
+        if is_multicast(source):
+            raise Dropped("wpan_multicast_source")
+        if source in self._addresses:
+            raise Dropped("mesh_duplicate" if is_multicast(destination) else "mesh_loop")
+
+        if is_multicast(destination):
+            # Without a sequence number nothing would stop the copies, so it is not relayed.
+            if stack.broadcast_sequence is not None:
+                self._floods.check(source, stack, now)
+                if self._mesh and stack.mesh and stack.mesh.hops_left > 1:
+                    reception.relay = self._relay(stack, stack.mesh, BROADCAST)
+        elif stack.mesh and destination not in self._addresses:
+            if self._mesh is None:
+                raise Dropped("mesh_not_forwarder")
+            if stack.mesh.hops_left <= 1:
+                raise Dropped("mesh_hops_exhausted")
+            reception.relay = self._relay(stack, stack.mesh, self._mesh.next_hop(destination))
+            return
+        if packet := self._unpacker.unpack(stack, source, destination, now):
+            reception.delivery = packet, source, destination
+
+    def _relay(self, stack: HeaderStack, header: MeshHeader, hop: bytes) -> bytes | None:
+        payload = replace(stack, mesh=replace(header, hops_left=header.hops_left - 1)).encode()
+        if len(payload) > payload_room(len(self.profile.address), len(hop)):
+            self.drops["mesh_too_long"] += 1
+            return None
+        return self._frame(hop, payload)
+
+    def _frame(self, destination: bytes, payload: bytes) -> bytes:
+        self._sequence = (self._sequence + 1) % 256
+        frame = Frame(
+            sequence=self._sequence,
+            destination_pan=self._pan_id,
+            destination=destination,
+            source_pan=self._pan_id,
+            source=self.profile.address,
+            payload=payload,
+        )
+        return encode_frame(frame)
