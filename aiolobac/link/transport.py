@@ -9,9 +9,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, TypeAlias
 
+from aiolobac.drops import Dropped
 from aiolobac.errors import PortError, SettingsError
 
-__all__ = ["Connector", "PortError", "PortRequest", "SettingsError"]
+__all__ = ["Connector", "Dropped", "PortError", "PortRequest", "SettingsError"]
 
 LinkKind: TypeAlias = Literal["mstp", "ieee802154"]
 Rs485Mode: TypeAlias = Literal["rts-high", "rts-low"]
@@ -44,7 +45,8 @@ class Connector(ABC):
         For MS/TP, `protocol` is an `asyncio.Protocol` and the result an `asyncio.Transport`.
         Its `write` starts sending before it returns and never blocks, and its `abort`
         releases the port at once. For IEEE 802.15.4 they are an `asyncio.DatagramProtocol`
-        and an `asyncio.DatagramTransport`, and each datagram is one frame with its FCS.
+        and an `asyncio.DatagramTransport`, and each datagram is one frame with its FCS; a
+        datagram that it discards is counted through `error_received(Dropped(reason))`.
 
         Raise `SettingsError` for a request that can never work, and `PortError` or any other
         `OSError` for a port that cannot be opened now.

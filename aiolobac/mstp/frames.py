@@ -1,7 +1,7 @@
 """MS/TP frames: their types, checks and encodings (RFC 8163 section 1.3, appendices B and C)."""
 
 import struct
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -57,7 +57,7 @@ class Frame:
     source: int
     data: bytes = b""
     octets: bytes = field(default=b"", compare=False, repr=False)
-    """A received frame as it was on the wire."""
+    """The frame as it is on the wire, where that is known."""
 
 
 class Header(NamedTuple):
@@ -143,6 +143,11 @@ def encode_frame(frame: Frame, *, draft: bool = False) -> bytes:
         body = data and data + data_crc(data).to_bytes(2, "little")
     header = _HEADER.pack(frame_type, frame.destination, frame.source, max(len(body) - 2, 0))
     return PREAMBLE + header + bytes([header_crc(header)]) + body
+
+
+def with_octets(frame: Frame, *, draft: bool = False) -> Frame:
+    """The same frame, with its wire form filled in."""
+    return replace(frame, octets=encode_frame(frame, draft=draft))
 
 
 def decode_header(octets: bytes, *, draft: bool = False) -> Header:

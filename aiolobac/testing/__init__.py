@@ -1,1 +1,26 @@
-"""Test programs without hardware."""
+"""Test programs and transports without hardware."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from aiolobac.testing.bus import LoopbackBus
+    from aiolobac.testing.clock import virtual_time
+    from aiolobac.testing.conformance import check_transport
+    from aiolobac.testing.radio import LoopbackRadio
+
+__all__ = ["LoopbackBus", "LoopbackRadio", "check_transport", "virtual_time"]
+
+_MODULES = {
+    "LoopbackBus": "bus",
+    "LoopbackRadio": "radio",
+    "check_transport": "conformance",
+    "virtual_time": "clock",
+}
+
+
+def __getattr__(name: str) -> object:
+    # pytest imports this package for the plug-in, even in projects that never use it.
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,0 +1,107 @@
+"""Time for the MAC task, which needs more than an event loop offers.
+
+It must not speak before Tturnaround, 0.35 ms at the least, and a loop's timers are good to a
+millisecond or so. And it must not answer octets that sat in the port while this process was
+kept waiting, so it has to know how old they may be.
+"""
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import Protocol
+
+NEVER = float("inf")
+
+HEARTBEAT = 0.005
+"""The longest that we go without looking at the port while the token may come to us."""
+STALL = 0.005
+"""A timer later than this shows that we were kept waiting."""
+TIMER_RESOLUTION = 0.001
+
+
+class MacClock(Protocol):
+    """One alarm, and the time."""
+
+    def now(self) -> float: ...
+
+    def stamp_read(self) -> tuple[float, float]:
+        """For octets just read: the time, and the earliest at which they can have arrived."""
+
+    def set_alarm(self, when: float, *, watch: bool) -> None:
+        """Ring at about `when`, once the port is read dry. It may ring early, or more often.
+
+        `watch` asks for `stamp_read` to stay accurate meanwhile.
+        """
+
+    def reach(self, when: float) -> bool:
+        """Return True at `when` if that is very near; otherwise set the alarm for it."""
+
+    def cancel(self) -> None: ...
+
+
+class HostClock:
+    """The `MacClock` for real ports."""
+
+    now = staticmethod(time.perf_counter)  # uvloop's own clock counts whole milliseconds
+
+    def __init__(self, ring: Callable[[], None]) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._ring = ring
+        self._timer: asyncio.TimerHandle | None = None
+        self._due = NEVER
+        self._dry_at = self.now()
+        """When the port was last known to hold nothing."""
+        self._stalled = False
+
+    def stamp_read(self) -> tuple[float, float]:
+        now, earliest = self.now(), self._dry_at
+        if now > self._due + STALL:
+            self._recover(now)
+        elif not self._stalled:
+            self._dry_at = now
+        return now, earliest
+
+    def set_alarm(self, when: float, *, watch: bool) -> None:
+        if watch:
+            when = min(when, self._dry_at + HEARTBEAT)
+        # An alarm that rings early costs less than moving it for every frame.
+        if when < self._due - TIMER_RESOLUTION / 2 and not self._stalled:
+            self._arm(when)
+
+    def reach(self, when: float) -> bool:
+        if self._stalled:
+            return False
+        remainder = when - self.now()
+        if remainder > 2 * TIMER_RESOLUTION:
+            self.set_alarm(when - 1.5 * TIMER_RESOLUTION, watch=False)
+            return False
+        if remainder > 0:
+            time.sleep(remainder)
+        return True
+
+    def cancel(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer, self._due, self._stalled = None, NEVER, False
+
+    def _arm(self, when: float) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        now = self.now()
+        # uvloop rounds a shorter delay to zero, which would make waiting a spin.
+        delay = max(when - now, TIMER_RESOLUTION)
+        self._due = now + delay
+        self._timer = self._loop.call_later(delay, self._fire)
+
+    def _fire(self) -> None:
+        now, self._timer = self.now(), None
+        if now > self._due + STALL:
+            self._recover(now)
+            return
+        self._due, self._dry_at, self._stalled = NEVER, now, False
+        self._ring()
+
+    def _recover(self, now: float) -> None:
+        """Trust nothing until the loop has read the port and a timer has been punctual."""
+        self._stalled = True
+        self._arm(now)

@@ -1,0 +1,162 @@
+"""Follows the ring, and names the faults that would otherwise look like mere silence."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from aiolobac.events import LinkEvent, LinkEventKind
+from aiolobac.mstp.frames import MAX_MASTER, Frame, FrameType
+from aiolobac.mstp.statistics import RingState
+from aiolobac.mstp.timing import N_POLL
+
+UNREWARDED_POLLS = 3
+GARBAGE_OCTETS = 64
+T_GARBAGE = 2.0
+ROUNDS_WITHOUT_POLL = N_POLL + MAX_MASTER + 8  # by then any maintenance sweep has reached us
+T_STATION_MEMORY = 5.0
+
+_TOKEN, _POLL = FrameType.TOKEN, FrameType.POLL_FOR_MASTER
+
+
+class Diagnosis:
+    """Each finding is reported once, and again only after its cause has gone and come back."""
+
+    def __init__(
+        self,
+        mac: int,
+        baud: int,
+        max_master: int,
+        report: Callable[[LinkEvent], None],
+        counts: Counter[str],
+    ) -> None:
+        self.mac = mac
+        self._baud = baud
+        self._max_master = max_master
+        self._report = report
+        self._counts = counts
+        self.state = RingState.LISTENING
+        self.rotation: float | None = None
+        self.highest_polled = -1
+        self._last_token: float | None = None
+        self._masters: dict[int, float] = {}  # when each was last heard; 255 at most
+        self._hidden_master = max_master
+        self._unrewarded_polls = 0
+        self._rounds_without_poll = 0
+        self._searching = False
+        self._garbage = 0
+        self._garbage_since = 0.0
+        self._garbage_reported = False
+
+    @property
+    def in_ring(self) -> bool:
+        return self.state is RingState.JOINED or self.state is RingState.SOLE_MASTER
+
+    @property
+    def never_polled(self) -> bool:
+        return self._rounds_without_poll >= ROUNDS_WITHOUT_POLL and self.highest_polled < self.mac
+
+    def stations(self, now: float) -> tuple[int, ...]:
+        since = now - max(T_STATION_MEMORY, 3 * (self.rotation or 0))
+        return tuple(sorted(mac for mac, heard in self._masters.items() if heard >= since))
+
+    def frame_heard(self, frame: Frame, now: float) -> None:
+        self._garbage = 0
+        source, destination = frame.source, frame.destination
+        if frame.frame_type == _TOKEN:
+            self._searching = False
+            if 0 < (self.mac - source) % 256 < (destination - source) % 256:
+                self._passed_over(source)
+            if source > self._hidden_master and source in self._masters:
+                self._hides(source)
+        elif frame.frame_type == _POLL:
+            self.highest_polled = max(self.highest_polled, destination)
+            if destination == self.mac:
+                self._rounds_without_poll = 0
+            elif self._searching and not self.in_ring:  # a sole master passes no token
+                self._passed_over(source)
+            self._searching = True
+        else:
+            return
+        self._masters[source] = now
+
+    def garbage_heard(self, octets: int, now: float) -> None:
+        """Octets have arrived that hold no valid header."""
+        if not self._garbage:
+            self._garbage_since, self._garbage_reported = now, False
+        self._garbage += octets
+        persistent = self._garbage >= GARBAGE_OCTETS and now - self._garbage_since >= T_GARBAGE
+        if persistent and not self._garbage_reported:
+            self._garbage_reported = True
+            self._tell(
+                LinkEventKind.NO_VALID_FRAMES,
+                f"octets arrive but no frame is valid: the baud rate is wrong (ours is "
+                f"{self._baud}), or the two data wires are swapped",
+            )
+
+    def poll_answered(self, poller: int) -> None:
+        self._counts["polls_answered"] += 1
+        self._leave_ring()
+        self._unrewarded_polls += 1
+        if self._unrewarded_polls == UNREWARDED_POLLS:
+            self._tell(
+                LinkEventKind.TRANSMIT_FAULT,
+                f"we answer the polls of station {poller} but never get the token: likely a "
+                f"transmit fault, so check the adapter's transmit enable and its latency",
+            )
+
+    def token_received(self, now: float, *, ring_closed: bool) -> None:
+        """`ring_closed`: we have passed the token on before, and it has come round."""
+        self._counts["tokens_received"] += 1
+        self._unrewarded_polls = self._rounds_without_poll = 0
+        if not ring_closed:
+            self._leave_ring()
+            return
+        if self._last_token is not None:
+            smoothed = self.rotation or now - self._last_token
+            self.rotation = smoothed + (now - self._last_token - smoothed) / 8
+        self._last_token = now
+        if self.state is not RingState.JOINED:
+            self.state = RingState.JOINED
+            self._tell(LinkEventKind.JOINED, f"joined the ring as station {self.mac}")
+
+    def token_lost(self, reason: str = "the bus has fallen silent") -> None:
+        if self.state is RingState.JOINED:
+            self._counts["tokens_lost"] += 1
+            self._tell(LinkEventKind.TOKEN_LOST, f"token lost: {reason}")
+        self._leave_ring()
+
+    def sole_master(self, is_sole: bool) -> None:
+        if not is_sole:
+            self._leave_ring()
+            return
+        self.state, self.rotation, self._last_token = RingState.SOLE_MASTER, None, None
+        self._tell(
+            LinkEventKind.SOLE_MASTER,
+            f"station {self.mac} is the sole master: nobody answers polls up to {self._max_master}",
+        )
+
+    def _leave_ring(self) -> None:
+        self.state, self._last_token = RingState.JOINING, None
+
+    def _passed_over(self, predecessor: int) -> None:
+        if self.state is RingState.JOINED:
+            self.token_lost(f"station {predecessor} passes it over us")
+        self._rounds_without_poll += 1
+        if self._rounds_without_poll == ROUNDS_WITHOUT_POLL and self.never_polled:
+            polled = self.highest_polled
+            seen = f"the highest address polled is {polled}" if polled >= 0 else "nobody is polled"
+            self._tell(
+                LinkEventKind.NEVER_POLLED,
+                f"we are station {self.mac} but {seen}: raise Max_Master on station "
+                f"{predecessor}, or take a lower address",
+            )
+
+    def _hides(self, station: int) -> None:
+        self._hidden_master = station
+        self._tell(
+            LinkEventKind.MAX_MASTER_TOO_LOW,
+            f"station {station} is above our max_master of {self._max_master}, "
+            f"so we could cut it out of the ring: raise max_master",
+        )
+
+    def _tell(self, kind: LinkEventKind, message: str) -> None:
+        self._report(LinkEvent(kind, message))

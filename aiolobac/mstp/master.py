@@ -1,0 +1,348 @@
+"""The Master Node state machine (BACnet Clause 9.5.6).
+
+Every transition is in this file, marked with the standard's name for it. A state that waits
+has a method for each input that it reacts to: a frame, or silence that outlasts its timeout.
+USE_TOKEN and DONE_WITH_TOKEN do not wait, so they run straight through.
+
+The machine never sends. It leaves one `transmission` for its owner, who answers with `sent`,
+or with `forgo` if the moment for it has passed. Forgoing is not in the standard, which assumes
+a station that is never kept waiting: it gives up the token, as for an unexpected frame, and
+the other stations' timeouts repair the ring.
+
+Two more departures: another station's frame counts as unexpected while we hold the token,
+which clears a second token sooner; and a NO_TOKEN slot that we slept through comes round again.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import lru_cache
+from typing import NamedTuple, Protocol
+
+from aiolobac.mstp import timing
+from aiolobac.mstp.frames import (
+    BROADCAST,
+    CONTROL_TYPES,
+    MAX_MASTER,
+    REPLY_TYPES,
+    REQUEST_TYPES,
+    Frame,
+    FrameType,
+    with_octets,
+)
+from aiolobac.mstp.line import Line
+from aiolobac.mstp.service import QueuedFrame, SendQueue
+
+T_POSTPONE = timing.T_REPLY_DELAY - 0.050  # early enough to cross a slow adapter in time
+T_HOLD = timing.T_NO_TOKEN - 0.050  # after this, others may be about to replace our token
+
+
+class State(Enum):
+    IDLE = auto()
+    DONE_WITH_TOKEN = auto()
+    WAIT_FOR_REPLY = auto()
+    PASS_TOKEN = auto()
+    NO_TOKEN = auto()
+    POLL_FOR_MASTER = auto()
+    ANSWER_DATA_REQUEST = auto()
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class MasterParameters:
+    max_master: int = MAX_MASTER
+    max_info_frames: int = 1
+    usage_timeout: float = timing.T_USAGE_TIMEOUT
+
+
+class Transmission(NamedTuple):
+    frame: Frame
+    not_after: float
+    queued: QueuedFrame | None = None
+
+
+class MasterClient(Protocol):
+    """The station around the machine."""
+
+    def deliver(self, frame: Frame, *, needs_reply: bool = False) -> bool:
+        """Hand a data frame up, and say whether anyone took it."""
+
+    def discard(self, frame: Frame) -> None:
+        """A frame came when none like it was expected."""
+
+    def token_lost(self) -> None: ...
+
+
+@lru_cache(maxsize=512)
+def _control_frame(frame_type: int, destination: int, source: int) -> Frame:
+    return with_octets(Frame(frame_type, destination, source))
+
+
+class Master:
+    def __init__(
+        self,
+        this_station: int,
+        parameters: MasterParameters,
+        line: Line,
+        queue: SendQueue,
+        client: MasterClient,
+        counts: Counter[str],
+    ) -> None:
+        self._parameters = parameters
+        self._line = line
+        self._queue = queue
+        self._client = client
+        self._counts = counts
+        self.transmission: Transmission | None = None
+        self._window = T_HOLD
+        """How much silence may precede the next frame that we send."""
+        self._requester = BROADCAST
+
+        # DoneInitializing
+        self.this_station = self.next_station = self._poll_station = this_station
+        self._token_count = timing.N_POLL
+        self._frame_count = self._retry_count = 0
+        self.sole_master = False
+        self.state = State.IDLE
+        self.timeout = timing.T_NO_TOKEN
+        """How much silence ends the present state."""
+
+    # Inputs
+
+    def line_active(self) -> None:
+        """EventCount has passed Nmin_octets."""
+        waiting = self.state is State.PASS_TOKEN or self.state is State.NO_TOKEN
+        if waiting and self.transmission is None:
+            self._enter_idle()  # SawTokenUser, SawFrame
+
+    def frame_received(self, frame: Frame) -> None:
+        """A valid frame from another station, to whatever destination."""
+        if self.state is State.POLL_FOR_MASTER:
+            self._poll_for_master(frame)
+        elif self.state is State.WAIT_FOR_REPLY:
+            self._wait_for_reply(frame)
+        else:
+            self._enter_idle()
+            self._idle(frame)
+
+    def invalid_frame_received(self) -> None:
+        if self.transmission is not None:
+            return
+        if self.state is State.WAIT_FOR_REPLY:
+            self._done_with_token()  # InvalidFrame
+        elif self.state is State.POLL_FOR_MASTER:
+            self._poll_unanswered()
+        # Otherwise ReceivedInvalidFrame, which changes nothing.
+
+    def timed_out(self, now: float) -> None:
+        """The silence has lasted `timeout`."""
+        match self.state:
+            case State.IDLE:  # LostToken
+                self._line.event_count = 0
+                self._enter(State.NO_TOKEN, timing.T_NO_TOKEN + timing.T_SLOT * self.this_station)
+                self._client.token_lost()
+            case State.NO_TOKEN:
+                self._no_token(now)
+            case State.WAIT_FOR_REPLY:  # ReplyTimeout
+                self._counts["reply_timeouts"] += 1
+                self._frame_count = self._parameters.max_info_frames
+                self._done_with_token()
+            case State.PASS_TOKEN:
+                self._token_unused()
+            case State.POLL_FOR_MASTER:
+                self._poll_unanswered()
+            case State.ANSWER_DATA_REQUEST:
+                self.postpone()
+
+    def reply(self, queued: QueuedFrame) -> bool:
+        """Offer the reply to the request delivered last, and learn whether it is in time."""
+        frame = queued.frame
+        if self.state is not State.ANSWER_DATA_REQUEST or frame.destination != self._requester:
+            return False
+        self._send(frame, queued)  # Reply
+        self._enter_idle()
+        return True
+
+    def postpone(self) -> None:
+        if self.state is State.ANSWER_DATA_REQUEST:  # DeferredReply
+            self._counts["replies_postponed"] += 1
+            self._send_control(FrameType.REPLY_POSTPONED, self._requester)
+            self._enter_idle()
+
+    def sent(self) -> None:
+        """The transmission has been written."""
+        self.transmission = None
+        self._window = T_HOLD
+        if self.state is State.DONE_WITH_TOKEN:
+            self._done_with_token()
+
+    def forgo(self) -> None:
+        """Keep silent instead of making the transmission."""
+        if self.transmission is not None and self.transmission.queued is not None:
+            self._queue.put_back(self.transmission.queued)
+        self._counts["turns_forgone"] += 1
+        self.transmission = None
+        self.stand_down()
+
+    def stand_down(self) -> None:
+        """Give up the token, if we have it, since there may be another."""
+        self.sole_master = False
+        self._enter_idle()
+
+    # States
+
+    def _idle(self, frame: Frame) -> None:
+        frame_type = frame.frame_type
+        if frame.destination != self.this_station:
+            unwanted = frame_type in CONTROL_TYPES or frame_type == FrameType.TEST_REQUEST
+            if frame.destination == BROADCAST and not unwanted:
+                self._client.deliver(frame)  # ReceivedDataNoReply, BroadcastDataNeedingReply
+            # Otherwise ReceivedUnwantedFrame.
+        elif frame_type == FrameType.TOKEN:  # ReceivedToken
+            self._window = timing.T_USAGE_DELAY
+            self._frame_count = 0
+            self.sole_master = False
+            self._use_token()
+        elif frame_type == FrameType.POLL_FOR_MASTER:  # ReceivedPFM
+            self._window = timing.T_USAGE_DELAY
+            self._send_control(FrameType.REPLY_TO_POLL_FOR_MASTER, frame.source)
+        elif frame_type in REQUEST_TYPES:  # ReceivedDataNeedingReply
+            self._answer_data_request(frame)
+        elif frame_type in CONTROL_TYPES:  # ReceivedUnwantedFrame: a late reply
+            self._client.discard(frame)
+        else:
+            self._client.deliver(frame)  # ReceivedDataNoReply
+
+    def _answer_data_request(self, request: Frame) -> None:
+        self._window = timing.T_REPLY_DELAY
+        self._requester = request.source
+        if request.frame_type == FrameType.TEST_REQUEST:  # Reply
+            fields = FrameType.TEST_RESPONSE, request.source, self.this_station, request.data
+            self._send(with_octets(Frame(*fields)))
+            return
+        self._enter(State.ANSWER_DATA_REQUEST, T_POSTPONE)
+        if not self._client.deliver(request, needs_reply=True):
+            self.postpone()  # nobody will reply, so do not keep the bus waiting
+
+    def _use_token(self) -> None:
+        queued = self._queue.take()
+        if queued is None:  # NothingToSend
+            self._frame_count = self._parameters.max_info_frames
+            self._done_with_token()
+            return
+        frame = queued.frame
+        self._send(frame, queued)
+        self._frame_count += 1
+        if frame.frame_type in REQUEST_TYPES and frame.destination != BROADCAST:
+            self._enter(State.WAIT_FOR_REPLY, timing.T_REPLY_TIMEOUT)  # SendAndWait
+        else:
+            self._enter(State.DONE_WITH_TOKEN, 0)  # SendNoWait; `sent` goes on from here
+
+    def _wait_for_reply(self, frame: Frame) -> None:
+        for_us = frame.destination == self.this_station
+        if for_us and frame.frame_type in REPLY_TYPES:  # ReceivedReply
+            self._client.deliver(frame)
+            self._done_with_token()
+        elif for_us and frame.frame_type == FrameType.REPLY_POSTPONED:  # ReceivedPostpone
+            self._done_with_token()
+        else:  # ReceivedUnexpectedFrame
+            self._client.discard(frame)
+            self.stand_down()
+
+    def _done_with_token(self) -> None:
+        this, successor = self.this_station, self.next_station
+        poll = self._after(self._poll_station)
+        if self._frame_count < self._parameters.max_info_frames:  # SendAnotherFrame
+            self._use_token()
+        elif not self.sole_master and successor == this:  # NextStationUnknown
+            self._poll(self._after(this))
+        elif self.sole_master and self._token_count < timing.N_POLL:  # SoleMaster
+            self._frame_count = 0
+            # With nothing queued, the remaining turns would all pass in this instant.
+            self._token_count = self._token_count + 1 if self._queue else timing.N_POLL
+            self._use_token()
+        elif self._token_count < timing.N_POLL or successor == self._after(this):  # SendToken
+            self._token_count += 1
+            self._pass_token()
+        elif poll not in (successor, this):  # SendMaintenancePFM
+            self._poll(poll)
+        elif not self.sole_master:  # ResetMaintenancePFM
+            self._poll_station, self._token_count = this, 1
+            self._pass_token()
+        else:  # SoleMasterRestartMaintenancePFM
+            self._token_count = 1
+            self._poll(self._after(this))
+
+    def _token_unused(self) -> None:
+        if self._retry_count < timing.N_RETRY_TOKEN:  # RetrySendToken
+            self._counts["token_retries"] += 1
+            self._pass_token(retry_count=self._retry_count + 1)
+        elif self._after(self.next_station) == self.this_station:  # FindNewSuccessorUnknown
+            self._find_successor(after=self.this_station)
+        else:  # FindNewSuccessor
+            self._find_successor(after=self.next_station)
+
+    def _no_token(self, now: float) -> None:
+        missed_slot = now - self._line.silent_since >= self.timeout + timing.T_SLOT
+        all_slots = timing.T_SLOT * (self._parameters.max_master + 1)
+        if missed_slot and self.timeout < timing.T_NO_TOKEN + all_slots:
+            # Wait out every other station's slot, and keep our rank among other latecomers.
+            self.timeout += all_slots
+            return
+        self._counts["tokens_generated"] += 1  # GenerateToken
+        self._window = now + timing.T_SLOT - self._line.earliest
+        self._find_successor(after=self.this_station)
+
+    def _poll_for_master(self, frame: Frame) -> None:
+        is_reply = frame.frame_type == FrameType.REPLY_TO_POLL_FOR_MASTER
+        if is_reply and frame.destination == self.this_station:  # ReceivedReplyToPFM
+            self.sole_master = False
+            self.next_station = frame.source
+            self._poll_station, self._token_count = self.this_station, 0
+            self._pass_token()
+        else:  # ReceivedUnexpectedFrame
+            self._client.discard(frame)
+            self.stand_down()
+
+    def _poll_unanswered(self) -> None:
+        if self.sole_master:  # SoleMaster
+            self._frame_count = 0
+            self._use_token()
+        elif self.next_station != self.this_station:  # DoneWithPFM
+            self._pass_token()
+        elif self._after(self._poll_station) != self.this_station:  # SendNextPFM
+            self._poll(self._after(self._poll_station))
+        else:  # DeclareSoleMaster
+            self.sole_master = True
+            self._frame_count = 0
+            self._use_token()
+
+    # Actions that several transitions share
+
+    def _after(self, station: int) -> int:
+        return station + 1 if station < self._parameters.max_master else 0
+
+    def _enter(self, state: State, timeout: float) -> None:
+        self.state, self.timeout = state, timeout
+
+    def _enter_idle(self) -> None:
+        self.state, self.timeout = State.IDLE, timing.T_NO_TOKEN
+
+    def _find_successor(self, after: int) -> None:
+        self.next_station, self._token_count = self.this_station, 0
+        self._poll(self._after(after))
+
+    def _poll(self, station: int) -> None:
+        self._poll_station = station
+        self._send_control(FrameType.POLL_FOR_MASTER, station)
+        self._enter(State.POLL_FOR_MASTER, self._parameters.usage_timeout)
+
+    def _pass_token(self, retry_count: int = 0) -> None:
+        self._retry_count = retry_count
+        self._send_control(FrameType.TOKEN, self.next_station)
+        self._enter(State.PASS_TOKEN, self._parameters.usage_timeout)
+
+    def _send_control(self, frame_type: int, destination: int) -> None:
+        self._send(_control_frame(frame_type, destination, self.this_station))
+
+    def _send(self, frame: Frame, queued: QueuedFrame | None = None) -> None:
+        self.transmission = Transmission(frame, self._line.earliest + self._window, queued)

@@ -1,0 +1,134 @@
+"""Checks that an MS/TP transport does what the MAC relies on."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from random import Random
+from typing import cast
+
+from aiolobac.link.registry import Port, resolve_port
+from aiolobac.link.transport import PortRequest
+from aiolobac.mstp.timing import octet_time
+from aiolobac.node import open_lobac
+
+PATIENCE = 10.0
+_SETTLE = 0.2  # for a device server to attach a new connection to its line
+
+
+async def check_transport(port: Port, peer: Port, *, baud: int = 115200) -> None:
+    """Test the transport behind `port`, and raise `AssertionError` at the first fault.
+
+    Both arguments are as for `open_lobac`. They must be two ports of one otherwise empty line
+    that does not echo: these checks write without regard to any token.
+    """
+    for check in (_carries_every_octet, _keeps_order, _aborts_and_reopens):
+        async with _open(port, baud) as ours, _open(peer, baud) as theirs:
+            await asyncio.sleep(_SETTLE)
+            await check(ours, theirs)
+    await _carries_a_ring(port, peer, baud)
+
+
+class _Probe(asyncio.Protocol):
+    def __init__(self, port: Port, baud: int) -> None:
+        self.port, self.baud = port, baud
+        self.calls: list[str] = []
+        self.lost = asyncio.Event()
+        self._received = bytearray()
+        self.transport: asyncio.Transport
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.calls.append("connection_made")
+
+    def data_received(self, data: bytes) -> None:
+        self.calls.append("data_received" if isinstance(data, bytes) else "not bytes")
+        self._received += data
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.calls.append("connection_lost")
+        self.lost.set()
+
+    async def expect(self, octets: bytes, rule: str) -> None:
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + PATIENCE + len(octets) * octet_time(self.baud)
+        while len(self._received) < len(octets) and loop.time() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+        _require(self._received == octets, rule)
+        _require("not bytes" not in self.calls, "data_received must be given bytes")
+        self._received.clear()
+
+
+def _require(condition: object, rule: str) -> None:
+    if not condition:
+        raise AssertionError(rule)
+
+
+async def _within_patience(awaitable: Awaitable[object], rule: str) -> None:
+    try:
+        await asyncio.wait_for(awaitable, PATIENCE)
+    except TimeoutError:
+        raise AssertionError(rule) from None
+
+
+@asynccontextmanager
+async def _open(port: Port, baud: int) -> AsyncIterator[_Probe]:
+    connector, url = resolve_port(port)
+    probe = _Probe(port, baud)
+    transport = await connector.connect(PortRequest(url=url, baud=baud), probe)
+    probe.transport = cast(asyncio.Transport, transport)
+    try:
+        made = probe.calls[:1] == ["connection_made"]
+        _require(made, "connect must call connection_made, before anything else")
+        yield probe
+    finally:
+        probe.transport.abort()
+        await _within_patience(probe.lost.wait(), "abort must lead to connection_lost")
+        await asyncio.sleep(_SETTLE)
+
+
+async def _carries_every_octet(ours: _Probe, theirs: _Probe) -> None:
+    octets = bytes(range(256)) + b"\r\n\xff\xff"
+    for sender, receiver, way in ((ours, theirs, "sent"), (theirs, ours, "received")):
+        sender.transport.write(octets)
+        await receiver.expect(octets, f"every octet value must be {way} unchanged")
+
+
+async def _keeps_order(ours: _Probe, theirs: _Probe) -> None:
+    rng = Random(0)
+    pieces = [rng.randbytes(size) for size in (8, 1519, 1, 8, 600, 8)]
+    ours.transport.write(pieces[0])
+    idle = ours.transport.get_write_buffer_size() == 0
+    _require(idle, "write must start at once, and not on a later turn of the loop")
+    for piece in pieces[1:]:
+        ours.transport.write(piece)
+    await theirs.expect(b"".join(pieces), "writes must arrive whole and in order")
+
+
+async def _aborts_and_reopens(ours: _Probe, theirs: _Probe) -> None:
+    ours.transport.abort()
+    ours.transport.abort()
+    await _within_patience(ours.lost.wait(), "abort must lead to connection_lost")
+    await asyncio.sleep(_SETTLE)
+    async with _open(ours.port, ours.baud) as again:
+        await asyncio.sleep(_SETTLE)
+        theirs.transport.write(b"again")
+        await again.expect(b"again", "a port must work when it is opened again")
+    once = ours.calls.index("connection_lost") == len(ours.calls) - 1
+    _require(once, "connection_lost must be called once, and last")
+
+
+async def _carries_a_ring(port: Port, peer: Port, baud: int) -> None:
+    async with (
+        open_lobac(port, mac=0, baud=baud, max_master=1) as ours,
+        open_lobac(peer, mac=1, baud=baud, max_master=1) as theirs,
+    ):
+        await _eventually(lambda: ours.ping(theirs.link_local, size=1452, timeout=5))
+
+
+async def _eventually(attempt: Callable[[], Awaitable[object]]) -> None:
+    for _ in range(4):  # the first may leave before the other station has joined
+        try:
+            await attempt()
+        except TimeoutError:
+            continue
+        return
+    raise AssertionError("two nodes must form a ring and exchange a packet of the MTU")
