@@ -15,7 +15,9 @@ MAX_FRAME_SIZE = 127  # aMaxPHYPacketSize
 FCS_SIZE = 2
 BROADCAST = b"\xff\xff"
 BROADCAST_PAN = 0xFFFF
+OCTETS_PER_SECOND = 250_000 / 8  # The 2450 MHz PHY
 
+_PHY_OVERHEAD = 6
 _MAX_2003_PAYLOAD = 102  # aMaxMACSafePayloadSize
 
 # The Frame Control field.
@@ -52,6 +54,11 @@ def payload_room(source_size: int, destination_size: int) -> int:
     """The longest payload between addresses of these sizes in one PAN."""
     control_sequence_and_pan = 5
     return MAX_FRAME_SIZE - control_sequence_and_pan - source_size - destination_size - FCS_SIZE
+
+
+def airtime(octets: bytes) -> float:
+    """The seconds for which a frame occupies the channel."""
+    return (_PHY_OVERHEAD + len(octets)) / OCTETS_PER_SECOND
 
 
 def encode_frame(frame: Frame) -> bytes:
