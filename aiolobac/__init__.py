@@ -1,1 +1,95 @@
 """IPv6 over BACnet MS/TP (RFC 8163) for asyncio."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+# The MAC's worker process and `aiolobac --help` import this package too, and must not pay for
+# pydantic or the stack. So each name is imported when it is first used.
+_EXPORTS = {
+    "config": ("RouterSettings", "Settings"),
+    "endpoint": ("Datagram", "UdpSocket"),
+    "errors": (
+        "AddressConflictError",
+        "ClosedError",
+        "DetectionError",
+        "LinkError",
+        "LobacError",
+        "PortError",
+        "SettingsError",
+    ),
+    "event_stream": ("EventStream",),
+    "events": ("LinkEvent", "LinkEventKind"),
+    "link.frame_endpoint": ("FrameEndpoint",),
+    "lowpan.context": ("Context",),
+    "mstp.statistics": ("RingState", "RingStatistics"),
+    "node": ("Node",),
+    "opening": ("open_lobac",),
+    "ping": ("EchoReply",),
+    "records": ("DefaultRouter", "Neighbor", "Statistics"),
+    "secret": ("SecretFileError",),
+    "uplink": ("Uplink",),
+}
+
+__all__ = [
+    "AddressConflictError",
+    "ClosedError",
+    "Context",
+    "Datagram",
+    "DefaultRouter",
+    "DetectionError",
+    "EchoReply",
+    "EventStream",
+    "FrameEndpoint",
+    "LinkError",
+    "LinkEvent",
+    "LinkEventKind",
+    "LobacError",
+    "Neighbor",
+    "Node",
+    "PortError",
+    "RingState",
+    "RingStatistics",
+    "RouterSettings",
+    "SecretFileError",
+    "Settings",
+    "SettingsError",
+    "Statistics",
+    "UdpSocket",
+    "Uplink",
+    "open_lobac",
+]
+
+if TYPE_CHECKING:
+    from aiolobac.config import RouterSettings, Settings
+    from aiolobac.endpoint import Datagram, UdpSocket
+    from aiolobac.errors import (
+        AddressConflictError,
+        ClosedError,
+        DetectionError,
+        LinkError,
+        LobacError,
+        PortError,
+        SettingsError,
+    )
+    from aiolobac.event_stream import EventStream
+    from aiolobac.events import LinkEvent, LinkEventKind
+    from aiolobac.link.frame_endpoint import FrameEndpoint
+    from aiolobac.lowpan.context import Context
+    from aiolobac.mstp.statistics import RingState, RingStatistics
+    from aiolobac.node import Node
+    from aiolobac.opening import open_lobac
+    from aiolobac.ping import EchoReply
+    from aiolobac.records import DefaultRouter, Neighbor, Statistics
+    from aiolobac.secret import SecretFileError
+    from aiolobac.uplink import Uplink
+else:
+
+    def __getattr__(name):
+        for module, names in _EXPORTS.items():
+            if name in names:
+                globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__():
+        return sorted({*globals(), *__all__})

@@ -1,1 +1,1 @@
-"""A small IPv6, with no I/O and no clock."""
+"""IPv6, ICMPv6, UDP and neighbour discovery, with no I/O. Start at `stack.py`."""

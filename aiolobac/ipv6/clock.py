@@ -1,0 +1,113 @@
+"""Time inside the stack. It advances only when the stack's caller passes a later `now`."""
+
+from collections.abc import Callable, Hashable
+from math import inf
+from typing import Generic, TypeVar
+
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
+
+
+class Clock:
+    """The present, and the timers that all parts of one stack have running."""
+
+    def __init__(self, now: float) -> None:
+        self.now = now
+        self.deadline = inf
+        """No timer expires earlier. After a timer is stopped, none may be due then."""
+        self._running: dict[Timer, float] = {}
+
+    def advance(self, now: float) -> None:
+        """Move to `now`, and run the timers that are due, earliest first."""
+        self.now = max(self.now, now)
+        while self.deadline <= self.now:
+            timer = min(self._running, key=self._running.__getitem__, default=None)
+            self.deadline = inf if timer is None else self._running[timer]
+            if timer is not None and self.deadline <= self.now:
+                timer.stop()
+                timer.action()
+
+    def stop_all(self) -> None:
+        self._running.clear()
+        self.deadline = inf
+
+
+class Timer:
+    def __init__(self, clock: Clock, action: Callable[[], None]) -> None:
+        self._clock = clock
+        self.action = action
+
+    @property
+    def running(self) -> bool:
+        return self in self._clock._running
+
+    def start(self, delay: float) -> None:
+        self.start_at(self._clock.now + delay)
+
+    def start_at(self, when: float) -> None:
+        """Run the action at `when`, in place of any time set before."""
+        self._clock._running[self] = when
+        self._clock.deadline = min(self._clock.deadline, when)
+
+    def stop(self) -> None:
+        self._clock._running.pop(self, None)
+
+
+class Stopwatch:
+    def __init__(self, clock: Clock, *, running: bool) -> None:
+        self._clock, self.running = clock, running
+        self._before, self._since = 0.0, clock.now
+
+    @property
+    def elapsed(self) -> float:
+        return self._before + (self._clock.now - self._since if self.running else 0)
+
+    def set_running(self, running: bool) -> None:
+        self._before, self._since, self.running = self.elapsed, self._clock.now, running
+
+
+class RateLimit:
+    """A token bucket: `burst` actions at once, then `per_second`."""
+
+    def __init__(self, clock: Clock, burst: int, per_second: float) -> None:
+        self._clock, self._burst, self._per_second = clock, burst, per_second
+        self._tokens, self._counted_at = float(burst), clock.now
+
+    def allow(self) -> bool:
+        earned = (self._clock.now - self._counted_at) * self._per_second
+        self._tokens, self._counted_at = min(self._burst, self._tokens + earned), self._clock.now
+        if self._tokens < 1:
+            return False
+        self._tokens -= 1
+        return True
+
+
+class ExpiringMap(Generic[K, V]):
+    """A table of at most `limit` entries, each with a lifetime. It needs no timer."""
+
+    def __init__(self, clock: Clock, limit: int) -> None:
+        self._clock, self._limit = clock, limit
+        self._entries: dict[K, tuple[V, float]] = {}
+
+    def get(self, key: K) -> V | None:
+        entry = self._entries.get(key)
+        return entry[0] if entry is not None and entry[1] > self._clock.now else None
+
+    def items(self) -> list[tuple[K, V]]:
+        now = self._clock.now
+        return [(key, value) for key, (value, until) in self._entries.items() if until > now]
+
+    def has_room_for(self, key: K) -> bool:
+        """Whether `put` would keep every other live entry."""
+        if key not in self._entries and len(self._entries) >= self._limit:
+            now = self._clock.now
+            self._entries = {k: entry for k, entry in self._entries.items() if entry[1] > now}
+        return key in self._entries or len(self._entries) < self._limit
+
+    def put(self, key: K, value: V, lifetime: float) -> None:
+        """Add or renew an entry. If the table is full, the one renewed longest ago goes."""
+        self.discard(key if self.has_room_for(key) else next(iter(self._entries)))
+        self._entries[key] = value, self._clock.now + lifetime
+
+    def discard(self, key: K) -> None:
+        self._entries.pop(key, None)

@@ -1,0 +1,1 @@
+"""The host's side of neighbour discovery. `role.py` puts it together."""

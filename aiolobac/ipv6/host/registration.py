@@ -1,0 +1,155 @@
+"""Our addresses at one router (RFC 6775 section 5.5)."""
+
+from typing import Protocol
+
+from aiolobac.drops import Dropped
+from aiolobac.ipv6.addressing import text
+from aiolobac.ipv6.clock import Timer
+from aiolobac.ipv6.host.routes import DefaultRouter
+from aiolobac.ipv6.interface import Interface, Retry
+from aiolobac.ipv6.wire.nd import NeighborSolicitation
+from aiolobac.ipv6.wire.options import AddressRegistration, RegistrationStatus
+
+REGISTRATION_LIFETIME = 900
+RENEW_AT = (0.3, 0.4)
+"""The share of the lifetime after which we renew. It bounds how long a router that has lost
+its registry without telling us cannot reach us."""
+RETRY_AFTER_REFUSAL = 60.0
+RETRY_AFTER_WRONG_PREFIX = 600.0
+
+ATTEMPTS = 3
+ATTEMPTS_AT_REGISTRAR = 5
+"""More, since its answer may be queued behind those to every other host of the segment."""
+
+
+class Outcomes(Protocol):
+    def settle(self, address: bytes) -> None:
+        """What some router says of this address has changed."""
+
+    def duplicate(self, address: bytes) -> None: ...
+
+    def router_silent(self, router: bytes) -> None: ...
+
+
+class Registrations:
+    """Registers one address at a time, because a refusal does not say which one it is about."""
+
+    def __init__(self, interface: Interface, router: DefaultRouter, outcomes: Outcomes) -> None:
+        self._interface, self.router, self._outcomes = interface, router, outcomes
+        self.is_registrar = False
+        """Whether the router has shown that it speaks RFC 6775."""
+        self.ignored: set[bytes] = set()
+        self._due: dict[bytes, float] = {}
+        self._current: bytes | None = None
+        self._quiet_until = 0.0
+        self._timer = Timer(interface.clock, self._register_next)
+        self._retry = Retry(interface, self._solicit, self._give_up)
+
+    def is_pending(self, address: bytes) -> bool:
+        """Whether the router has yet to give its first answer."""
+        answered = self.router.registered, self.router.refused, self.ignored
+        return not any(address in addresses for addresses in answered)
+
+    def register(self, address: bytes, delay: float = 0.0) -> None:
+        self._due[address] = self._interface.clock.now + delay
+        if address == self._current:
+            self._finish()
+        self._schedule()
+
+    def remove(self, address: bytes, *, deregister: bool) -> None:
+        if deregister and (address in self.router.registered or address == self._current):
+            self._send(address, lifetime=0)
+        self._record(address, None)
+        self._due.pop(address, None)
+        if address == self._current:
+            self._finish()
+        self._schedule()
+
+    def stop(self) -> None:
+        self._timer.stop()
+        self._retry.stop()
+
+    def answered(self, destination: bytes, option: AddressRegistration | None) -> None:
+        """The router has sent a neighbour advertisement to one of our addresses."""
+        if option is None:
+            if destination == self._current:
+                self._conclude(destination, self.ignored, renew_after=None)
+        elif option.owner != self._interface.profile.eui64:
+            raise Dropped("nd_registration_not_ours")
+        elif option.status == RegistrationStatus.SUCCESS:
+            if destination == self._current and option.lifetime:
+                self.is_registrar = True
+                lifetime = min(option.lifetime, REGISTRATION_LIFETIME)
+                renew_after = lifetime * self._interface.rng.uniform(*RENEW_AT)
+                self._conclude(destination, self.router.registered, renew_after)
+        elif self._current is not None:
+            self.is_registrar = True
+            self._refused(self._current, option.status)
+        elif option.status == RegistrationStatus.REMOVED:
+            for address in self._due:
+                self.register(address, self._interface.patience)
+
+    def _refused(self, address: bytes, status: int) -> None:
+        if self._retry.sent > 1:
+            # The repeats will be refused too, and must not be taken for the next address's answer.
+            self._quiet_until = self._interface.clock.now + self._retry.wait
+        if status == RegistrationStatus.DUPLICATE_ADDRESS:
+            self._finish()
+            self._record(address, None)
+            self._outcomes.duplicate(address)
+            return
+        if status == RegistrationStatus.TOPOLOGICALLY_INCORRECT:
+            self._conclude(address, self.router.refused, RETRY_AFTER_WRONG_PREFIX)
+            return
+        full = status == RegistrationStatus.NEIGHBOR_CACHE_FULL
+        self._interface.warn(
+            f"the router {text(self.router.address)} refuses to register {text(address)}: "
+            + ("its registry is full" if full else f"status {status}")
+        )
+        self._conclude(address, self.router.refused, RETRY_AFTER_REFUSAL)
+
+    def _give_up(self) -> None:
+        if self.is_registrar:
+            self._outcomes.router_silent(self.router.address)
+        elif self._current is not None:
+            self._conclude(self._current, self.ignored, renew_after=None)
+
+    def _conclude(self, address: bytes, verdict: set[bytes], renew_after: float | None) -> None:
+        self._finish()
+        self._record(address, verdict)
+        if renew_after is None:
+            del self._due[address]
+        else:
+            self._due[address] = self._interface.clock.now + renew_after
+        self._schedule()
+        self._outcomes.settle(address)
+
+    def _record(self, address: bytes, verdict: set[bytes] | None) -> None:
+        for addresses in self.router.registered, self.router.refused, self.ignored:
+            addresses.discard(address)
+        if verdict is not None:
+            verdict.add(address)
+
+    def _finish(self) -> None:
+        self._current = None
+        self._retry.stop()
+
+    def _schedule(self) -> None:
+        self._timer.stop()
+        if self._due and self._current is None:
+            self._timer.start_at(max(min(self._due.values()), self._quiet_until))
+
+    def _register_next(self) -> None:
+        self._current = min(self._due, key=self._due.__getitem__)
+        self._retry.start(ATTEMPTS_AT_REGISTRAR if self.is_registrar else ATTEMPTS)
+
+    def _solicit(self) -> None:
+        if self._current is not None:
+            self._send(self._current, REGISTRATION_LIFETIME)
+
+    def _send(self, address: bytes, lifetime: int) -> None:
+        interface, router = self._interface, self.router
+        registration = AddressRegistration(interface.profile.eui64, lifetime)
+        options = interface.link_address_option, registration
+        message = NeighborSolicitation(router.address, options=options)
+        interface.send_nd(message, router.address, router.link_address, source=address)

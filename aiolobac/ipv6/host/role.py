@@ -1,0 +1,196 @@
+"""A host's answer to what routers say (RFC 4861 sections 6.3 and 8.3, RFC 6775 section 5)."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from aiolobac.drops import Dropped
+from aiolobac.inet import MIN_MTU
+from aiolobac.ipv6.addresses import OwnAddress
+from aiolobac.ipv6.addressing import UNSPECIFIED, is_link_local, is_multicast, text
+from aiolobac.ipv6.clock import Timer
+from aiolobac.ipv6.discovery import Envelope
+from aiolobac.ipv6.host.autoconf import Autoconf, seconds
+from aiolobac.ipv6.host.claims import Claims
+from aiolobac.ipv6.host.contexts import LearnedContexts
+from aiolobac.ipv6.host.registration import Registrations
+from aiolobac.ipv6.host.routes import DefaultRouter, HostRoutes
+from aiolobac.ipv6.host.solicitor import Refresh, RouterSearch
+from aiolobac.ipv6.interface import RETRANS_TIMER, Interface
+from aiolobac.ipv6.neighbors import NeighborCache
+from aiolobac.ipv6.wire.nd import (
+    NdMessage,
+    NeighborAdvertisement,
+    NeighborSolicitation,
+    Redirect,
+    RouterAdvertisement,
+    RouterSolicitation,
+)
+from aiolobac.ipv6.wire.options import (
+    AddressRegistration,
+    BorderRouter,
+    ContextInformation,
+    Mtu,
+    PrefixInformation,
+)
+from aiolobac.lowpan.context import ContextTable
+
+MAX_ROUTERS = 4
+MAX_REACHABLE_TIME = 3600.0
+MAX_RETRANS_TIMER = 60.0
+
+
+@dataclass(slots=True)
+class _Attachment:
+    """All that we keep going for one default router."""
+
+    router: DefaultRouter
+    registrations: Registrations
+    refresh: Refresh
+    expiry: Timer
+    version: int | None = None
+
+
+class Host:
+    def __init__(
+        self,
+        interface: Interface,
+        neighbors: NeighborCache,
+        routes: HostRoutes,
+        contexts: ContextTable,
+    ) -> None:
+        self._interface, self._neighbors, self.routes = interface, neighbors, routes
+        self._contexts = LearnedContexts(interface, contexts)
+        self._claims = Claims(interface, self.neighbor_lost)
+        self._autoconf = Autoconf(interface, self._claims)
+        self._search = RouterSearch(interface)
+        self._attachments: dict[bytes, _Attachment] = {}
+        for address in interface.parameters.static_addresses:
+            self._claims.add(OwnAddress(address), needs_router=False)
+
+    def link_up(self) -> None:
+        searching = self._interface.parameters.router_discovery and not self._attachments
+        if searching and self._interface.rejoin_limit.allow():
+            self._search.start()
+        self._claims.settle_all()
+
+    def leave(self) -> None:
+        self._claims.remove_all()
+
+    def neighbor_lost(self, address: bytes) -> None:
+        self.routes.forget_redirects_to(address)
+        if address in self._attachments:
+            self._interface.warn(f"the router {text(address)} does not answer")
+            self._detach(address)
+
+    def handle(self, message: NdMessage, envelope: Envelope) -> bool:
+        match message:
+            case RouterSolicitation():
+                raise Dropped("nd_not_a_router")
+            case RouterAdvertisement():
+                self._router_advertised(message, envelope)
+            case Redirect(target, destination):
+                self.routes.redirect(envelope.source, envelope.destination, destination, target)
+                if envelope.target_link_address:
+                    self._neighbors.learn(target, envelope.target_link_address)
+            case NeighborSolicitation(target) if self._claims.is_tentative(target):
+                if envelope.source == UNSPECIFIED:
+                    self._claims.duplicate(target)
+                return True
+            case NeighborAdvertisement(target) if self._claims.is_tentative(target):
+                self._claims.duplicate(target)
+                return True
+            case NeighborAdvertisement(target) if target in self._attachments:
+                self._router_answered(message, envelope)
+        return False
+
+    def _router_answered(self, message: NeighborAdvertisement, envelope: Envelope) -> None:
+        option = message.find(AddressRegistration)
+        # Some routers leave the R flag out of the answer to a registration.
+        if message.router or option:
+            self._attachments[message.target].registrations.answered(envelope.destination, option)
+        else:
+            self._detach(message.target)  # RFC 4861 section 7.2.5
+
+    def _router_advertised(self, message: RouterAdvertisement, envelope: Envelope) -> None:
+        if not self._interface.parameters.router_discovery:
+            raise Dropped("nd_router_discovery_off")
+        if message.router_lifetime:
+            self._renew_router(message, envelope)
+        elif envelope.source in self._attachments:
+            self._detach(envelope.source)
+        self._adopt_parameters(message)
+        for context in message.find_all(ContextInformation):
+            self._contexts.learn(context, message.router_lifetime)
+        for prefix in message.find_all(PrefixInformation):
+            try:
+                self._learn_prefix(prefix, message.router_lifetime > 0)
+            except Dropped as dropped:
+                self._interface.drops[dropped.reason] += 1
+
+    def _renew_router(self, message: RouterAdvertisement, envelope: Envelope) -> None:
+        interface = self._interface
+        link_address = envelope.source_link_address or envelope.station
+        attachment = self._attachments.get(envelope.source) or self._attach(
+            DefaultRouter(envelope.source, link_address)
+        )
+        attachment.router.link_address = link_address
+        attachment.router.valid_until = interface.clock.now + message.router_lifetime
+        attachment.expiry.start(message.router_lifetime)
+        attachment.refresh.heard(message)
+        self._neighbors.learn(envelope.source, link_address)
+        self._search.stop()
+
+        border = message.find(BorderRouter)
+        if border or message.find(ContextInformation):
+            attachment.registrations.is_registrar = True
+        if border and attachment.version != border.version:
+            if attachment.version is not None:
+                # It may have restarted, and then it has forgotten us.
+                delay = interface.rng.uniform(0, interface.patience)
+                self._claims.register_all(attachment.registrations, delay)
+            attachment.version = border.version
+
+    def _attach(self, router: DefaultRouter) -> _Attachment:
+        if len(self._attachments) >= MAX_ROUTERS:
+            raise Dropped("nd_router_table_full")
+        self.routes.routers[router.address] = router
+        self._attachments[router.address] = attachment = _Attachment(
+            router,
+            self._claims.add_router(router),
+            Refresh(self._interface, router, self._search),
+            Timer(self._interface.clock, partial(self._detach, router.address)),
+        )
+        self._interface.inform(f"found the router {text(router.address)}")
+        return attachment
+
+    def _detach(self, address: bytes) -> None:
+        attachment = self._attachments.pop(address)
+        attachment.expiry.stop()
+        attachment.refresh.stop()
+        del self.routes.routers[address]
+        self._claims.remove_router(address)
+        self._search.start()
+
+    def _adopt_parameters(self, message: RouterAdvertisement) -> None:
+        interface = self._interface
+        if message.hop_limit:
+            interface.hop_limit = message.hop_limit
+        if message.reachable_ms:
+            interface.reachable_time = min(message.reachable_ms / 1000, MAX_REACHABLE_TIME)
+        if message.retransmit_ms:
+            timer = max(message.retransmit_ms / 1000, RETRANS_TIMER)
+            interface.retrans_timer = min(timer, MAX_RETRANS_TIMER)
+        if option := message.find(Mtu):
+            if option.mtu < MIN_MTU:
+                interface.drops["nd_mtu"] += 1
+            else:
+                interface.mtu = min(option.mtu, interface.profile.mtu)
+
+    def _learn_prefix(self, option: PrefixInformation, from_default_router: bool) -> None:
+        start = option.prefix.network_address.packed
+        if is_link_local(start) or is_multicast(start):
+            raise Dropped("nd_prefix_reserved")
+        if option.on_link:
+            self.routes.set_on_link(option.prefix, seconds(option.valid_lifetime))
+        if option.autonomous and self._interface.parameters.autoconf:
+            self._autoconf.learn(option, from_default_router)

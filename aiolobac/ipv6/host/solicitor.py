@@ -1,0 +1,94 @@
+"""When to ask for routers (RFC 6775 sections 5.3 and 5.4.3)."""
+
+from math import inf
+
+from aiolobac.ipv6.addressing import ALL_ROUTERS
+from aiolobac.ipv6.clock import Timer
+from aiolobac.ipv6.host.routes import DefaultRouter
+from aiolobac.ipv6.interface import OUR_CAPABILITIES, Interface, Retry
+from aiolobac.ipv6.wire.nd import RouterAdvertisement, RouterSolicitation
+from aiolobac.ipv6.wire.options import ContextInformation, PrefixInformation
+
+MAX_RTR_SOLICITATIONS = 3
+MAX_RTR_SOLICITATION_DELAY = 0.25
+"""Shorter than RFC 4861's second, which keeps hosts from colliding. These links see to that."""
+
+# In units of `Interface.patience`, which is a second unless the link is slow. So the more
+# stations a ring has, the more rarely each one asks for a router that is not there.
+SOLICITATION_INTERVALS = (10, 10, 20, 40, 60)
+MAX_INTERVAL = 3600.0  # RFC 7559
+
+REFRESH_AT = (0.6, 0.7)
+"""The share of a lifetime after which we ask for its renewal."""
+
+
+def _solicitation(interface: Interface) -> RouterSolicitation:
+    return RouterSolicitation(options=(interface.link_address_option, OUR_CAPABILITIES))
+
+
+class RouterSearch:
+    """Multicasts solicitations, ever more slowly."""
+
+    def __init__(self, interface: Interface) -> None:
+        self._interface = interface
+        self._timer = Timer(interface.clock, self._solicit)
+        self._sent = 0
+        self._sent_at = -inf
+
+    def start(self) -> None:
+        interface = self._interface
+        self._sent = 0
+        soonest = interface.clock.now + interface.rng.uniform(0, MAX_RTR_SOLICITATION_DELAY)
+        # However often routers come and go, or the link does, we ask once a round trip at most.
+        self._timer.start_at(max(soonest, self._sent_at + interface.patience))
+
+    def stop(self) -> None:
+        self._timer.stop()
+
+    def _solicit(self) -> None:
+        interface = self._interface
+        if interface.link.joined:
+            interface.send_nd(_solicitation(interface), ALL_ROUTERS)
+            self._sent_at = interface.clock.now
+        interval = SOLICITATION_INTERVALS[min(self._sent, len(SOLICITATION_INTERVALS) - 1)]
+        self._sent += 1
+        self._timer.start(
+            min(MAX_INTERVAL, interval * interface.patience * interface.rng.uniform(1, 1.1))
+        )
+
+
+class Refresh:
+    """Asks one router to renew what it told us, before the first of that expires."""
+
+    def __init__(self, interface: Interface, router: DefaultRouter, search: RouterSearch) -> None:
+        self._interface, self._router = interface, router
+        self._retry = Retry(interface, self._solicit, search.start)
+        self._timer = Timer(interface.clock, lambda: self._retry.start(MAX_RTR_SOLICITATIONS))
+        # Kept by kind, since a router may leave options out of some advertisements.
+        self._due: dict[str, float] = {}
+
+    def heard(self, message: RouterAdvertisement) -> None:
+        interface, now = self._interface, self._interface.clock.now
+        prefixes = message.find_all(PrefixInformation)
+        lifetimes = {
+            "router": [message.router_lifetime],
+            "prefix": [
+                p.preferred_lifetime if p.autonomous else p.valid_lifetime for p in prefixes
+            ],
+            "context": [context.lifetime for context in message.find_all(ContextInformation)],
+        }
+        self._due = {kind: due for kind, due in self._due.items() if due > now}
+        share = interface.rng.uniform(*REFRESH_AT)
+        for kind, values in lifetimes.items():
+            if shortest := min(filter(None, values), default=0):
+                self._due[kind] = now + max(share * shortest, interface.patience)
+        self._retry.stop()
+        self._timer.start_at(min(self._due.values()))
+
+    def stop(self) -> None:
+        self._timer.stop()
+        self._retry.stop()
+
+    def _solicit(self) -> None:
+        message = _solicitation(self._interface)
+        self._interface.send_nd(message, self._router.address, self._router.link_address)

@@ -1,0 +1,207 @@
+"""The state that all parts of one stack share, and their way out to the link."""
+
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from random import Random
+
+from aiolobac.drops import DropCounter
+from aiolobac.inet import NextHeader
+from aiolobac.ipv6.addresses import AddressTable, OwnAddress
+from aiolobac.ipv6.addressing import LINK_LOCAL_PREFIX, is_multicast, text
+from aiolobac.ipv6.clock import Clock, ExpiringMap, RateLimit, Stopwatch, Timer
+from aiolobac.ipv6.events import AddressesChanged, Event, Notice
+from aiolobac.ipv6.parameters import LinkState, Parameters
+from aiolobac.ipv6.wire.nd import ND_HOP_LIMIT, NdMessage, NeighborSolicitation
+from aiolobac.ipv6.wire.options import Capabilities, SourceLinkAddress
+from aiolobac.ipv6.wire.packet import DEFAULT_HOP_LIMIT, Packet
+from aiolobac.lowpan.link import OutgoingPacket
+
+REACHABLE_TIME = 30.0
+RETRANS_TIMER = 1.0
+_CLOSE_ENOUGH = 0.01
+
+MAX_GHC_PEERS = 256
+GHC_LIFETIME = 600.0
+"""How long a neighbour's word on GHC holds before we ask again (RFC 7400 section 3.3)."""
+
+OUR_CAPABILITIES = Capabilities(ghc=True)
+
+
+@dataclass(slots=True)
+class Counters:
+    packets_sent: int = 0
+    packets_received: int = 0
+    packets_forwarded: int = 0
+    packets_fragmented: int = 0
+    packets_reassembled: int = 0
+    datagrams_sent: int = 0
+    datagrams_received: int = 0
+    icmp_errors_sent: int = 0
+    icmp_errors_received: int = 0
+
+
+class Interface:
+    def __init__(self, link: LinkState, parameters: Parameters, rng: Random, now: float) -> None:
+        self.link, self.profile = link, link.profile
+        self.parameters, self.rng = parameters, rng
+        self.clock = Clock(now)
+        self.uptime = Stopwatch(self.clock, running=link.joined)
+        """Runs only while the link sends."""
+        self.rejoin_limit = RateLimit(self.clock, burst=3, per_second=1 / 300)
+        """On a noisy ring all stations rejoin often, and must not all speak up every time."""
+        self.addresses = AddressTable(self.clock, self.link_local_of(self.profile.address))
+        self.link_address_option = SourceLinkAddress(
+            self.profile.encode_option(self.profile.address)
+        )
+
+        # A router may advertise other values for these four.
+        self.mtu = self.profile.mtu
+        self.hop_limit = DEFAULT_HOP_LIMIT
+        self.reachable_time = REACHABLE_TIME
+        self.retrans_timer = RETRANS_TIMER
+
+        # The caller empties these after every call.
+        self.outgoing: list[OutgoingPacket] = []
+        self.events: deque[Event] = deque()
+
+        self.counters = Counters()
+        self.drops: DropCounter = Counter()
+        self._ghc_peers = ExpiringMap[bytes, bool](self.clock, MAX_GHC_PEERS)
+        self._notice_limit = RateLimit(self.clock, burst=20, per_second=1 / 60)
+        self._warned = ExpiringMap[str, bool](self.clock, limit=20)
+
+    @property
+    def patience(self) -> float:
+        """Seconds to wait for a neighbour's answer, at the link's present pace."""
+        return max(self.retrans_timer, self.link.round_trip)
+
+    @property
+    def backlog(self) -> int:
+        return self.link.backlog + len(self.outgoing)
+
+    @property
+    def congested(self) -> bool:
+        return self.backlog >= self.parameters.send_queue
+
+    def link_local_of(self, link_address: bytes) -> bytes:
+        return LINK_LOCAL_PREFIX + self.profile.iid(link_address)
+
+    def link_address_of(self, address: bytes) -> bytes | None:
+        """The link address, if it can be read off a group or a link-local address."""
+        if is_multicast(address):
+            return self.profile.multicast(address)
+        return self.profile.address_of(address[8:]) if address[:8] == LINK_LOCAL_PREFIX else None
+
+    def transmit(self, packet: Packet, link_address: bytes) -> None:
+        use_ghc = self.parameters.ghc and self._reads_ghc(link_address)
+        self.outgoing.append(OutgoingPacket(packet.encode(), link_address, use_ghc=use_ghc))
+        self.counters.packets_sent += 1
+
+    def send_nd(
+        self,
+        message: NdMessage,
+        destination: bytes,
+        link_address: bytes | None = None,
+        *,
+        source: bytes | None = None,
+    ) -> None:
+        """Send ahead of all data, by default from our link-local address and to a group."""
+        source = source or self.addresses.link_local
+        payload = message.to_icmp().encode(source, destination)
+        packet = Packet(source, destination, NextHeader.ICMPV6, payload, ND_HOP_LIMIT)
+        next_hop = link_address or self.profile.multicast(destination)
+        # These messages are what repairs contexts that are out of step, so they rely on none.
+        self.outgoing.append(
+            OutgoingPacket(packet.encode(), next_hop, urgent=True, use_contexts=False)
+        )
+        self.counters.packets_sent += 1
+
+    def set_usable(self, entry: OwnAddress, usable: bool) -> None:
+        if entry.usable != usable:
+            entry.usable = usable
+            self.events.append(AddressesChanged())
+            self.inform(f"{text(entry.address)} is {'now' if usable else 'no longer'} in use")
+
+    def add_usable(self, entry: OwnAddress) -> None:
+        self.addresses.add(entry)
+        self.set_usable(entry, True)
+
+    def remove_address(self, entry: OwnAddress) -> None:
+        self.set_usable(entry, False)
+        self.addresses.remove(entry)
+
+    def inform(self, message: str) -> None:
+        if self._notice_limit.allow():
+            self.events.append(Notice(message, warning=False))
+
+    def warn(self, message: str) -> None:
+        """Tell the operator, but not the same thing twice in an hour, nor 20 things."""
+        if self._warned.get(message) is None and self._warned.has_room_for(message):
+            self._warned.put(message, True, 3600)
+            self.events.append(Notice(message, warning=True))
+
+    def learn_capabilities(self, link_address: bytes, capabilities: Capabilities) -> None:
+        self._ghc_peers.put(link_address, capabilities.ghc, GHC_LIFETIME)
+
+    def _reads_ghc(self, link_address: bytes) -> bool:
+        if self.profile.is_multicast(link_address):
+            return False
+        known = self._ghc_peers.get(link_address)
+        if known is None:
+            # Link-local peers exchange no ND unprompted. Our option draws theirs, if they have it.
+            self._ghc_peers.put(link_address, False, GHC_LIFETIME)
+            target = self.link_local_of(link_address)
+            options = self.link_address_option, OUR_CAPABILITIES
+            self.send_nd(NeighborSolicitation(target, options=options), target, link_address)
+        return bool(known)
+
+
+class Retry:
+    """Repeats a request until it is stopped, doubling the wait each time (RFC 7048).
+
+    A ring can slow down a hundredfold when its stations all have data, and stands still while
+    we are out of it. So each wait is judged again when it ends, by the link's pace then.
+    """
+
+    def __init__(
+        self, interface: Interface, send: Callable[[], None], give_up: Callable[[], None]
+    ) -> None:
+        self._interface, self._send, self._give_up = interface, send, give_up
+        self._timer = Timer(interface.clock, self._check)
+        self._attempts = 0
+        self._waiting_since = 0.0
+        self.sent = 0
+
+    @property
+    def running(self) -> bool:
+        return self._timer.running
+
+    @property
+    def wait(self) -> float:
+        """How long the latest request is given."""
+        return self._interface.patience * (1 << self.sent - 1)
+
+    def start(self, attempts: int) -> None:
+        self._attempts, self.sent = attempts, 0
+        self._attempt()
+
+    def stop(self) -> None:
+        self._timer.stop()
+
+    def _attempt(self) -> None:
+        self.sent += 1
+        self._waiting_since = self._interface.uptime.elapsed
+        self._timer.start(self.wait)
+        self._send()
+
+    def _check(self) -> None:
+        remaining = self._waiting_since + self.wait - self._interface.uptime.elapsed
+        if not self._interface.link.joined:
+            self._timer.start(self._interface.patience)
+        elif remaining > _CLOSE_ENOUGH:
+            self._timer.start(remaining)
+        elif self.sent < self._attempts:
+            self._attempt()
+        else:
+            self._give_up()

@@ -1,0 +1,179 @@
+"""The neighbour cache: address resolution and unreachability detection.
+
+Read RFC 4861 sections 7.2 and 7.3 before editing this.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from enum import StrEnum
+from functools import partial
+
+from aiolobac.drops import Dropped
+from aiolobac.ipv6.addressing import solicited_node
+from aiolobac.ipv6.clock import Timer
+from aiolobac.ipv6.interface import Interface, Retry
+from aiolobac.ipv6.wire.nd import NeighborAdvertisement, NeighborSolicitation
+from aiolobac.ipv6.wire.packet import Packet
+
+MAX_NEIGHBORS = 256
+MAX_WAITING_NEIGHBORS = 64
+QUEUE_LIMIT = 8
+"""Packets that wait for one neighbour before senders must. A packet's fragments count as one."""
+
+MAX_SOLICIT = 3
+DELAY_FIRST_PROBE_TIME = 5.0
+REACHABLE_ROUND_TRIPS = 30
+"""On a slow ring, ReachableTime grows so that probes take no greater share of it."""
+
+
+class NeighborState(StrEnum):
+    INCOMPLETE = "incomplete"
+    REACHABLE = "reachable"
+    STALE = "stale"
+    DELAY = "delay"
+    PROBE = "probe"
+
+
+class NeighborEntry:
+    def __init__(
+        self, interface: Interface, address: bytes, give_up: Callable[["NeighborEntry"], None]
+    ) -> None:
+        self._interface = interface
+        self.address = address
+        self.link_address = interface.link_address_of(address)
+        self.state = NeighborState.STALE if self.link_address else NeighborState.INCOMPLETE
+        self.queue: deque[list[Packet]] = deque()
+        self._source = interface.addresses.link_local
+        self._timer = Timer(interface.clock, self._time_out)
+        self._retry = Retry(interface, self._solicit, partial(give_up, self))
+
+    def use(self, source: bytes) -> None:
+        """A packet is on its way to this neighbour."""
+        if self.state is NeighborState.STALE:
+            self._enter(NeighborState.DELAY)
+            self._timer.start(max(DELAY_FIRST_PROBE_TIME, self._interface.patience))
+        elif self.state is NeighborState.INCOMPLETE and not self._retry.running:
+            # With the packet's own source, the neighbour can reply without resolving us.
+            if self._interface.addresses.is_usable(source):
+                self._source = source
+            self._retry.start(MAX_SOLICIT)
+
+    def confirm(self) -> None:
+        interface = self._interface
+        self._enter(NeighborState.REACHABLE)
+        base = max(interface.reachable_time, REACHABLE_ROUND_TRIPS * interface.link.round_trip)
+        self._timer.start(base * interface.rng.uniform(0.5, 1.5))
+
+    def learn(self, link_address: bytes) -> None:
+        if link_address != self.link_address:
+            self.link_address = link_address
+            self._enter(NeighborState.STALE)
+
+    def advertised(self, message: NeighborAdvertisement, link_address: bytes | None) -> None:
+        """Section 7.2.5."""
+        differs = link_address not in (None, self.link_address)
+        if self.link_address and differs and not message.override:
+            if self.state is NeighborState.REACHABLE:
+                self._enter(NeighborState.STALE)
+            return
+        if link_address:
+            self.learn(link_address)
+        if message.solicited and self.link_address:
+            self.confirm()
+
+    def stop(self) -> None:
+        self._timer.stop()
+        self._retry.stop()
+
+    def _enter(self, state: NeighborState) -> None:
+        self.stop()
+        self.state = state
+
+    def _time_out(self) -> None:
+        if self.state is NeighborState.DELAY:
+            self._enter(NeighborState.PROBE)
+            self._retry.start(MAX_SOLICIT)
+        else:
+            self._enter(NeighborState.STALE)
+
+    def _solicit(self) -> None:
+        interface = self._interface
+        message = NeighborSolicitation(self.address, options=(interface.link_address_option,))
+        if self.link_address:
+            interface.send_nd(message, self.address, self.link_address)
+        else:
+            source = self._source if interface.addresses.is_usable(self._source) else None
+            interface.send_nd(message, solicited_node(self.address), source=source)
+
+
+class NeighborCache:
+    def __init__(
+        self, interface: Interface, unreachable: Callable[[bytes, list[Packet]], None]
+    ) -> None:
+        """`unreachable` is told of a lost neighbour, and the start of each packet lost with it."""
+        self._interface, self._unreachable = interface, unreachable
+        self._entries: dict[bytes, NeighborEntry] = {}  # the least recently used comes first
+        self._waiting: dict[bytes, NeighborEntry] = {}
+
+    def __iter__(self) -> Iterator[NeighborEntry]:
+        return iter(self._entries.values())
+
+    @property
+    def waiting(self) -> int:
+        """Packets held back."""
+        return sum(len(entry.queue) for entry in self._waiting.values())
+
+    def has_room(self, address: bytes) -> bool:
+        if entry := self._waiting.get(address):
+            return len(entry.queue) < QUEUE_LIMIT
+        if len(self._waiting) < MAX_WAITING_NEIGHBORS:
+            return True
+        known = self._entries.get(address)
+        return bool(known.link_address if known else self._interface.link_address_of(address))
+
+    def send(self, address: bytes, fragments: list[Packet]) -> None:
+        if not self.has_room(address):
+            raise Dropped("nd_queue_full")
+        entry = self._entry(address)
+        entry.use(fragments[0].source)
+        if entry.link_address and not entry.queue:
+            for fragment in fragments:
+                self._interface.transmit(fragment, entry.link_address)
+        else:
+            entry.queue.append(fragments)
+            self._waiting[address] = entry
+
+    def release(self) -> None:
+        """Pass on what waited for neighbours now resolved, as far as the link has room."""
+        for entry in list(self._waiting.values()):
+            while entry.link_address and entry.queue and not self._interface.congested:
+                entry.use(entry.queue[0][0].source)
+                for fragment in entry.queue.popleft():
+                    self._interface.transmit(fragment, entry.link_address)
+            if not entry.queue:
+                del self._waiting[entry.address]
+
+    def learn(self, address: bytes, link_address: bytes) -> None:
+        """A solicitation, router advertisement or Redirect has named a link address."""
+        self._entry(address).learn(link_address)
+
+    def advertised(self, message: NeighborAdvertisement, link_address: bytes | None) -> None:
+        if entry := self._entries.get(message.target):
+            entry.advertised(message, link_address)
+
+    def _entry(self, address: bytes) -> NeighborEntry:
+        entry = self._entries.pop(address, None)
+        if entry is None:
+            if len(self._entries) >= MAX_NEIGHBORS:
+                idle = next(other for other in self._entries if other not in self._waiting)
+                self._entries.pop(idle).stop()
+            entry = NeighborEntry(self._interface, address, self._give_up)
+        self._entries[address] = entry
+        return entry
+
+    def _give_up(self, entry: NeighborEntry) -> None:
+        del self._entries[entry.address]
+        self._waiting.pop(entry.address, None)
+        if entry.queue:
+            self._interface.drops["nd_unreachable"] += len(entry.queue)
+        self._unreachable(entry.address, [fragments[0] for fragments in entry.queue])

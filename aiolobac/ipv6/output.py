@@ -1,0 +1,154 @@
+"""The way out for the packets that we make: routing, path MTU, fragments and ICMPv6 errors."""
+
+import errno
+from collections import deque
+from dataclasses import replace
+
+from aiolobac.drops import Dropped
+from aiolobac.inet import IPV6_HEADER_SIZE, MIN_MTU, NextHeader
+from aiolobac.ipv6.addressing import LINK_SCOPE, LOOPBACK, UNSPECIFIED, is_multicast, scope, text
+from aiolobac.ipv6.clock import ExpiringMap, RateLimit
+from aiolobac.ipv6.events import UplinkPacket
+from aiolobac.ipv6.fragments import fragment
+from aiolobac.ipv6.interface import Interface
+from aiolobac.ipv6.neighbors import NeighborCache
+from aiolobac.ipv6.routing import NextHop, Routes, ToNeighbor, ToSelf, ToStation, ToUplink
+from aiolobac.ipv6.wire.extension import upper_layer
+from aiolobac.ipv6.wire.icmp import (
+    ICMP_HEADER_SIZE,
+    ErrorMessage,
+    IcmpMessage,
+    IcmpType,
+    ParameterProblem,
+    is_error,
+)
+from aiolobac.ipv6.wire.packet import Packet
+
+MAX_PATHS = 256
+PATH_MTU_LIFETIME = 600.0  # RFC 8201 section 4
+ERROR_BURST = 10
+ERRORS_PER_SECOND = 2
+REPLY_HEADROOM = 32
+
+_MAX_QUOTED = MIN_MTU - IPV6_HEADER_SIZE - ICMP_HEADER_SIZE
+
+
+class Output:
+    def __init__(self, interface: Interface, neighbors: NeighborCache, routes: Routes) -> None:
+        self._interface, self._neighbors, self._routes = interface, neighbors, routes
+        self.looped: deque[Packet] = deque()
+        """Packets to ourselves, which the stack takes in before it returns."""
+        self._path_mtus = ExpiringMap[bytes, int](interface.clock, MAX_PATHS)
+        # Two limits, so that a flood from the uplink cannot silence the errors owed to the link.
+        self._link_errors = RateLimit(interface.clock, ERROR_BURST, ERRORS_PER_SECOND)
+        self._uplink_errors = RateLimit(interface.clock, ERROR_BURST, 5 * ERRORS_PER_SECOND)
+
+    def route(self, source: bytes | None, destination: bytes) -> tuple[bytes, NextHop]:
+        """The source address and next hop for a destination. Raises `OSError` if there is none."""
+        addresses = self._interface.addresses
+        if source is None:
+            source = addresses.select_source(destination)
+        else:
+            addresses.check_source(source)
+        if addresses.is_usable(destination):
+            return source, ToSelf()
+        if destination == UNSPECIFIED or source == LOOPBACK or scope(destination) < LINK_SCOPE:
+            raise OSError(errno.EINVAL, f"cannot send from {text(source)} to {text(destination)}")
+        if is_multicast(destination):
+            return source, ToStation(self._interface.profile.multicast(destination))
+        next_hop = self._routes.next_hop(source, destination)
+        if scope(source) < scope(destination) and not self._is_direct(destination, next_hop):
+            message = f"{text(destination)} cannot be reached from a link-local address"
+            raise OSError(errno.EADDRNOTAVAIL, message)
+        return source, next_hop
+
+    def has_room(self, next_hop: NextHop) -> bool:
+        if isinstance(next_hop, ToSelf | ToUplink):
+            return True
+        if self._interface.congested:
+            return False
+        return isinstance(next_hop, ToStation) or self._neighbors.has_room(next_hop.address)
+
+    def has_room_for_reply(self, next_hop: NextHop) -> bool:
+        """Replies cannot wait, so they may use some of the link's headroom."""
+        limit = self._interface.parameters.send_queue + REPLY_HEADROOM
+        return isinstance(next_hop, ToSelf | ToUplink) or self._interface.backlog < limit
+
+    def send(self, packet: Packet, next_hop: NextHop) -> None:
+        """Send a packet of our own, in fragments if its path needs that."""
+        interface = self._interface
+        mtu = min(interface.mtu, self._path_mtus.get(packet.destination) or interface.mtu)
+        if packet.size <= mtu or isinstance(next_hop, ToSelf):
+            self.pass_on([packet], next_hop)
+        else:
+            interface.counters.packets_fragmented += 1
+            self.pass_on(fragment(packet, mtu, interface.rng.getrandbits(32)), next_hop)
+
+    def pass_on(self, packets: list[Packet], next_hop: NextHop) -> None:
+        """Hand packets to their next hop as they are."""
+        match next_hop:
+            case ToStation(link_address):
+                for packet in packets:
+                    self._interface.transmit(packet, link_address)
+            case ToNeighbor(address):
+                self._neighbors.send(address, packets)
+            case ToUplink():
+                self._interface.events.extend(UplinkPacket(packet.encode()) for packet in packets)
+            case ToSelf():
+                self.looped.extend(packets)
+
+    def lower_path_mtu(self, destination: bytes, mtu: int) -> None:
+        if mtu < MIN_MTU:
+            raise Dropped("icmp_mtu_too_small")
+        if mtu < (self._path_mtus.get(destination) or self._interface.mtu):
+            self._path_mtus.put(destination, mtu, PATH_MTU_LIFETIME)
+
+    def send_icmp(
+        self, message: IcmpMessage, source: bytes, destination: bytes, next_hop: NextHop
+    ) -> None:
+        payload = message.encode(source, destination)
+        hop_limit = self._interface.hop_limit
+        self.send(Packet(source, destination, NextHeader.ICMPV6, payload, hop_limit), next_hop)
+
+    def route_reply(self, request: Packet) -> tuple[bytes, NextHop]:
+        """The way back to a sender, from the address that it used if that is ours."""
+        ours = self._interface.addresses.is_usable(request.destination)
+        try:
+            return self.route(request.destination if ours else None, request.source)
+        except OSError:
+            raise Dropped("icmp_no_route") from None
+
+    def send_error(self, error: ErrorMessage, cause: Packet) -> None:
+        """Tell the sender of `cause`, unless RFC 4443 section 2.4 forbids it."""
+        if not _may_answer(cause, error):
+            return
+        try:
+            source, next_hop = self.route_reply(cause)
+            if not self._within_rate(next_hop):
+                raise Dropped("icmp_rate_limited")
+            message = replace(error, quoted=cause.encode()[:_MAX_QUOTED]).to_icmp()
+            self.send_icmp(message, source, cause.source, next_hop)
+            self._interface.counters.icmp_errors_sent += 1
+        except Dropped as dropped:
+            self._interface.drops[dropped.reason] += 1
+
+    def _within_rate(self, next_hop: NextHop) -> bool:
+        if isinstance(next_hop, ToSelf):
+            return True
+        limit = self._uplink_errors if isinstance(next_hop, ToUplink) else self._link_errors
+        return self.has_room_for_reply(next_hop) and limit.allow()
+
+    @staticmethod
+    def _is_direct(destination: bytes, next_hop: NextHop) -> bool:
+        return isinstance(next_hop, ToStation) or next_hop == ToNeighbor(destination)
+
+
+def _may_answer(cause: Packet, error: ErrorMessage) -> bool:
+    about_option = (error.type, error.code) == (IcmpType.PARAMETER_PROBLEM, ParameterProblem.OPTION)
+    if cause.source == UNSPECIFIED or (is_multicast(cause.destination) and not about_option):
+        return False
+    match upper_layer(cause):
+        case (NextHeader.ICMPV6, message) if message:
+            return not is_error(message[0]) and message[0] != IcmpType.REDIRECT
+        case _:
+            return True

@@ -1,0 +1,1 @@
+"""The router's side of neighbour discovery, and forwarding. `role.py` puts it together."""

@@ -1,0 +1,67 @@
+"""When to advertise, and to whom (RFC 4861 section 6.2, RFC 6775 section 6.3)."""
+
+from collections.abc import Callable
+from math import inf
+
+from aiolobac.ipv6.addressing import ALL_NODES
+from aiolobac.ipv6.clock import Timer
+from aiolobac.ipv6.interface import Interface
+from aiolobac.ipv6.wire.nd import RouterAdvertisement
+
+ADVERTISEMENT_INTERVAL = (200.0, 600.0)
+MIN_DELAY_BETWEEN_RAS = 3.0
+ANNOUNCEMENTS = 3
+"""How often a change is multicast, since nobody acknowledges it."""
+
+MAX_UNICAST_ANSWERS = 2
+"""When more hosts than this ask at once, as after a power cut, one multicast answers all."""
+MIN_GATHERING_TIME = 0.05
+MAX_RA_DELAY_TIME = 2.0
+
+
+class Advertiser:
+    def __init__(self, interface: Interface, compose: Callable[[], RouterAdvertisement]) -> None:
+        self._interface, self._compose = interface, compose
+        self._multicast_timer = Timer(interface.clock, self._multicast)
+        self._answer_timer = Timer(interface.clock, self._answer)
+        self._askers: dict[bytes, bytes] = {}
+        self._multicasts_owed = 0
+        self._multicast_at = -inf
+
+    @property
+    def spacing(self) -> float:
+        """The least time between two multicasts."""
+        return max(MIN_DELAY_BETWEEN_RAS, self._interface.patience)
+
+    def announce(self, times: int = ANNOUNCEMENTS) -> None:
+        self._multicasts_owed = max(self._multicasts_owed, times)
+        self._multicast_timer.start_at(self._multicast_at + self.spacing)
+
+    def answer(self, address: bytes, link_address: bytes) -> None:
+        if len(self._askers) >= MAX_UNICAST_ANSWERS and address not in self._askers:
+            self.announce(1)
+            return
+        self._askers[address] = link_address
+        if not self._answer_timer.running:
+            gathering = max(MIN_GATHERING_TIME, self._interface.link.round_trip / 2)
+            self._answer_timer.start(min(gathering, MAX_RA_DELAY_TIME))
+
+    def _answer(self) -> None:
+        for address, link_address in self._askers.items():
+            self._interface.send_nd(self._compose(), address, link_address)
+        self._askers.clear()
+
+    def _multicast(self) -> None:
+        interface = self._interface
+        if not interface.link.joined:
+            self._multicast_timer.start(self.spacing)
+            return
+        interface.send_nd(self._compose(), ALL_NODES)
+        self._askers.clear()
+        self._multicast_at = interface.clock.now
+        self._multicasts_owed = max(0, self._multicasts_owed - 1)
+        self._multicast_timer.start(
+            self.spacing
+            if self._multicasts_owed
+            else interface.rng.uniform(*ADVERTISEMENT_INTERVAL)
+        )

@@ -1,0 +1,36 @@
+"""The answer to "where next?", which hosts and routers give in different ways."""
+
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+
+@dataclass(frozen=True, slots=True)
+class ToStation:
+    """Straight to a link address."""
+
+    link_address: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class ToNeighbor:
+    """Through the neighbour cache, which resolves the address and watches that it answers."""
+
+    address: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class ToUplink:
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class ToSelf:
+    pass
+
+
+NextHop: TypeAlias = ToStation | ToNeighbor | ToUplink | ToSelf
+
+
+class Routes(Protocol):
+    def next_hop(self, source: bytes, destination: bytes) -> NextHop:
+        """The way to another node's unicast address. Raises `OSError` if there is none."""

@@ -1,0 +1,177 @@
+"""One node's IPv6, put together.
+
+Every call that takes `now` may leave packets for `packets_to_send`, events for `next_event`,
+and a new `deadline`, at which the caller owes a call of `advance`.
+"""
+
+import errno
+from random import Random
+
+from aiolobac.drops import Dropped
+from aiolobac.inet import NextHeader
+from aiolobac.ipv6.addressing import LINK_SCOPE, LOOPBACK, UNSPECIFIED, is_multicast, scope
+from aiolobac.ipv6.delivery import Delivery
+from aiolobac.ipv6.discovery import Discovery
+from aiolobac.ipv6.events import Event
+from aiolobac.ipv6.failures import Rejected
+from aiolobac.ipv6.host.role import Host
+from aiolobac.ipv6.host.routes import HostRoutes
+from aiolobac.ipv6.interface import Interface
+from aiolobac.ipv6.neighbors import NeighborCache
+from aiolobac.ipv6.output import Output
+from aiolobac.ipv6.parameters import LinkState, Parameters
+from aiolobac.ipv6.ports import PortTable
+from aiolobac.ipv6.router.registry import Registry
+from aiolobac.ipv6.router.role import Router
+from aiolobac.ipv6.wire.icmp import Echo
+from aiolobac.ipv6.wire.packet import Packet
+from aiolobac.ipv6.wire.udp import UdpMessage
+from aiolobac.lowpan.context import ContextTable
+from aiolobac.lowpan.link import OutgoingPacket
+
+
+class Stack:
+    def __init__(
+        self,
+        link: LinkState,
+        contexts: ContextTable,
+        parameters: Parameters,
+        rng: Random,
+        now: float,
+    ) -> None:
+        """`contexts` holds the static contexts. The stack adds and removes the others."""
+        self.interface = interface = Interface(link, parameters, rng, now)
+        self.ports = PortTable(rng)
+        self.neighbors = NeighborCache(interface, self._neighbor_lost)
+        self.role: Host | Router
+        if parameters.router is None:
+            routes = HostRoutes(interface)
+            self._output = Output(interface, self.neighbors, routes)
+            self.role = Host(interface, self.neighbors, routes, contexts)
+        else:
+            registry = Registry(interface, parameters.router)
+            self._output = Output(interface, self.neighbors, registry)
+            self.role = Router(interface, self._output, registry, contexts, parameters.router)
+        self._discovery = Discovery(interface, self.neighbors, self.role)
+        self._delivery = Delivery(interface, self._output, self._discovery, self.ports)
+
+    # What comes out
+
+    @property
+    def deadline(self) -> float:
+        """Infinity if no timer runs."""
+        return self.interface.clock.deadline
+
+    def packets_to_send(self) -> list[OutgoingPacket]:
+        """Call this also when the link's backlog has fallen."""
+        self.neighbors.release()
+        packets, self.interface.outgoing = self.interface.outgoing, []
+        return packets
+
+    def next_event(self) -> Event | None:
+        return self.interface.events.popleft() if self.interface.events else None
+
+    # What the link and the clock bring
+
+    def advance(self, now: float) -> None:
+        self.interface.clock.advance(now)
+
+    def link_changed(self, now: float) -> None:
+        """The link may have begun or ceased to send, or have found new neighbours."""
+        self.advance(now)
+        self.interface.uptime.set_running(self.interface.link.joined)
+        if self.interface.link.joined:
+            self.role.link_up()
+
+    def receive(self, data: bytes, source: bytes, destination: bytes, now: float) -> None:
+        """Take a packet that came between these link addresses."""
+        self.interface.counters.packets_received += 1
+        self._receive(data, source, self.interface.profile.is_multicast(destination), now)
+
+    def receive_from_uplink(self, data: bytes, now: float) -> None:
+        self._receive(data, None, False, now)
+
+    # What the application asks for. Each raises `OSError` if there is no way to `destination`.
+
+    def has_room(self, source: bytes | None, destination: bytes, now: float) -> bool:
+        """Whether a packet could be sent now. One that is sent without room may be dropped."""
+        self.advance(now)
+        return self._output.has_room(self._output.route(source, destination)[1])
+
+    def source_for(self, destination: bytes) -> bytes:
+        return self._output.route(None, destination)[0]
+
+    def send_udp(
+        self, message: UdpMessage, source: bytes | None, destination: bytes, now: float
+    ) -> None:
+        self.advance(now)
+        source, next_hop = self._output.route(source, destination)
+        payload = message.encode(source, destination)
+        packet = Packet(source, destination, NextHeader.UDP, payload, self.interface.hop_limit)
+        self._output.send(packet, next_hop)
+        self.interface.counters.datagrams_sent += 1
+        self._take_looped()
+
+    def send_echo(self, echo: Echo, destination: bytes, now: float) -> None:
+        self.advance(now)
+        source, next_hop = self._output.route(None, destination)
+        self._output.send_icmp(echo.to_icmp(), source, destination, next_hop)
+        self._take_looped()
+
+    def leave(self, now: float) -> None:
+        """Deregister, or as a router withdraw. After this, the stack is only to be emptied."""
+        self.advance(now)
+        self.role.leave()
+        self.interface.clock.stop_all()
+
+    def _receive(self, data: bytes, station: bytes | None, broadcast: bool, now: float) -> None:
+        self.advance(now)
+        try:
+            packet = Packet.parse(data)
+            self._dispatch(packet, station, broadcast)
+        except Dropped as dropped:
+            self.interface.drops[dropped.reason] += 1
+            # No errors about a link-layer broadcast, unless it was a multicast (RFC 4443 2.4).
+            if isinstance(dropped, Rejected) and (
+                not broadcast or is_multicast(packet.destination)
+            ):
+                self._output.send_error(dropped.error, packet)
+
+    def _dispatch(self, packet: Packet, station: bytes | None, broadcast: bool) -> None:
+        addresses, destination = self.interface.addresses, packet.destination
+        if is_multicast(packet.source) or packet.source == LOOPBACK:
+            raise Dropped("ipv6_source")
+        if destination == UNSPECIFIED or scope(destination) < LINK_SCOPE:
+            raise Dropped("ipv6_destination")
+        if station is None:
+            self._router().forwarder.check_from_uplink(packet)
+        ours = addresses.is_usable(destination) or addresses.is_member(destination)
+        if ours and not addresses.is_usable(packet.source):
+            self._delivery.deliver(packet, station)
+        elif station is not None and (ours or self._discovery.listens_at(destination)):
+            self._delivery.deliver_discovery(packet, station)
+        elif is_multicast(destination):
+            raise Dropped("ipv6_group_not_joined")
+        elif isinstance(self.role, Router) and not broadcast:
+            self.role.forwarder.forward(packet, station)
+        else:
+            raise Dropped("ipv6_not_ours")
+
+    def _router(self) -> Router:
+        if not isinstance(self.role, Router):
+            raise RuntimeError("only a router has an uplink")
+        return self.role
+
+    def _take_looped(self) -> None:
+        while self._output.looped:
+            packet = self._output.looped.popleft()
+            try:
+                self._delivery.deliver(packet, None)
+            except Rejected as rejected:
+                self.interface.drops[rejected.reason] += 1
+                self._output.send_error(rejected.error, packet)
+
+    def _neighbor_lost(self, address: bytes, lost: list[Packet]) -> None:
+        self.role.neighbor_lost(address)
+        for packet in lost:
+            self._delivery.report_failure(packet, errno.EHOSTUNREACH)
