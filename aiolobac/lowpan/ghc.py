@@ -15,6 +15,7 @@ _ZERO_RUN = re.compile(b"\0{2,17}")
 _ONE_CODE_REFERENCE = 9
 """The most octets that a backreference copies without extended arguments."""
 
+_MAX_CANDIDATES = 8
 _MISSES_PER_STRIDE = 16
 """After this many fruitless positions the search strides one octet further, so that
 encrypted data costs little time."""
@@ -79,9 +80,10 @@ def _best_piece(text: bytes, position: int) -> tuple[int, bytes]:
 
     # Try the nearest match of each greater length, since distance costs octets too.
     size, room = 2, len(text) - position
-    while (
-        size <= room and (start := text.rfind(text[position : position + size], 0, position)) >= 0
-    ):
+    for _ in range(_MAX_CANDIDATES):
+        start = text.rfind(text[position : position + size], 0, position)
+        if start < 0 or size > room:
+            break
         longest = min(room, position - start)  # A reference cannot overlap its own output.
         while size < longest and text[start + size] == text[position + size]:
             size += 1

@@ -1,0 +1,217 @@
+"""The IEEE 802.15.4 link: a device, a port that carries its frames, and the pace of a radio."""
+
+import asyncio
+from collections import deque
+from random import Random
+from typing import Any, cast
+
+from aiolobac.config import Settings
+from aiolobac.drops import Dropped
+from aiolobac.errors import PortError, SettingsError
+from aiolobac.events import LinkEvent, LinkEventKind
+from aiolobac.ieee802154.device import Device, DeviceConfig
+from aiolobac.ieee802154.frames import OCTETS_PER_SECOND, airtime
+from aiolobac.ieee802154.profile import WpanProfile, is_multicast
+from aiolobac.link.interface import (
+    QUEUE_HEADROOM,
+    URGENT_QUEUE_LIMIT,
+    Link,
+    LinkListener,
+    LinkStatistics,
+)
+from aiolobac.link.log import LinkLog
+from aiolobac.link.mac_task import open_port
+from aiolobac.link.transport import Connector, PortRequest
+from aiolobac.lowpan.context import ContextTable
+from aiolobac.lowpan.link import OutgoingPacket
+
+FRAME_QUEUE_LIMIT = 256
+"""Frames that wait for the air before we stop relaying others' frames."""
+
+_INTERFRAME_SPACING = 640e-6  # macMinLIFSPeriod
+_ROUND_TRIP = 0.25
+_REANNOUNCE_DELAY = 1.0
+_LOCALLY_ADMINISTERED = b"\x02"
+
+
+class Ieee802154Link(Link, asyncio.DatagramProtocol):
+    """Sends no faster than a radio would, so that a burst does not overrun the receivers."""
+
+    def __init__(
+        self,
+        connector: Connector,
+        url: str,
+        settings: Settings,
+        contexts: ContextTable,
+        rng: Random,
+    ) -> None:
+        self._connector = connector
+        self._url = url
+        self._log = LinkLog(url)
+        self._loop = asyncio.get_running_loop()
+        self._device = Device(_device_config(settings, rng), contexts, rng)
+        self.profile = self._device.profile
+        self._listener: LinkListener | None = None
+        self._transport: asyncio.DatagramTransport | None = None
+        self._closed = asyncio.Event()
+
+        self._data_limit = settings.send_queue + QUEUE_HEADROOM
+        self._data: deque[OutgoingPacket] = deque()
+        self._urgent: deque[OutgoingPacket] = deque()
+        self._frames: deque[tuple[bytes, bool]] = deque()
+        """Relayed frames and those of one packet of ours, whose last one is marked."""
+        self._mid_packet = False
+        self._frames_sent = 0
+        self._pacer: asyncio.Handle | None = None
+        self._announcer: asyncio.Handle | None = None
+
+    async def open(self, listener: LinkListener) -> None:
+        await open_port(self._connector, PortRequest(url=self._url), self)
+        self._listener = listener
+        self._announce()
+        self._loop.call_soon(self._report_joined)
+
+    def send(self, outgoing: OutgoingPacket) -> None:
+        queue = self._urgent if outgoing.urgent else self._data
+        if self._listener is None:
+            self._device.drops["closed_unsent"] += 1
+        elif len(queue) >= (URGENT_QUEUE_LIMIT if outgoing.urgent else self._data_limit):
+            self._device.drops["link_queue_full"] += 1
+        else:
+            queue.append(outgoing)
+            self._wake()
+
+    @property
+    def backlog(self) -> int:
+        return len(self._data) + len(self._urgent) + self._mid_packet
+
+    @property
+    def joined(self) -> bool:
+        return self._listener is not None
+
+    @property
+    def round_trip(self) -> float:
+        return _ROUND_TRIP
+
+    @property
+    def octets_per_second(self) -> float:
+        return OCTETS_PER_SECOND
+
+    def statistics(self) -> LinkStatistics:
+        self._device.expire(self._loop.time())
+        return LinkStatistics(
+            frames_sent=self._frames_sent,
+            frames_received=self._device.frames_received,
+            backlog=self.backlog,
+            drops=dict(self._device.drops),
+        )
+
+    async def aclose(self) -> None:
+        self._stop()
+        if self._transport is not None:
+            self._transport.abort()
+            await self._closed.wait()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.DatagramTransport, transport)
+
+    def datagram_received(self, data: bytes, addr: Any) -> None:
+        if self._listener is None:
+            return
+        reception = self._device.receive(data, self._loop.time())
+        if reception.ack:
+            self._transmit(reception.ack)
+        if reception.relay and len(self._frames) >= FRAME_QUEUE_LIMIT:
+            self._device.drops["mesh_queue_full"] += 1
+        elif reception.relay:
+            self._frames.append((reception.relay, False))
+            self._wake()
+        if reception.delivery:
+            self._listener.packet_received(*reception.delivery)
+
+    def error_received(self, exc: Exception) -> None:
+        if isinstance(exc, Dropped):
+            self._device.drops[exc.reason] += 1
+            return
+        self._device.drops["wpan_port_error"] += 1
+        self._report(LinkEventKind.TRANSMIT_FAULT, f"our frames reach nobody: {exc}")
+        # A dispatcher that starts late, or again, knows only those that it hears from.
+        if self._listener is not None and self._announcer is None:
+            self._announcer = self._loop.call_later(_REANNOUNCE_DELAY, self._announce)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        listener, self._transport = self._listener, None
+        self._stop()
+        self._closed.set()
+        if listener is not None:
+            error = PortError(f"{self._url} is lost: {exc or 'it was closed'}")
+            error.__cause__ = exc
+            listener.link_failed(error)
+
+    def _wake(self) -> None:
+        if self._pacer is None:
+            self._pacer = self._loop.call_soon(self._send_next_frame)
+
+    def _send_next_frame(self) -> None:
+        if not self._mid_packet and (queue := self._urgent or self._data):
+            *earlier, last = self._device.frames_for(queue.popleft())
+            self._frames.extend([*((frame, False) for frame in earlier), (last, True)])
+            self._mid_packet = True
+        if not self._frames:
+            self._pacer = None
+            return
+        frame, ends_packet = self._frames.popleft()
+        busy = airtime(frame) + _INTERFRAME_SPACING
+        self._pacer = self._loop.call_later(busy, self._send_next_frame)
+        self._frames_sent += 1
+        self._transmit(frame)
+        if ends_packet and self._listener is not None:
+            self._mid_packet = False
+            self._listener.link_drained()
+
+    def _announce(self) -> None:
+        self._announcer = None
+        self._transmit(self._device.announcement())
+
+    def _transmit(self, frame: bytes) -> None:
+        if self._transport is not None:
+            self._transport.sendto(frame)
+
+    def _report_joined(self) -> None:
+        self._report(LinkEventKind.JOINED, f"on the air as {self.profile.address.hex(':')}")
+
+    def _report(self, kind: LinkEventKind, message: str) -> None:
+        if self._listener is not None:
+            event = LinkEvent(kind, message)
+            self._log.event(event)
+            self._listener.link_event(event)
+
+    def _stop(self) -> None:
+        self._listener = None
+        for handle in self._pacer, self._announcer:
+            if handle is not None:
+                handle.cancel()
+        if self.backlog:
+            self._device.drops["closed_unsent"] += self.backlog
+        for queue in self._data, self._urgent, self._frames:
+            queue.clear()
+        self._mid_packet = False
+
+
+def _device_config(settings: Settings, rng: Random) -> DeviceConfig:
+    eui64 = settings.eui64 or _LOCALLY_ADMINISTERED + rng.randbytes(7)
+    if not any(eui64):
+        raise SettingsError("eui64: must not be all zeros")  # RFC 4944 section 6
+    ours = WpanProfile(eui64, settings.short_address).address, eui64
+    for final, hop in (settings.next_hops or {}).items():
+        if is_multicast(final) or is_multicast(hop) or hop in ours:
+            route = f"{final.hex(':')} by way of {hop.hex(':')}"
+            raise SettingsError(f"next_hops: {route}: a next hop leads from us to one other node")
+    return DeviceConfig(
+        pan_id=settings.pan_id,
+        eui64=eui64,
+        short_address=settings.short_address,
+        compression=settings.compression,
+        next_hops=settings.next_hops,
+        mesh_hops=settings.mesh_hops,
+    )
