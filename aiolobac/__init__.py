@@ -22,8 +22,7 @@ _EXPORTS = {
     "link.frame_endpoint": ("FrameEndpoint",),
     "lowpan.context": ("Context",),
     "mstp.statistics": ("RingState", "RingStatistics"),
-    "node": ("Node",),
-    "opening": ("open_lobac",),
+    "node": ("Node", "open_lobac"),
     "ping": ("EchoReply",),
     "records": ("DefaultRouter", "Neighbor", "Statistics"),
     "secret": ("SecretFileError",),
@@ -76,8 +75,7 @@ if TYPE_CHECKING:
     from aiolobac.link.frame_endpoint import FrameEndpoint
     from aiolobac.lowpan.context import Context
     from aiolobac.mstp.statistics import RingState, RingStatistics
-    from aiolobac.node import Node
-    from aiolobac.opening import open_lobac
+    from aiolobac.node import Node, open_lobac
     from aiolobac.ping import EchoReply
     from aiolobac.records import DefaultRouter, Neighbor, Statistics
     from aiolobac.secret import SecretFileError
