@@ -94,9 +94,9 @@ class Diagnosis:
 
     def poll_answered(self, poller: int) -> None:
         self._counts["polls_answered"] += 1
-        self._leave_ring()
         self._unrewarded_polls += 1
         if self._unrewarded_polls == UNREWARDED_POLLS:
+            self.token_lost("it no longer comes to us")
             self._tell(
                 LinkEventKind.TRANSMIT_FAULT,
                 f"we answer the polls of station {poller} but never get the token: likely a "
@@ -108,7 +108,7 @@ class Diagnosis:
         self._counts["tokens_received"] += 1
         self._unrewarded_polls = self._rounds_without_poll = 0
         if not ring_closed:
-            self._leave_ring()
+            self._last_token = None
             return
         if self._last_token is not None:
             smoothed = self.rotation or now - self._last_token
@@ -122,20 +122,19 @@ class Diagnosis:
         if self.state is RingState.JOINED:
             self._counts["tokens_lost"] += 1
             self._tell(LinkEventKind.TOKEN_LOST, f"token lost: {reason}")
-        self._leave_ring()
+            self.state, self._last_token = RingState.JOINING, None
 
-    def sole_master(self, is_sole: bool) -> None:
-        if not is_sole:
-            self._leave_ring()
-            return
-        self.state, self.rotation, self._last_token = RingState.SOLE_MASTER, None, None
-        self._tell(
-            LinkEventKind.SOLE_MASTER,
-            f"station {self.mac} is the sole master: nobody answers polls up to {self._max_master}",
-        )
-
-    def _leave_ring(self) -> None:
-        self.state, self._last_token = RingState.JOINING, None
+    def frame_sent(self, *, sole_master: bool) -> None:
+        if not sole_master:
+            if self.state is not RingState.JOINED:
+                self.state = RingState.JOINING
+        elif self.state is not RingState.SOLE_MASTER:
+            self.state, self.rotation, self._last_token = RingState.SOLE_MASTER, None, None
+            self._tell(
+                LinkEventKind.SOLE_MASTER,
+                f"station {self.mac} is the sole master: nobody answers its polls of "
+                f"addresses 0 to {self._max_master}",
+            )
 
     def _passed_over(self, predecessor: int) -> None:
         if self.state is RingState.JOINED:

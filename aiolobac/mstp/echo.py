@@ -1,36 +1,57 @@
 """Recognises our own frames when the adapter hands them back."""
 
 from collections import deque
+from typing import NamedTuple
 
-from aiolobac.mstp.frames import HEADER_SIZE
+from aiolobac.mstp.frames import HEADER_SIZE, SOURCE_OFFSET
 
 MAX_AWAITED = 64
-_SOURCE_OFFSET = 4
+# A twin with our address sends the very frames that we do. So until an adapter has shown that
+# it echoes, a frame is awaited only briefly.
+T_FIRST_ECHO = 0.15
+MAX_OVERTAKING_FRAMES = 2
+
+
+class _Awaited(NamedTuple):
+    header: bytes
+    ended_at: float
+    frames_heard: int
 
 
 class EchoFilter:
     """Matches by header, so an echo may come late, in pieces, or with damaged data."""
 
     def __init__(self) -> None:
-        self._awaited: deque[bytes] = deque(maxlen=MAX_AWAITED)
+        self._awaited: deque[_Awaited] = deque(maxlen=MAX_AWAITED)
         self.detected = False
+        self.frames_heard = 0
+        """The owner counts the valid frames of other stations here."""
 
-    def sent(self, octets: bytes) -> None:
-        self._awaited.append(octets[:HEADER_SIZE])
+    def sent(self, octets: bytes, ends_at: float) -> None:
+        self._awaited.append(_Awaited(octets[:HEADER_SIZE], ends_at, self.frames_heard))
 
-    def consume(self, octets: bytes) -> bool:
+    def consume(self, octets: bytes, earliest: float) -> bool:
         """Whether a frame is an echo. Each frame that we sent accounts for one at most."""
-        try:
-            self._awaited.remove(octets[:HEADER_SIZE])
-        except ValueError:
+        awaited = self._match(octets[:HEADER_SIZE], earliest)
+        if awaited is None:
             return False
+        while self._awaited.popleft() is not awaited:  # echoes keep their order
+            pass
         self.detected = True
         return True
 
-    def is_arriving(self, partial: bytes) -> bool:
+    def is_arriving(self, partial: bytes, earliest: float) -> bool:
         """Whether an unfinished frame looks like an echo."""
-        if len(partial) >= HEADER_SIZE:
-            return partial[:HEADER_SIZE] in self._awaited
         # Up to the source address, anyone's frame can look like ours.
-        telling = self.detected or len(partial) > _SOURCE_OFFSET
-        return telling and any(header.startswith(partial) for header in self._awaited)
+        telling = self.detected or len(partial) > SOURCE_OFFSET
+        return telling and self._match(partial[:HEADER_SIZE], earliest) is not None
+
+    def _match(self, start: bytes, earliest: float) -> _Awaited | None:
+        awaited = self._awaited
+        while awaited and not self.detected and self._overdue(awaited[0], earliest):
+            awaited.popleft()
+        return next((frame for frame in awaited if frame.header.startswith(start)), None)
+
+    def _overdue(self, frame: _Awaited, earliest: float) -> bool:
+        overtaken = self.frames_heard - frame.frames_heard > MAX_OVERTAKING_FRAMES
+        return overtaken or earliest > frame.ended_at + T_FIRST_ECHO

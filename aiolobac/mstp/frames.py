@@ -13,6 +13,7 @@ from aiolobac.drops import Dropped
 PREAMBLE = b"\x55\xff"
 PAD = 0xFF
 HEADER_SIZE = 8
+SOURCE_OFFSET = 4
 BROADCAST = 255
 MAX_MASTER = 127
 

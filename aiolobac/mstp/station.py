@@ -11,10 +11,17 @@ from random import Random
 from aiolobac.drops import DropCounter
 from aiolobac.events import LinkEvent, LinkEventKind
 from aiolobac.mstp import service, timing
-from aiolobac.mstp.admission import Admission, choose_address
+from aiolobac.mstp.admission import MAX_HESITATION, Admission, choose_address
 from aiolobac.mstp.diagnosis import Diagnosis
 from aiolobac.mstp.echo import EchoFilter
-from aiolobac.mstp.frames import BROADCAST, HEADER_SIZE, Frame, FrameType, with_octets
+from aiolobac.mstp.frames import (
+    BROADCAST,
+    HEADER_SIZE,
+    SOURCE_OFFSET,
+    Frame,
+    FrameType,
+    with_octets,
+)
 from aiolobac.mstp.line import Line
 from aiolobac.mstp.master import Master, MasterParameters, State, Transmission
 from aiolobac.mstp.receiver import InvalidFrame, Receiver
@@ -149,23 +156,24 @@ class Station:
         frames = receiver.feed(octets)
 
         # Our echo must not pass for the successor using the token (EventCount).
-        foreign = len(octets) + self._echo_so_far
-        partial = receiver.partial
-        self._echo_so_far = len(partial) if partial and self._echo.is_arriving(partial) else 0
-        foreign -= self._echo_so_far
+        foreign, echo = len(octets) + self._echo_so_far, self._echo
+        self._echo_so_far = 0
         for frame in frames:
-            if self._is_echo(frame):
+            if self._bears_our_address(frame.octets) and echo.consume(frame.octets, earliest):
                 foreign -= len(frame.octets)
             elif isinstance(frame, Frame):
+                echo.frames_heard += 1
                 self._frame_received(frame, now)
             else:
                 self._invalid_frame_received(frame, now)
-        line.event_count += foreign
+        if (partial := receiver.partial) and echo.is_arriving(partial, earliest):
+            self._echo_so_far = len(partial)
+        elif partial:
+            self._forgo()  # someone else has started to speak
+        line.event_count += foreign - self._echo_so_far
         if line.event_count > timing.N_MIN_OCTETS:
             self._master.line_active()
 
-        if partial and not self._echo_so_far:
-            self._forgo()  # someone else has started to speak
         if receiver.noise > noise:
             self._noise_heard(receiver.noise - noise, now)
         if receiver.pads:
@@ -189,13 +197,17 @@ class Station:
             self._abort_frame()
         if self._master.transmission is None and now >= self.deadline:
             self._master.timed_out(now)
+            if self.line.event_count > 0:
+                # What we heard may have been a second token holder in step with us. Out of
+                # step, one of the two hears the other and gives way.
+                self.line.held_until = now + self._rng.uniform(0, MAX_HESITATION)
 
     def sent(self, now: float) -> None:
         """The transmission was written at `now`."""
         assert self._master.transmission is not None
         frame, _, queued = self._master.transmission
         self.line.sent(len(frame.octets), now)
-        self._echo.sent(frame.octets)
+        self._echo.sent(frame.octets, self.line.sent_until)
         if self._receiver.partial and not self._echo_so_far:
             self._abort_frame()  # the line is half duplex, so that frame cannot go on
         if self._asked_at is not None:
@@ -235,9 +247,8 @@ class Station:
 
     # Internals
 
-    def _is_echo(self, frame: Frame | InvalidFrame) -> bool:
-        octets = frame.octets
-        return len(octets) >= HEADER_SIZE and octets[4] == self.mac and self._echo.consume(octets)
+    def _bears_our_address(self, octets: bytes) -> bool:
+        return len(octets) >= HEADER_SIZE and octets[SOURCE_OFFSET] == self.mac
 
     def _frame_received(self, frame: Frame, now: float) -> None:
         master = self._master
@@ -315,8 +326,7 @@ class Station:
         diagnosis, is_sole = self._diagnosis, self._master.sole_master
         if sent.frame_type == FrameType.REPLY_TO_POLL_FOR_MASTER:
             diagnosis.poll_answered(sent.destination)
-        elif is_sole != (diagnosis.state is RingState.SOLE_MASTER):
-            diagnosis.sole_master(is_sole)
+        diagnosis.frame_sent(sole_master=is_sole)
         if self._choosing and (is_sole or (diagnosis.in_ring and self._admission.established)):
             self._choosing = False
             self.events.append(service.AddressSettled(self.mac))
