@@ -30,14 +30,22 @@ class Finding:
 def diagnose(survey: Survey) -> list[Finding]:
     """The findings, faults first."""
     if not survey.stations:
-        return [_nothing_heard(survey)]
+        return [nothing_valid(survey.octets + survey.noise)]
     duplicates = list(_duplicates(survey))
+    limits = list(_max_master(survey))
     explained = {mac for finding in duplicates for mac in finding.stations}
-    findings = [*duplicates, *_noise(survey, explained), *_ring(survey, explained)]
-    for mac, station in sorted(survey.addresses.items()):
-        if mac not in explained:
-            findings += _conduct(survey, station)
-    findings += [*_max_master(survey), *_polling(survey), *_clock(survey)]
+    explained.update(mac for finding in limits for mac in finding.stations[1:])
+    others = [station for mac, station in sorted(survey.addresses.items()) if mac not in explained]
+    findings = [
+        # Garbage and speaking out of turn are what a duplicate looks like.
+        *(duplicates or [*_noise(survey), *_second_token(survey)]),
+        *_absences(survey, others),
+        *_conduct(survey, others),
+        *_ring(survey),
+        *limits,
+        *_polling(survey),
+        *_clock(survey),
+    ]
     return sorted(findings, key=lambda finding: finding.severity != "fault")
 
 
@@ -52,8 +60,9 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _nothing_heard(survey: Survey) -> Finding:
-    if octets := survey.octets + survey.noise:
+def nothing_valid(octets: int) -> Finding:
+    """What it means to hear this many octets and no valid frame."""
+    if octets:
         message = (
             f"Heard {counted(octets, 'octet')} and no valid frame: the baud rate is wrong, "
             "the two data wires are swapped, or this is not MS/TP."
@@ -63,61 +72,116 @@ def _nothing_heard(survey: Survey) -> Finding:
     return Finding("silent", "fault", message)
 
 
+def _blame(kind: str, stations: list[Station], fault: str) -> Iterator[Finding]:
+    """One finding for all the stations, if any, that have the same fault."""
+    if macs := tuple(station.mac for station in stations):
+        subject = f"Station{'s' * (len(macs) > 1)} {format_addresses(macs)}"
+        yield Finding(kind, "fault", f"{subject} {fault}", macs)
+
+
 def _duplicates(survey: Survey) -> Iterator[Finding]:
-    everyone = survey.addresses.values()
-    for station in sorted(everyone, key=lambda station: station.mac):
-        others = [other for other in everyone if other is not station]
-        # Noise garbles everyone's answers; a duplicate garbles those of one address.
-        background = sum(other.garbled_answers for other in others if other.frames) / max(
-            sum(other.turns for other in others), 1
-        )
-        share = station.garbled_answers / max(station.turns, 1)
-        if station.garbled_answers >= PATTERN and share >= 0.5 and share > 3 * background:
-            sign = f"{station.garbled_answers:,} of its {station.turns:,} answers were collisions"
-        elif station.double_answers >= max(PATTERN, station.turns / 4):
-            sign = f"it answered twice at once {counted(station.double_answers, 'time')}"
-        elif station.out_of_turn >= max(PATTERN, 2 * sum(other.out_of_turn for other in others)):
-            sign = f"it spoke without the token {counted(station.out_of_turn, 'time')}"
-        else:
-            continue
+    everyone = [station for _, station in sorted(survey.addresses.items())]
+    # A twin that answers late garbles the next station's turn, so trust legible signs first.
+    for mac, sign in list(_extra_turns(everyone)) or _collisions(everyone):
         message = (
-            f"Duplicate address: two devices seem to use {station.mac}, since {sign}. "
+            f"Duplicate address: two devices seem to use {mac}, since {sign}. "
             "Give one of them a free address."
         )
-        yield Finding("duplicate_address", "fault", message, (station.mac,))
+        yield Finding("duplicate_address", "fault", message, (mac,))
 
 
-def _noise(survey: Survey, duplicates: set[int]) -> Iterator[Finding]:
+def _extra_turns(everyone: list[Station]) -> Iterator[tuple[int, str]]:
+    all_out_of_turn = sum(station.out_of_turn for station in everyone)
+    for station in everyone:
+        if station.double_answers >= max(PATTERN, station.turns / 4):
+            yield station.mac, f"it answered twice over {station.double_answers:,} times"
+        elif station.out_of_turn >= max(PATTERN, all_out_of_turn * 2 / 3):
+            yield station.mac, f"it spoke without the token {station.out_of_turn:,} times"
+
+
+def _collisions(everyone: list[Station]) -> Iterator[tuple[int, str]]:
+    """Noise garbles everyone's answers; a duplicate garbles those of one address."""
+    all_garbled = sum(station.garbled_answers for station in everyone)
+    all_turns = sum(station.turns for station in everyone)
+    for station in everyone:
+        garbled, turns = station.garbled_answers, station.turns
+        by_noise = turns * (all_garbled - garbled) / max(all_turns - turns, 1)
+        if garbled >= 4 * by_noise + (PATTERN if 2 * garbled >= turns else 3 * PATTERN):
+            yield station.mac, f"{garbled:,} of its turns were garbled as if by a collision"
+
+
+def _noise(survey: Survey) -> Iterator[Finding]:
     bad = survey.errors.total()
-    # Listening starts and ends in the middle of a frame, and drivers leave stray octets.
-    damage = bad + survey.noise // HEADER_SIZE
-    if duplicates or (bad < 2 and damage < PATTERN):
+    # A recording may end in the middle of a frame, and drivers leave stray octets.
+    if bad < 2 and bad + survey.noise // HEADER_SIZE < PATTERN:
         return
     message = (
         f"Noise: {bad:,} of {counted(survey.frames, 'frame')} arrived damaged, and "
         f"{counted(survey.noise, 'octet')} belonged to no frame. "
+        "Check termination, bias and shield, and look for a device at another baud rate or two "
+        "that talk at once."
     )
-    worst = max(survey.addresses.values(), key=lambda station: station.bad_frames)
-    suspects = (worst.mac,) if worst.bad_frames >= max(PATTERN, 0.8 * bad) else ()
-    if suspects:
-        message += f"Most of them came from station {worst.mac}. "
-    message += "Check termination, bias and shield, and look for a device at another baud rate."
-    yield Finding("noise", "fault", message, suspects)
+    yield Finding("noise", "fault", message)
 
 
-def _ring(survey: Survey, duplicates: set[int]) -> Iterator[Finding]:
-    unruly = [s for s in survey.stations if s.out_of_turn and s.mac not in duplicates]
-    if (times := sum(station.out_of_turn for station in unruly)) >= PATTERN and not duplicates:
-        macs = tuple(station.mac for station in unruly)
-        message = (
-            f"Stations spoke without the token {times:,} times ({format_addresses(macs)}): "
-            "there is a second token, or frames are getting lost on the way to some of them."
+def _second_token(survey: Survey) -> Iterator[Finding]:
+    unruly = [station for station in survey.stations if station.out_of_turn]
+    if (times := sum(station.out_of_turn for station in unruly)) >= PATTERN:
+        yield from _blame(
+            "out_of_turn",
+            unruly,
+            f"spoke without the token {times:,} times: there is a second token, or frames get "
+            "lost on part of the trunk.",
         )
-        yield Finding("out_of_turn", "fault", message, macs)
+
+
+def _absences(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
+    ring = survey.ring
+    deaf, lost, flaky = [], [], []
+    for station in stations:
+        if station.polls_answered > 1 and station.tokens_missed and not station.tokens_used:
+            deaf.append(station)
+        elif station.mac not in ring and (station.tokens_used or station.missed_in_a_row > 1):
+            lost.append(station)
+        elif station.tokens_missed:
+            flaky.append(station)
+    yield from _blame("token_unused", deaf, "answered polls but never used the token.")
+    yield from _blame("station_lost", lost, "dropped out of the ring. Check power and wiring.")
+    if (missed := sum(station.tokens_missed for station in flaky)) >= PATTERN:
+        sent = missed + sum(station.tokens_used for station in flaky)
+        yield from _blame(
+            "missed_tokens",
+            flaky,
+            f"missed {missed:,} of {sent:,} tokens, which forced retries: frames get lost on the "
+            "way, or a device is too busy to answer.",
+        )
+
+
+def _conduct(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
+    unknown_frame_time = 0 if survey.baud else HEADER_SIZE * octet_time(BAUD_RATES[0])
+    limit = LEAST_USAGE_TIMEOUT + unknown_frame_time
+    slow = [s for s in stations if len(s.delays) >= PATTERN and (s.answer_delay or 0) > limit]
+    worst = max((station.answer_delay or 0 for station in slow), default=0)
+    yield from _blame(
+        "slow_answers",
+        slow,
+        f"answered too slowly, typically in up to {worst * 1000:.0f} ms: the limit is 15 ms, "
+        "and other stations may give up after 20.",
+    )
+    silent = [station for station in stations if station.requests_unanswered >= PATTERN]
+    yield from _blame(
+        "unanswered_requests",
+        silent,
+        f"left {sum(station.requests_unanswered for station in silent):,} requests without a "
+        "reply, and each stalled the trunk for a quarter of a second.",
+    )
+
+
+def _ring(survey: Survey) -> Iterator[Finding]:
     if survey.tokens_lost:
         message = (
-            f"The token was lost {counted(survey.tokens_lost, 'time')}, and each time the trunk "
-            "stood still for half a second or more. A station fails or restarts while it holds it."
+            f"The token was lost {counted(survey.tokens_lost, 'time')}, which stops the trunk for "
+            "half a second or more: a station fails or restarts while it holds the token."
         )
         yield Finding("token_lost", "fault", message)
     masters = [station for station in survey.stations if station.is_master]
@@ -127,39 +191,6 @@ def _ring(survey: Survey, duplicates: set[int]) -> Iterator[Finding]:
             "If there are others, it is cut off from them or cannot hear."
         )
         yield Finding("sole_master", "advice", message, (masters[0].mac,))
-
-
-def _conduct(survey: Survey, station: Station) -> Iterator[Finding]:
-    mac, missed = station.mac, station.tokens_missed
-    if station.polls_answered > 1 and missed >= PATTERN and not station.tokens_used:
-        message = f"Station {mac} answers polls but never uses the token that follows."
-        yield Finding("token_unused", "fault", message, (mac,))
-    elif station.missed_in_a_row > 1:
-        message = (
-            f"Station {mac} stopped taking the token and has left the ring. "
-            "Check its power and its wiring."
-        )
-        yield Finding("station_lost", "fault", message, (mac,))
-    elif missed >= PATTERN:
-        message = (
-            f"Station {mac} missed {missed:,} of {missed + station.tokens_used:,} tokens, which "
-            "forced retries. Frames to it get lost, or it is too busy to answer."
-        )
-        yield Finding("missed_tokens", "fault", message, (mac,))
-    unknown_frame_time = 0 if survey.baud else HEADER_SIZE * octet_time(BAUD_RATES[0])
-    delay = station.answer_delay or 0
-    if len(station.delays) >= PATTERN and delay > LEAST_USAGE_TIMEOUT + unknown_frame_time:
-        message = (
-            f"Station {mac} is slow: it takes {delay * 1000:.0f} ms to answer. "
-            "The limit is 15 ms, and other stations may give up after 20."
-        )
-        yield Finding("slow_answers", "fault", message, (mac,))
-    if station.requests_unanswered >= PATTERN:
-        message = (
-            f"Station {mac} left {station.requests_unanswered:,} requests without a reply, "
-            "and each stalled the trunk for a quarter of a second."
-        )
-        yield Finding("unanswered_requests", "fault", message, (mac,))
 
 
 def _max_master(survey: Survey) -> Iterator[Finding]:
@@ -189,14 +220,14 @@ def _max_master(survey: Survey) -> Iterator[Finding]:
 
 
 def _polling(survey: Survey) -> Iterator[Finding]:
-    polls = survey.unanswered_polls
+    polls = {mac: n for mac, each in survey.addresses.items() if (n := each.polls_unanswered)}
     if survey.duration:
         share, whole = survey.polling_time / survey.duration, "time"
     else:
-        share, whole = polls.total() / survey.frames, "frames"
+        share, whole = sum(polls.values()) / survey.frames, "frames"
     if len(polls) < WASTEFUL_ADDRESSES or share < WASTEFUL_SHARE:
         return
-    top = max(survey.ring, default=0)
+    top = max((station.mac for station in survey.stations if station.is_master), default=0)
     message = (
         f"Wasted polling: {share:.0%} of the {whole} goes on polls to {len(polls)} "
         "addresses that never answer. "

@@ -41,6 +41,10 @@ class Deframer:
     def noise(self) -> int:
         return self._receiver.noise
 
+    @property
+    def in_frame(self) -> bool:
+        return bool(self._receiver.partial)
+
     def feed(self, octets: bytes) -> Iterator[Frame | InvalidFrame]:
         receiver = self._receiver
         pieces = deque(_BEFORE_PREAMBLE.split(octets))

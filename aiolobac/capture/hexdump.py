@@ -20,7 +20,12 @@ _GAP = r"\s,:;\-_.()\[\]{}<>'\"\ufeff\u200b\x1a"
 _GROUP = re.compile(rf"[{_GAP}]*(?:0x|\\x|\$)?([0-9a-f]+)h?(?=[{_GAP}|#/]|\\x|$)", re.I)
 _OFFSET = re.compile(r"\s*(?:0x)?([0-9a-f]{3,16})h?(:|\s*\|)?(\s+|$)", re.I)
 _PREAMBLE = re.compile(rf"(?:0x|\\x|\b)55h?[{_GAP}]*(?:0x|\\x)?ff", re.I)
-_CLOCK = re.compile(r"\W*(?:\d{4}-\d\d-\d\d[ T]|\d\d:\d\d:\d\d[.\]\s])")
+_LOG_PREFIX = re.compile(
+    r"""(?: \W* (?:\d{4}-\d\d-\d\d[ T])? \d\d:\d\d:\d\d (?:[.,]\d+)? [\]:]? \s+ )?  # a time
+        (?: \W{0,3} [RT]x (?:\(\d+\))? [\]\s:<>=-]+ )?  # a direction""",
+    re.I | re.X,
+)
+_RULER = re.compile(r"\s*Offset\b", re.I)
 _COMMENT = re.compile(rf"[{_GAP}]*(?:#|//|/\*|\\?$)")
 _WORD = re.compile(rf"[^{_GAP}]+")
 _NOT_ALPHANUMERIC = re.compile(r"[^0-9A-Za-z]+")
@@ -51,6 +56,7 @@ class HexReader:
                     raise self._error("'*' needs offsets to say how many lines it stands for")
                 self._repeating = True
                 continue
+            line = _without_log_prefix(line)
             if offset := self._match_offset(line):
                 yield self._advance(offset[1])
                 line = line[offset.end() :]
@@ -111,16 +117,16 @@ class HexReader:
 
     def _data(self, line: str) -> list[_Group]:
         """The groups of a line that are data."""
-        if _COMMENT.match(line) and not _groups(line):
+        if _COMMENT.match(line):
             return []
-        if not _CLOCK.match(line) and (groups := _before_remark(line)):
+        if groups := _before_remark(line):
             return groups
         preamble = _PREAMBLE.search(line)
         if preamble and _is_label(line[: preamble.start()]):
             line = line[preamble.start() :]
             if groups := _before_remark(line):
                 return groups
-        elif not _mostly_hex(line) or _CLOCK.match(line):
+        elif not _mostly_hex(line) or _RULER.match(line):
             self.skipped += 1
             return []
         groups = _groups(line)
@@ -129,6 +135,11 @@ class HexReader:
 
     def _error(self, fault: str) -> CaptureError:
         return CaptureError(f"line {self.line_number}: {fault}")
+
+
+def _without_log_prefix(line: str) -> str:
+    match = _LOG_PREFIX.match(line)
+    return line[match.end() :] if match else line
 
 
 def _groups(line: str) -> list[_Group]:
@@ -180,8 +191,8 @@ def _spells(column: str, octets: bytes) -> bool:
 
 
 def _is_label(text: str) -> bool:
-    """Whether what comes before a preamble is something like `12:00:01.5 RX:` or `frame = {`."""
-    return bool(_CLOCK.match(text)) or len(_groups(text)) < 2 or not _mostly_hex(text)
+    """Whether what comes before a preamble is something like `sent 8:` or `frame = {`."""
+    return len(_groups(text)) < 2 or not _mostly_hex(text)
 
 
 def _mostly_hex(text: str) -> bool:

@@ -21,7 +21,7 @@ _ENOUGH_TO_TELL = 24
 
 
 class RadioFrame(NamedTuple):
-    """An IEEE 802.15.4 frame, not yet decoded."""
+    """An IEEE 802.15.4 frame, not yet decoded, or a ZEP message that may hold one."""
 
     octets: bytes
     wrapping: Literal["fcs", "no-fcs", "zep"]
@@ -104,7 +104,7 @@ class CaptureReader:
                 continue
             elif wrapped := envelopes.cimetrics_frame(link_type, octets):
                 yield time, frames_of_record(wrapped, self._draft)[0]
-            elif (payload := envelopes.udp_payload(link_type, octets)) and payload[:2] == b"EX":
+            elif (payload := envelopes.udp_payload(link_type, octets)) and _is_zep(payload):
                 yield time, RadioFrame(payload, "zep")
             else:
                 self.other_packets += 1
@@ -127,6 +127,11 @@ class CaptureReader:
             raise CaptureError(
                 f"truncated at {where}, inside the frame that starts at offset {size - unfinished}"
             )
+
+
+def _is_zep(payload: bytes) -> bool:
+    """ZEP runs on any port in practice, so go by its preamble and version."""
+    return payload[:3] in (b"EX\x01", b"EX\x02", b"EX\x03")
 
 
 class _Replay(io.RawIOBase):

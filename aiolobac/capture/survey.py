@@ -47,6 +47,7 @@ class Station:
     """Tokens sent to it that met silence, so that the sender had to retry or give up."""
     missed_in_a_row: int = 0
     polls_answered: int = 0
+    polls_unanswered: int = 0
     requests_unanswered: int = 0
     delays: deque[float] = field(default_factory=_samples)
 
@@ -65,12 +66,13 @@ class Station:
 
     @property
     def turns(self) -> int:
-        """How often it was asked to speak and something happened."""
-        return self.tokens_used + self.polls_answered + self.garbled_answers
+        """How often it was given the token or polled."""
+        answered = self.tokens_used + self.polls_answered + self.garbled_answers
+        return answered + self.tokens_missed + self.polls_unanswered
 
     @property
     def is_in_use(self) -> bool:
-        collides = self.garbled_answers > 1  # once may be noise after a poll
+        collides = self.garbled_answers > 1 + self.polls_unanswered
         return bool(self.frames or self.frames_to or self.tokens_missed or collides)
 
     @property
@@ -101,12 +103,12 @@ class Survey:
         self.duration = 0.0
         """Seconds from the first frame to the last."""
         self.tokens_lost = 0
-        self.unanswered_polls: Counter[int] = Counter()
         self.polling_time = 0.0
         """Seconds spent on polls that nobody answered."""
         self.bunched = 0
         """Frames that were stamped sooner after the last than the wire allows."""
         self.addresses: dict[int, Station] = {}
+        self._noise_total = 0
         self._rotations = _samples()
         self._time: float | None = None
         self._previous: Frame | None = None
@@ -156,8 +158,9 @@ class Survey:
         used = {mac for mac, station in self.addresses.items() if station.is_in_use}
         return [mac for mac in range(MAX_MASTER + 1) if mac not in used]
 
-    def add_noise(self, octets: int) -> None:
-        """Note octets that belong to no frame."""
+    def count_noise(self, total: int) -> None:
+        """Note how many octets so far have belonged to no frame."""
+        octets, self._noise_total = total - self._noise_total, total
         self.noise += octets
         if octets > 2:  # a driver that switches off may leave a stray octet or two
             self._garbage()
@@ -170,8 +173,11 @@ class Survey:
             self.errors[frame.reason] += 1
             if frame.header:
                 self._station(frame.header.source).bad_frames += 1
+                self._previous = None  # a header does not survive a collision
             self._garbage()
             return
+        if self.frames == 1:
+            self.noise = 0  # listening may begin in the middle of a frame
         silence = None
         if interval is not None:
             silence = interval - len(frame.octets) * octet_time(self.baud or BAUD_RATES[-1])
@@ -240,7 +246,7 @@ class Survey:
 
     def _note_no_answer(self, question: Frame, frame: Frame, interval: float | None) -> None:
         if question.frame_type == _POLL:
-            self.unanswered_polls[question.destination] += 1
+            self._station(question.destination).polls_unanswered += 1
             self.polling_time += min(interval or 0, T_NO_TOKEN)
         elif question.frame_type == _TOKEN and not _is_double(question, frame, interval):
             station = self._station(question.destination)

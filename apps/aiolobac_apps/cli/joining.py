@@ -1,0 +1,77 @@
+"""The commands that join a link as a node."""
+
+from typing import Annotated
+
+import typer
+
+from aiolobac_apps.cli.options import Duration, Keywords, PortArgument, positive, with_settings
+
+
+@with_settings()
+def node(
+    port: PortArgument,
+    settings: Keywords,
+    echo: Annotated[
+        list[int] | None,
+        typer.Option("--echo", metavar="N", help="Send back what comes to this UDP port."),
+    ] = None,
+    duration: Duration = None,
+) -> None:
+    """Run a node that answers pings, and can echo UDP."""
+    from aiolobac_apps.node import serve
+    from aiolobac_apps.runner import run_until_stopped
+
+    if not all(0 < number <= 0xFFFF for number in echo or ()):
+        raise typer.BadParameter("a UDP port is 1 to 65535", param_hint="'--echo'")
+    run_until_stopped(serve(port, settings, sorted(set(echo or ())), duration))
+
+
+@with_settings()
+def ping(
+    port: PortArgument,
+    destination: Annotated[
+        str, typer.Argument(metavar="DEST", help="An IPv6 address, or a station's MAC number.")
+    ],
+    settings: Keywords,
+    count: Annotated[
+        int | None,
+        typer.Option("--count", "-c", metavar="N", min=1, help="Stop after so many requests."),
+    ] = None,
+    interval: Annotated[
+        float,
+        typer.Option(
+            "--interval", "-i", metavar="SECONDS", callback=positive, help="Between requests."
+        ),
+    ] = 1,
+    size: Annotated[
+        int, typer.Option("--size", "-s", metavar="OCTETS", min=0, max=65527, help="Of the data.")
+    ] = 56,
+    timeout: Annotated[
+        float | None,
+        typer.Option(
+            "--timeout",
+            "-W",
+            metavar="SECONDS",
+            callback=positive,
+            help="For each reply; by default it suits the size and the ring.",
+        ),
+    ] = None,
+    duration: Duration = None,
+) -> None:
+    """Join the ring and ping a node."""
+    from aiolobac_apps.ping import Pinger
+    from aiolobac_apps.runner import run_until_stopped
+
+    pinger = Pinger(destination, count=count, interval=interval, size=size, timeout=timeout)
+    run_until_stopped(pinger.join_and_run(port, settings, duration))
+    if not pinger.received:
+        raise typer.Exit(1)
+
+
+@with_settings()
+def console(port: PortArgument, settings: Keywords) -> None:
+    """Join the ring and try things by hand."""
+    from aiolobac_apps.console import interact
+    from aiolobac_apps.runner import run_until_stopped
+
+    run_until_stopped(interact(port, settings))

@@ -1,0 +1,72 @@
+"""`aiolobac node`: stays on the link, answering pings and echoing UDP."""
+
+import asyncio
+from collections.abc import Iterable
+from ipaddress import IPv6Address
+
+from aiolobac import LinkEventKind, LobacError, Node, UdpSocket, open_lobac
+from aiolobac.capture.findings import counted
+from aiolobac.link.registry import Port
+from aiolobac_apps.cli.options import Keywords
+from aiolobac_apps.output import note, say
+from aiolobac_apps.runner import at_most
+
+ADDRESS_CHECK = 0.5
+
+# The library logs all other events as warnings, and keeps those from flooding.
+_ROUTINE = (LinkEventKind.JOINED, LinkEventKind.SOLE_MASTER, LinkEventKind.PORT_RESTORED)
+
+
+async def serve(
+    port: Port, settings: Keywords, echo_ports: Iterable[int], duration: float | None
+) -> None:
+    async with open_lobac(port, **settings) as node:
+        try:
+            async with at_most(duration), asyncio.TaskGroup() as tasks:
+                for number in echo_ports:
+                    tasks.create_task(echo(node.udp(number, on_error=lambda *_: None)))
+                    say(f"Echoing UDP port {number}")
+                await narrate(node)
+        finally:
+            note(_summary(node))
+
+
+async def echo(sock: UdpSocket) -> None:
+    async with sock:
+        async for datagram in sock:
+            try:
+                await sock.sendto(datagram.data, datagram.source, source=datagram.destination[0])
+            except OSError as error:  # one that cannot be answered must not end the service
+                if isinstance(error, LobacError):
+                    raise
+
+
+async def narrate(node: Node) -> None:
+    """Print the node's addresses and its joining as they happen. Raises when the link fails.
+
+    Call it with no `await` after `open_lobac`, or it may miss the first event.
+    """
+    events = node.events()
+    if node.mac is not None:
+        say(f"Station {node.mac} at {node.octets_per_second * 10:.0f} bit/s")
+    known: tuple[IPv6Address, ...] = ()
+    while True:
+        current = node.addresses
+        for address in current:
+            if address not in known:
+                say(f"Address {address}")
+        for address in known:
+            if address not in current:
+                say(f"Address {address} is gone")
+        known = current
+        async with at_most(ADDRESS_CHECK):
+            event = await anext(events)
+            if event.kind in _ROUTINE:
+                say(event.message[:1].upper() + event.message[1:], "green")
+
+
+def _summary(node: Node) -> str:
+    counts = node.statistics()
+    text = f"{counted(counts.packets_received, 'packet')} received, {counts.packets_sent:,} sent"
+    drops = ", ".join(f"{reason} {count:,}" for reason, count in counts.drops.items())
+    return f"{text}; dropped: {drops}" if drops else text
