@@ -9,6 +9,7 @@ from aiolobac import Node
 from aiolobac.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE
 from aiolobac.mstp.frames import BROADCAST, FrameType
 from aiolobac.testing import virtual_time
+from aiolobac_apps.demo_coap import thermostats
 from aiolobac_apps.demo_stage import Seen, Stage, open_stage
 from aiolobac_apps.node import echo
 from aiolobac_apps.output import say
@@ -103,7 +104,7 @@ async def scan(stage: Stage) -> None:
     stage.show(report_view(stage.survey, "simulated"))
 
 
-CHAPTERS = [form_ring, get_addresses, ping, exchange_udp, scan]
+CHAPTERS = [form_ring, get_addresses, ping, exchange_udp, thermostats, scan]
 
 
 def _closes_ring(seen: Seen) -> bool:

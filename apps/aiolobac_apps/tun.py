@@ -81,10 +81,9 @@ async def _configure(netlink: Any, name: str, address: IPv6Interface, mtu: int) 
             raise CommandError(f"this host already has a route to {prefix}")
     (index,) = await netlink.link_lookup(ifname=name)
     # Nothing link-local crosses the router, so the device needs no such address.
-    no_link_local = {
-        "attrs": [("AF_INET6", {"attrs": [("IFLA_INET6_ADDR_GEN_MODE", _IN6_ADDR_GEN_MODE_NONE)]})]
-    }
-    await netlink.link("set", index=index, mtu=mtu, txqlen=KERNEL_QUEUE, IFLA_AF_SPEC=no_link_local)
+    inet6 = {"attrs": [("IFLA_INET6_ADDR_GEN_MODE", _IN6_ADDR_GEN_MODE_NONE)]}
+    await netlink.link("set", index=index, IFLA_AF_SPEC={"attrs": [("AF_INET6", inet6)]})
+    await netlink.link("set", index=index, mtu=mtu, txqlen=KERNEL_QUEUE)
     await netlink.link("set", index=index, state="up")
     # The kernel adds the route to the prefix along with the address.
     await netlink.addr(

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from aiolobac_apps.cli import joining, listening, virtual
+from aiolobac_apps.cli import joining, listening, services, virtual
 
 COMMANDS: dict[str, Callable[..., None] | typer.Typer] = {
     "demo": virtual.demo,
@@ -15,6 +15,8 @@ COMMANDS: dict[str, Callable[..., None] | typer.Typer] = {
     "ping": joining.ping,
     "node": joining.node,
     "console": joining.console,
+    "router": services.router,
+    "coap": services.coap,
     "bus": virtual.bus,
 }
 """In the order of `--help`. A `typer.Typer` is a command with subcommands of its own."""
