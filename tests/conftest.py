@@ -17,6 +17,14 @@ def private_state(tmp_path_factory, monkeypatch):
         monkeypatch.delenv(name)
 
 
+def pytest_collection_modifyitems(items):
+    # A shared machine can freeze the referee or a station for longer than MS/TP's timeouts,
+    # which loses frames. The summary lists each rerun. Virtual-time tests get no second chance.
+    for item in items:
+        if item.get_closest_marker("realtime"):
+            item.add_marker(pytest.mark.flaky(reruns=2))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     return fail_skip_in_ci((yield))

@@ -110,12 +110,11 @@ class MacTask(asyncio.Protocol):
         if self._stopped:
             return
         cause, self._loss = self._loss or exc or "closed by the far end", None
-        message = f"lost the port {self._config.request.url}: {cause}"
-        self._report(LinkEvent(LinkEventKind.PORT_LOST, message))
+        self._report(LinkEvent(LinkEventKind.PORT_LOST, f"lost the port: {cause}"))
         if self._config.reconnect:
             self._reconnecting = asyncio.create_task(self._reconnect())
         else:
-            self._fail(PortError(message))
+            self._fail(PortError(f"lost the port {self._config.request.url}: {cause}"))
 
     # Internals
 
@@ -171,8 +170,7 @@ class MacTask(asyncio.Protocol):
             except Exception as error:  # a plug-in's fault must not leave the node waiting
                 self._fail(error)
                 return
-            message = f"the port {self._config.request.url} is back"
-            self._report(LinkEvent(LinkEventKind.PORT_RESTORED, message))
+            self._report(LinkEvent(LinkEventKind.PORT_RESTORED, "the port is back"))
             return
 
     def _still_sending(self) -> float:

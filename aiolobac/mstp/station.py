@@ -29,6 +29,7 @@ from aiolobac.mstp.statistics import DelayMeter, RingState, RingStatistics
 
 T_NOISE_GUARD = 0.006
 """Silence to wait for after noise. It reaches a host in batches, whose gaps mean nothing."""
+MAX_SEARCH_JITTER = 0.0015
 
 NEVER = float("inf")
 _TOKEN, _POLL = FrameType.TOKEN, FrameType.POLL_FOR_MASTER
@@ -195,12 +196,16 @@ class Station:
         """Act on whatever has fallen due. The port must have been read dry first."""
         if self._receiver.partial and now >= self._heard_at + timing.T_FRAME_ABORT:
             self._abort_frame()
-        if self._master.transmission is None and now >= self.deadline:
-            self._master.timed_out(now)
-            if self.line.event_count > 0:
-                # What we heard may have been a second token holder in step with us. Out of
-                # step, one of the two hears the other and gives way.
-                self.line.held_until = now + self._rng.uniform(0, MAX_HESITATION)
+        master = self._master
+        if master.transmission is not None or now < self.deadline:
+            return
+        master.timed_out(now)
+        # Two token holders in step would collide for ever, deaf to each other or hearing only
+        # garbage. Out of step, one of them hears the other and gives way.
+        if self.line.event_count > 0:
+            self.line.held_until = now + self._rng.uniform(0, MAX_HESITATION)
+        elif master.next_station == self.mac:
+            self.line.held_until = now + self._rng.uniform(0, MAX_SEARCH_JITTER)
 
     def sent(self, now: float) -> None:
         """The transmission was written at `now`."""

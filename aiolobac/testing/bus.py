@@ -111,7 +111,7 @@ class LoopbackBus(SimulatedSegment):
         return Random(self._rng.getrandbits(64))
 
     def new_clock(self, owner: HasAddress, ring: Callable[[], None]) -> StationClock:
-        clock = self._clocks[owner] = StationClock(self._timeline, ring, self.new_random())
+        clock = self._clocks[owner] = StationClock(self._timeline, ring)
         return clock
 
     # The wire
@@ -222,7 +222,7 @@ class _Port(asyncio.Transport):
         self.baud = baud
         self.octet_time = octet_time(baud)
         self.clock = clock
-        self.monitor = Receiver()
+        self.monitor = Receiver(draft=True)  # nothing else uses type 10
         self.section = 0
         self.muted = False
         self.busy_until = 0.0

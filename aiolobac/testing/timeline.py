@@ -8,11 +8,8 @@ import asyncio
 import heapq
 from collections.abc import Callable
 from itertools import count
-from random import Random
 
 NEVER = float("inf")
-MAX_TIMER_LAG = 0.0003
-"""Timeouts are late by up to this, as real ones are. It breaks the lockstep of two tokens."""
 
 
 class Timeline:
@@ -60,11 +57,10 @@ class Timeline:
 class StationClock:
     """The `MacClock` of one station on a timeline."""
 
-    def __init__(self, timeline: Timeline, ring: Callable[[], None], rng: Random) -> None:
+    def __init__(self, timeline: Timeline, ring: Callable[[], None]) -> None:
         self.now = timeline.now
         self._timeline = timeline
         self._ring = ring
-        self._rng = rng
         self._wanted = NEVER
         self._booked: set[float] = set()
         self._due = NEVER
@@ -76,15 +72,13 @@ class StationClock:
 
     def set_alarm(self, when: float, *, watch: bool) -> None:
         self._wanted = when
-        if when < self._due - MAX_TIMER_LAG:
-            self._book(max(when, self.now()) + self._rng.random() * MAX_TIMER_LAG)
+        if when < self._due and self.stalled_since is None:  # a later one can wait to be booked
+            self._book(max(when, self.now()))
 
     def reach(self, when: float) -> bool:
         if self.stalled_since is None and when <= self.now():
             return True
-        self._wanted = when
-        if when < self._due and self.stalled_since is None:
-            self._book(when)
+        self.set_alarm(when, watch=False)
         return False
 
     def cancel(self) -> None:

@@ -277,6 +277,17 @@ async def test_l13_a_bus_that_is_cut_and_joined_again_has_one_token(segment, sid
     await assert_one_token(segment, (1, 2, 3, 4))
 
 
+@pytest.mark.parametrize("baud", [9600, 115200])
+@pytest.mark.parametrize("echo", [False, True])
+async def test_l13_two_token_holders_in_perfect_step_do_not_stay_so(segment, echo, baud):
+    segment.bus.echo, segment.bus.baud = echo, baud
+    await segment.start(2, max_master=4)
+    await asyncio.sleep(0.01)  # so that both slots open at the same instant
+    await segment.start(1, max_master=4)
+    await asyncio.sleep(4)
+    await assert_one_token(segment, (1, 2))
+
+
 @pytest.mark.parametrize("inner", [Frame(POLL, 3, 1), Frame(TOKEN, 3, 1), Frame(34, 3, 1, b"in")])
 @pytest.mark.parametrize("padding", [0, 3, 46])
 async def test_l14_a_frame_inside_another_is_not_seen(segment, inner, padding):

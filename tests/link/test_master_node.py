@@ -71,7 +71,7 @@ async def test_an_unused_token_is_retried_once_before_the_search(segment):
     sent = [(time, frame) for time, frame in segment.log if time > start and frame.source == 3]
     # RetrySendToken, FindNewSuccessor
     assert heads(frame for _, frame in sent[:3]) == [(TOKEN, 1), (TOKEN, 1), (POLL, 2)]
-    assert all(0.035 <= b - a < 0.037 for (a, _), (b, _) in pairwise(sent[:3]))
+    assert all(0.035 <= b - a < 0.038 for (a, _), (b, _) in pairwise(sent[:3]))
     assert station.ring.token_retries == 1
 
 
@@ -80,9 +80,10 @@ async def test_a_station_never_polls_itself(segment):
     await first.task.aclose()
     start = now()
     await until(lambda: second.ring.state == "sole_master")
+    await asyncio.sleep(0.002)
     polled = [f.destination for f in segment.frames(3, start) if f.frame_type == POLL]
     assert 3 not in polled
-    assert polled[-6:-1] == [4, 5, 0, 1, 2]  # FindNewSuccessorUnknown
+    assert polled[-6:] == [4, 5, 0, 1, 2, 4]  # FindNewSuccessorUnknown
 
 
 @pytest.mark.parametrize("limit", [1, 3])

@@ -30,6 +30,7 @@ logger = logging.getLogger("aiolobac.serial")
 
 SYSFS_TTY = Path("/sys/class/tty")
 _READ_SIZE = 4096
+_warned_of_latency: set[str] = set()  # one entry for each slow port that was opened
 
 
 class SerialConnector(Connector):
@@ -140,7 +141,8 @@ def _request_low_latency(port: serial.Serial, path: str) -> None:
         port.set_low_latency_mode(True)
     timer = SYSFS_TTY / Path(path).resolve().name / "device" / "latency_timer"
     with suppress(OSError, ValueError):
-        if (milliseconds := int(timer.read_text())) > 2:
+        if (milliseconds := int(timer.read_text())) > 2 and path not in _warned_of_latency:
+            _warned_of_latency.add(path)
             logger.warning(
                 "%s holds received octets for %d ms, so tokens will be answered late; "
                 "as root, run: echo 1 > %s",

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench fuzz
+
+demo: .venv/has-coap
+	@$(BIN)/aiolobac demo
+
+# Tests that depend on the wall clock run afterwards, one at a time.
+test: .venv/has-dev
+	$(BIN)/pytest -q -n auto -m "not realtime"
+	$(BIN)/pytest -q -m realtime
+
+lint: .venv/has-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/has-bench
+	@$(BIN)/python -m benchmarks $(ONLY)
+
+SECONDS ?= 600
+fuzz: .venv/has-dev .venv/has-fuzz
+	$(BIN)/python -m tests.fuzz "$(or $(ONLY),all)" $(SECONDS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.PRECIOUS: .venv/has-%
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@touch $@

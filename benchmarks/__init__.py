@@ -1,0 +1,1 @@
+"""Measurements for `make bench`. Nothing here is asserted, since machines are noisy."""

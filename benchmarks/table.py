@@ -1,0 +1,12 @@
+from typing import NamedTuple
+
+
+class Row(NamedTuple):
+    measure: str
+    ours: str
+    reference: str = ""
+    ratio: float | None = None
+
+    def __str__(self) -> str:
+        ratio = "" if self.ratio is None else f"{self.ratio:.3g}"
+        return f"| {self.measure:<62} | {self.ours:<22} | {self.reference:<20} | {ratio:<6} |"

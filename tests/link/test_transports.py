@@ -1,0 +1,161 @@
+"""The plug-in interface, and our own transports under its conformance suite."""
+
+import asyncio
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+
+from aiolobac import open_lobac
+from aiolobac.errors import PortError, SettingsError
+from aiolobac.link.transport import Connector
+from aiolobac.testing import LoopbackBus, check_transport
+from tests.support import needs
+from tests.support.refbus import Referee
+from tests.support.stations import until
+
+
+def free_port():
+    with socket.socket() as sock:
+        sock.bind(("127.0.0.1", 0))
+        return sock.getsockname()[1]
+
+
+def is_listening(port):
+    with socket.socket() as sock:
+        return sock.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def ser2net(device, port):
+    connection = (
+        f"connection: &bus#  accepter: tcp(nodelay),127.0.0.1,{port}#"
+        f"  connector: serialdev(nouucplock),{device},115200n81,local#"
+        f"  options:#    chardelay: false#    kickolduser: true"
+    )
+    with subprocess.Popen([needs.program("ser2net"), "-n", "-u", "-Y", connection]) as server:
+        try:
+            yield f"tcp://127.0.0.1:{port}"
+        finally:
+            server.kill()
+
+
+async def test_the_loopback_bus_conforms(lobac_bus):
+    await check_transport(lobac_bus, lobac_bus)
+
+
+@pytest.mark.realtime
+async def test_serial_conforms(tmp_path):
+    with Referee(tmp_path) as bus:
+        await check_transport(bus.ports[0], f"serial://{bus.ports[1]}")
+
+
+@pytest.mark.realtime
+async def test_tcp_conforms_through_ser2net(tmp_path):
+    port = free_port()
+    with Referee(tmp_path) as bus, ser2net(bus.ports[0], port) as url:
+        await until(lambda: is_listening(port))
+        await check_transport(url, bus.ports[1])
+
+
+class Faulty(LoopbackBus):
+    def __init__(self, fault):
+        super().__init__()
+        self.fault = fault
+
+    async def connect(self, request, protocol):
+        port = await super().connect(request, protocol)
+        self.fault(port)
+        return port
+
+
+def translates_newlines(port):
+    write = port.write
+    port.write = lambda data: write(data.replace(b"\n", b"\r\n"))
+
+
+def buffers_writes(port):
+    port.get_write_buffer_size = lambda: 8
+
+
+def never_reports_loss(port):
+    port.abort = lambda: None
+
+
+@pytest.mark.parametrize(
+    ("fault", "rule"),
+    [
+        (translates_newlines, "sent unchanged"),
+        (buffers_writes, "start at once"),
+        (never_reports_loss, "connection_lost"),
+    ],
+)
+@pytest.mark.usefixtures("lobac_bus")
+async def test_the_suite_catches_a_faulty_transport(fault, rule):
+    bus = Faulty(fault)
+    with pytest.raises(AssertionError, match=rule):
+        await check_transport(bus, bus)
+
+
+PLUGIN = """
+import logging, os
+from aiolobac.link.transport import Connector, PortError
+
+class Carrier(Connector):
+    async def connect(self, request, protocol):
+        logging.getLogger("carrier").warning("dialling")
+        raise PortError(f"{request.url} at {request.baud} in process {os.getpid()}")
+"""
+
+
+async def test_a_third_party_plug_in_is_found_and_runs_in_the_worker(tmp_path, monkeypatch, caplog):
+    (tmp_path / "carrier.py").write_text(PLUGIN)
+    (info := tmp_path / "carrier-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: carrier\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[aiolobac.transports]\npigeon = carrier:Carrier\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(PortError, match=r"pigeon://loft at 9600 in process \d+") as caught:
+        async with open_lobac("pigeon://loft", mac=1, baud=9600):
+            pass
+    assert not str(caught.value).endswith(f" {sys.modules['carrier'].os.getpid()}")
+    assert caplog.record_tuples == [("carrier", 30, "dialling")]
+
+
+@pytest.mark.parametrize(
+    ("port", "settings", "message"),
+    [
+        ("pigeon://loft", {}, "no transport for the scheme 'pigeon'; installed: serial, tcp, zep"),
+        (3, {}, "a device path, a URL or a LoopbackBus"),
+        ("tcp://127.0.0.1", {}, "tcp://HOST:PORT"),
+        ("tcp://127.0.0.1:x", {}, "tcp://HOST:PORT"),
+        ("tcp://127.0.0.1:1", {"baud": "auto"}, "set at its far end"),
+        ("tcp://127.0.0.1:1", {"rs485": "rts-high"}, "in the device server"),
+        (LoopbackBus(), {"isolation": "process"}, "only in this process"),
+    ],
+)
+async def test_a_wrong_port_is_refused_with_its_cause(port, settings, message):
+    with pytest.raises(SettingsError, match=message):
+        async with open_lobac(port, mac=1, **settings):
+            pass
+
+
+async def test_a_device_server_that_refuses_is_named():
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        url = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        with pytest.raises(PortError, match=f"cannot connect to {url}"):
+            async with open_lobac(url, mac=1):
+                pass
+
+
+async def test_any_os_error_of_a_connector_becomes_a_port_error():
+    class Broken(Connector):
+        async def connect(self, request, protocol):
+            await asyncio.sleep(0)
+            raise ConnectionResetError("line down")
+
+    with pytest.raises(PortError, match="cannot open Broken: line down"):
+        async with open_lobac(Broken(), mac=1, isolation="inline"):
+            pass

@@ -1,0 +1,41 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import ast
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.needs import PROJECT
+
+PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^(<!-- fragment -->\n)?```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def examples():
+    for page in PAGES:
+        for number, (fragment, code) in enumerate(BLOCK.findall(page.read_text()), 1):
+            yield pytest.param(code, bool(fragment), id=f"{page.name}-{number}")
+
+
+@pytest.mark.parametrize(("code", "is_fragment"), list(examples()))
+def test_example(code, is_fragment, tmp_path):
+    if is_fragment:  # it needs a real port, or the lines around it
+        compile(code, "example", "exec", flags=ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+        return
+    script = tmp_path / "test_example.py"
+    script.write_text(code)
+    is_test = re.search(r"^(async )?def test_", code, re.MULTILINE)
+    runner = ["-m", "pytest", "-q", "-p", "no:cacheprovider"] if is_test else []
+    result = subprocess.run(
+        [sys.executable, *runner, script], cwd=tmp_path, capture_output=True, text=True, timeout=60
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert "Traceback" not in result.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#\s]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
