@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from random import Random
 
 from aiolobac.drops import DropCounter, Dropped
+from aiolobac.ieee802154.duplicates import DuplicateFilter
 from aiolobac.ieee802154.frames import (
     BROADCAST,
     BROADCAST_PAN,
@@ -16,12 +17,15 @@ from aiolobac.ieee802154.frames import (
     lowpan_payload,
     payload_room,
 )
-from aiolobac.ieee802154.mesh import FloodFilter, Mesh
+from aiolobac.ieee802154.mesh import Mesh
 from aiolobac.ieee802154.profile import WpanProfile, iid_of, is_multicast
 from aiolobac.lowpan.adaptation import Packer, Unpacker
 from aiolobac.lowpan.context import Context
 from aiolobac.lowpan.dispatch import Compression, HeaderStack, MeshHeader, parse_stack
 from aiolobac.lowpan.link import OutgoingPacket
+
+_FLOOD_LIFETIME = 30.0
+_RETRY_LIFETIME = 1.0
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -33,6 +37,7 @@ class DeviceConfig:
     next_hops: Mapping[bytes, bytes] | None = None
     """None for a device that takes no part in a mesh."""
     mesh_hops: int = 14
+    request_acks: bool = False
 
 
 @dataclass(slots=True)
@@ -41,6 +46,8 @@ class Reception:
 
     ack: bytes | None = None
     """A frame to send at once."""
+    acknowledged: int | None = None
+    """The sequence number in an acknowledgement, which may be meant for anyone."""
     relay: bytes | None = None
     """A frame to send in its turn."""
     delivery: tuple[bytes, bytes, bytes] | None = None
@@ -53,6 +60,7 @@ class Device:
         self.drops: DropCounter = Counter()
         self.frames_received = 0
         self._pan_id = config.pan_id
+        self._request_acks = config.request_acks
         self._addresses = {self.profile.address, config.eui64}
         self._sequence = rng.randrange(256)
         self._packer = Packer(config.compression, contexts, rng.randrange(0x10000))
@@ -60,7 +68,8 @@ class Device:
         self._unpacker = Unpacker(
             iid_of, contexts, self.drops, limit=self.profile.mtu, restore_checksums=False
         )
-        self._floods = FloodFilter()
+        self._floods = DuplicateFilter(_FLOOD_LIFETIME)
+        self._retries = DuplicateFilter(_RETRY_LIFETIME)
         self._mesh = None
         if config.next_hops is not None:
             address = self.profile.address
@@ -88,7 +97,9 @@ class Device:
         reception = Reception()
         try:
             frame = decode_frame(octets)
-            if self._accepts(frame):
+            if frame.frame_type == FrameType.ACK:
+                reception.acknowledged = frame.sequence
+            elif self._accepts(frame):
                 self._process(frame, now, reception)
         except Dropped as dropped:
             self.drops[dropped.reason] += 1
@@ -114,6 +125,8 @@ class Device:
         self.frames_received += 1
         if frame.ack_request and frame.destination in self._addresses:
             reception.ack = encode_frame(Frame(frame_type=FrameType.ACK, sequence=frame.sequence))
+            if self._retries.repeats(frame, now):
+                raise Dropped("wpan_duplicate")
         stack = parse_stack(lowpan_payload(frame))
         source, destination = stack.ends(frame.source, frame.destination)
         if is_multicast(source):
@@ -122,11 +135,7 @@ class Device:
             raise Dropped("mesh_duplicate" if is_multicast(destination) else "mesh_loop")
 
         if is_multicast(destination):
-            # Without a sequence number nothing would stop the copies, so it is not relayed.
-            if stack.broadcast_sequence is not None:
-                self._floods.check(source, stack, now)
-                if self._mesh and stack.mesh and stack.mesh.hops_left > 1:
-                    reception.relay = self._relay(stack, stack.mesh, BROADCAST)
+            reception.relay = self._flood(stack, source, now)
         elif stack.mesh and destination not in self._addresses:
             if self._mesh is None:
                 raise Dropped("mesh_not_forwarder")
@@ -136,6 +145,17 @@ class Device:
             return
         if packet := self._unpacker.unpack(stack, source, destination, now):
             reception.delivery = packet, source, destination
+
+    def _flood(self, stack: HeaderStack, originator: bytes, now: float) -> bytes | None:
+        """Suppress copies, and pass on what is new (RFC 4944 section 11.1)."""
+        if stack.broadcast_sequence is None:
+            return None  # Nothing would stop the copies.
+        # Content is in the key: an originator may restart, or number all fragments alike.
+        if self._floods.repeats((originator, replace(stack, mesh=None)), now):
+            raise Dropped("mesh_duplicate")
+        if self._mesh and stack.mesh and stack.mesh.hops_left > 1:
+            return self._relay(stack, stack.mesh, BROADCAST)
+        return None
 
     def _relay(self, stack: HeaderStack, header: MeshHeader, hop: bytes) -> bytes | None:
         payload = replace(stack, mesh=replace(header, hops_left=header.hops_left - 1)).encode()
@@ -153,5 +173,6 @@ class Device:
             source_pan=self._pan_id,
             source=self.profile.address,
             payload=payload,
+            ack_request=self._request_acks and destination not in (BROADCAST, *self._addresses),
         )
         return encode_frame(frame)

@@ -1,7 +1,6 @@
 """The IEEE 802.15.4 link: a device, a port that carries its frames, and the pace of a radio."""
 
 import asyncio
-from collections import deque
 from random import Random
 from typing import Any, cast
 
@@ -10,8 +9,9 @@ from aiolobac.drops import Dropped
 from aiolobac.errors import PortError, SettingsError
 from aiolobac.events import LinkEvent, LinkEventKind
 from aiolobac.ieee802154.device import Device, DeviceConfig
-from aiolobac.ieee802154.frames import OCTETS_PER_SECOND, airtime
+from aiolobac.ieee802154.frames import OCTETS_PER_SECOND
 from aiolobac.ieee802154.profile import WpanProfile, is_multicast
+from aiolobac.ieee802154.transmitter import INTERFRAME_SPACING, Transmitter
 from aiolobac.link.interface import (
     QUEUE_HEADROOM,
     URGENT_QUEUE_LIMIT,
@@ -25,10 +25,6 @@ from aiolobac.link.transport import Connector, PortRequest
 from aiolobac.lowpan.context import ContextTable
 from aiolobac.lowpan.link import OutgoingPacket
 
-FRAME_QUEUE_LIMIT = 256
-"""Frames that wait for the air before we stop relaying others' frames."""
-
-_INTERFRAME_SPACING = 640e-6  # macMinLIFSPeriod
 _ROUND_TRIP = 0.25
 _REANNOUNCE_DELAY = 1.0
 _LOCALLY_ADMINISTERED = b"\x02"
@@ -54,14 +50,12 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
         self._listener: LinkListener | None = None
         self._transport: asyncio.DatagramTransport | None = None
         self._closed = asyncio.Event()
-
-        self._data_limit = settings.send_queue + QUEUE_HEADROOM
-        self._data: deque[OutgoingPacket] = deque()
-        self._urgent: deque[OutgoingPacket] = deque()
-        self._frames: deque[tuple[bytes, bool]] = deque()
-        """Relayed frames and those of one packet of ours, whose last one is marked."""
-        self._mid_packet = False
-        self._frames_sent = 0
+        self._transmitter = Transmitter(
+            self._device,
+            retries=settings.frame_retries,
+            data_limit=settings.send_queue + QUEUE_HEADROOM,
+            urgent_limit=URGENT_QUEUE_LIMIT,
+        )
         self._pacer: asyncio.Handle | None = None
         self._announcer: asyncio.Handle | None = None
 
@@ -72,18 +66,15 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
         self._loop.call_soon(self._report_joined)
 
     def send(self, outgoing: OutgoingPacket) -> None:
-        queue = self._urgent if outgoing.urgent else self._data
         if self._listener is None:
             self._device.drops["closed_unsent"] += 1
-        elif len(queue) >= (URGENT_QUEUE_LIMIT if outgoing.urgent else self._data_limit):
-            self._device.drops["link_queue_full"] += 1
         else:
-            queue.append(outgoing)
+            self._transmitter.send(outgoing)
             self._wake()
 
     @property
     def backlog(self) -> int:
-        return len(self._data) + len(self._urgent) + self._mid_packet
+        return self._transmitter.backlog
 
     @property
     def joined(self) -> bool:
@@ -100,7 +91,7 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
     def statistics(self) -> LinkStatistics:
         self._device.expire(self._loop.time())
         return LinkStatistics(
-            frames_sent=self._frames_sent,
+            frames_sent=self._transmitter.frames_sent,
             frames_received=self._device.frames_received,
             backlog=self.backlog,
             drops=dict(self._device.drops),
@@ -121,11 +112,11 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
         reception = self._device.receive(data, self._loop.time())
         if reception.ack:
             self._transmit(reception.ack)
-        if reception.relay and len(self._frames) >= FRAME_QUEUE_LIMIT:
-            self._device.drops["mesh_queue_full"] += 1
-        elif reception.relay:
-            self._frames.append((reception.relay, False))
+        if reception.relay:
+            self._transmitter.relay(reception.relay)
             self._wake()
+        if reception.acknowledged is not None:
+            self._acknowledge(reception.acknowledged)
         if reception.delivery:
             self._listener.packet_received(*reception.delivery)
 
@@ -153,20 +144,22 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
             self._pacer = self._loop.call_soon(self._send_next_frame)
 
     def _send_next_frame(self) -> None:
-        if not self._mid_packet and (queue := self._urgent or self._data):
-            *earlier, last = self._device.frames_for(queue.popleft())
-            self._frames.extend([*((frame, False) for frame in earlier), (last, True)])
-            self._mid_packet = True
-        if not self._frames:
-            self._pacer = None
-            return
-        frame, ends_packet = self._frames.popleft()
-        busy = airtime(frame) + _INTERFRAME_SPACING
-        self._pacer = self._loop.call_later(busy, self._send_next_frame)
-        self._frames_sent += 1
-        self._transmit(frame)
-        if ends_packet and self._listener is not None:
-            self._mid_packet = False
+        backlog, self._pacer = self.backlog, None
+        if transmission := self._transmitter.next_frame():
+            frame, busy = transmission
+            self._pacer = self._loop.call_later(busy, self._send_next_frame)
+            self._transmit(frame)
+        self._report_drained(backlog)
+
+    def _acknowledge(self, sequence: int) -> None:
+        backlog = self.backlog
+        if self._pacer is not None and self._transmitter.acknowledge(sequence):
+            self._pacer.cancel()
+            self._pacer = self._loop.call_later(INTERFRAME_SPACING, self._send_next_frame)
+            self._report_drained(backlog)
+
+    def _report_drained(self, earlier_backlog: int) -> None:
+        if self.backlog < earlier_backlog and self._listener is not None:
             self._listener.link_drained()
 
     def _announce(self) -> None:
@@ -191,11 +184,7 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
         for handle in self._pacer, self._announcer:
             if handle is not None:
                 handle.cancel()
-        if self.backlog:
-            self._device.drops["closed_unsent"] += self.backlog
-        for queue in self._data, self._urgent, self._frames:
-            queue.clear()
-        self._mid_packet = False
+        self._transmitter.clear()
 
 
 def _device_config(settings: Settings, rng: Random) -> DeviceConfig:
@@ -214,4 +203,5 @@ def _device_config(settings: Settings, rng: Random) -> DeviceConfig:
         compression=settings.compression,
         next_hops=settings.next_hops,
         mesh_hops=settings.mesh_hops,
+        request_acks=settings.frame_retries > 0,
     )

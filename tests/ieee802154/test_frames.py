@@ -110,6 +110,13 @@ def test_only_unicast_frames_that_ask_are_acknowledged():
     assert node.receive(frame(BARE, destination=short(0xFFFF), ack_request=True), 0).ack is None
 
 
+def test_a_resent_frame_is_acknowledged_again_but_not_delivered():
+    node, octets = device(2), frame(BARE, ack_request=True)
+    first, again = node.receive(octets, 0), node.receive(octets, 0.1)
+    assert first.delivery
+    assert (again.ack, again.delivery, node.drops) == (first.ack, None, {"wpan_duplicate": 1})
+
+
 @pytest.mark.parametrize(
     ("address", "iid", "option"),
     [

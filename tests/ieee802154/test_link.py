@@ -7,10 +7,10 @@ from random import Random
 
 import pytest
 
-from aiolobac import SettingsError, open_lobac
+from aiolobac import PortError, SettingsError, open_lobac
 from aiolobac.ieee802154.decoder import Decoder
 from aiolobac.ieee802154.frames import FrameType, decode_frame
-from aiolobac.link.ieee802154 import FRAME_QUEUE_LIMIT
+from aiolobac.ieee802154.transmitter import FRAME_QUEUE_LIMIT
 from aiolobac.testing import LoopbackBus, LoopbackRadio, virtual_time
 from tests.ieee802154.support import frame, short
 from tests.lowpan import tshark
@@ -198,6 +198,28 @@ async def test_acks_are_sent_and_drops_are_reported(radio, join):
     assert node.statistics().drops == {"wpan_secured": 1, "lowpan_reassembly_timeout": 1}
 
 
+@pytest.mark.parametrize(("retries", "arrivals"), [(0, range(3)), (7, [10])])
+async def test_retries_carry_fragments_across_a_lossy_mesh_once(radio, join, retries, arrivals):
+    radio.topology, radio.loss, radio.reordering = LINE, 0.1, 0.1
+    first, *_, last = [await join(n, next_hops=ROUTES[n], frame_retries=retries) for n in ROUTES]
+    async with first.udp() as out, last.udp(port=40000):
+        for _ in range(10):
+            await out.sendto(NOISE[:1000], (str(last.link_local), 40000))
+        await asyncio.sleep(30)
+    assert last.statistics().datagrams_received in arrivals
+
+
+async def test_a_frame_that_nobody_acknowledges_is_given_up(radio, join):
+    node = await join(1, frame_retries=3, router_discovery=False)
+    async with node.udp() as out:
+        for destination in "fe80::ff:fe00:9", "ff02::1":
+            await out.sendto(b"data", (destination, 40000))
+        await asyncio.sleep(1)
+    sent = [decode_frame(octets) for octets in radio.frames if b"data" in octets]
+    assert [each.ack_request for each in sent] == [True] * 4 + [False]
+    assert node.statistics().drops["wpan_no_ack"] == 1
+
+
 async def test_closing_counts_what_was_not_sent(radio):
     async with open_lobac(radio, linger=0, router_discovery=False) as node, node.udp() as out:
         for _ in range(5):
@@ -206,6 +228,18 @@ async def test_closing_counts_what_was_not_sent(radio):
     await asyncio.sleep(1)
     assert node.statistics().drops["closed_unsent"] == 5
     assert len(radio.frames) == sent
+
+
+async def test_a_lost_port_fails_the_waiters():
+    class Fragile(LoopbackRadio):
+        async def connect(self, request, protocol):
+            transport = await super().connect(request, protocol)
+            asyncio.get_running_loop().call_later(0.5, transport.abort)
+            return transport
+
+    with virtual_time(), pytest.raises(PortError, match="Fragile is lost"):
+        async with open_lobac(Fragile()) as node:
+            await node.ping("fe80::1")
 
 
 async def test_the_same_seed_gives_the_same_run():
