@@ -53,6 +53,10 @@ class MacClient:
         """Unconfirmed requests by lane. Callers keep each within its bound."""
         self.drops: DropCounter = Counter()
 
+    @property
+    def rotation(self) -> float | None:
+        return self._mac.rotation
+
     async def open(self) -> None:
         await self._mac.open()
 

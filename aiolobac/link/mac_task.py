@@ -63,6 +63,10 @@ class MacTask(asyncio.Protocol):
     def mac(self) -> int:
         return self._station.mac
 
+    @property
+    def rotation(self) -> float | None:
+        return self._station.rotation
+
     async def open(self) -> None:
         await open_port(self._connector, self._config.request, self)
 

@@ -120,7 +120,7 @@ class MstpLink(Link):
 
     @property
     def round_trip(self) -> float:
-        rotation = None if self._client is None else self._client.snapshot().ring.rotation
+        rotation = None if self._client is None else self._client.rotation
         # A turn of the token each way and one to spare, and two frames of 100 octets.
         return 3 * (0.3 if rotation is None else rotation) + 200 / self.octets_per_second
 

@@ -18,6 +18,7 @@ from aiolobac.mstp.service import Command
 from aiolobac.mstp.statistics import RingStatistics
 
 T_START = 30.0
+T_REAP = 1.0
 T_STOP = 2.5
 """Time for the longest frame at the lowest rate, and for passing the token after it."""
 
@@ -42,6 +43,10 @@ class MacProcess:
         self._watcher: asyncio.Task[None] | None = None
         self._running = False
         self._snapshot = Snapshot(RingStatistics(), {})
+
+    @property
+    def rotation(self) -> float | None:
+        return self._snapshot.ring.rotation
 
     async def open(self) -> None:
         self._check_connector()
@@ -80,7 +85,8 @@ class MacProcess:
             if self._process is not None:
                 # It has left the bus or is past asking, and waiting after a kill is brief.
                 self._process.kill()
-                self._process.wait()
+                with suppress(subprocess.TimeoutExpired):  # unless it is stuck in a driver
+                    self._process.wait(T_REAP)
             if self._watcher is not None:
                 await self._watcher
 

@@ -47,6 +47,9 @@ class State(Enum):
     ANSWER_DATA_REQUEST = auto()
 
 
+_SENDING_DATA = (State.DONE_WITH_TOKEN, State.WAIT_FOR_REPLY)
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class MasterParameters:
     max_master: int = MAX_MASTER
@@ -182,6 +185,15 @@ class Master:
         self._counts["turns_forgone"] += 1
         self.transmission = None
         self.stand_down()
+
+    def finish(self) -> None:
+        """Send no more data: drop what is queued, and let the token go next."""
+        self._queue.clear()
+        if self.sole_master:
+            self.transmission = None
+            self.stand_down()
+        elif self.transmission is not None and self.state in _SENDING_DATA:
+            self._use_token()
 
     def stand_down(self) -> None:
         """Give up the token, if we have it, since there may be another."""

@@ -96,6 +96,9 @@ class SendQueue:
     def put_back(self, queued: QueuedFrame) -> None:
         self._lanes.setdefault(queued.lane, deque()).appendleft(queued)
 
+    def clear(self) -> None:
+        self._lanes.clear()
+
     def take(self) -> QueuedFrame | None:
         for lane, frames in self._lanes.items():
             del self._lanes[lane]

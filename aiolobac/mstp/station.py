@@ -92,7 +92,8 @@ class Station:
 
     def leave(self) -> None:
         """Take no further turn. One that has begun goes on while `busy`."""
-        self._muted = True
+        self._muted, self._choosing = True, False
+        self._master.finish()
 
     # What the owner asks
 
@@ -125,10 +126,12 @@ class Station:
     def busy(self) -> bool:
         """Whether other stations are waiting for us."""
         master = self._master
-        if master.sole_master:
-            return False
         answering = master.state is State.ANSWER_DATA_REQUEST
         return answering or self.holds_token or master.transmission is not None
+
+    @property
+    def rotation(self) -> float | None:
+        return self._diagnosis.rotation
 
     def statistics(self, now: float) -> RingStatistics:
         successor = self._master.next_station

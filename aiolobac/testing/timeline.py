@@ -18,11 +18,13 @@ class Timeline:
         self._order = count()
         self._timer: asyncio.TimerHandle | None = None
         self._instant: float | None = None
+        self._latest = -NEVER
 
     def now(self) -> float:
         if self._instant is not None:
             return self._instant
-        loop_time = asyncio.get_running_loop().time()
+        # uvloop's clock counts whole milliseconds, so it can be behind an instant that has run.
+        loop_time = max(asyncio.get_running_loop().time(), self._latest)
         return min(loop_time, self._events[0][0]) if self._events else loop_time
 
     def call_at(self, when: float, callback: Callable[[], None]) -> None:
@@ -33,6 +35,7 @@ class Timeline:
 
     def clear(self) -> None:
         self._events.clear()
+        self._latest = -NEVER
         self._arm()
 
     def _arm(self) -> None:
@@ -46,6 +49,7 @@ class Timeline:
         """One instant for each turn of the loop, so that applications can act in between."""
         events, self._timer = self._events, None
         self._instant = instant = events[0][0]
+        self._latest = instant
         try:
             while events and events[0][0] <= instant:
                 heapq.heappop(events)[2]()

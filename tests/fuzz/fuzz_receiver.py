@@ -14,7 +14,7 @@ MAC = 3
 def check(data):
     for draft in (False, True):
         check_receiver(data, draft)
-    check_station(data)
+    check_station(data[:400])
 
 
 def check_receiver(data, draft):

@@ -196,10 +196,12 @@ async def noisy_run(seed):
     with virtual_time():
         bus = LoopbackBus(seed=seed, bit_error_rate=1e-4, drop_rate=0.002)
         with bus.tap(lambda *entry: log.append(entry)):
-            async with open_lobac(bus, mac=1, max_master=3) as node:
-                async with open_lobac(bus, mac=2, max_master=3):
-                    for _ in range(10):
-                        await node.ping_all("ff02::1", size=500, timeout=0.3)
+            async with (
+                open_lobac(bus, mac=1, max_master=3) as node,
+                open_lobac(bus, mac=2, max_master=3),
+            ):
+                for _ in range(10):
+                    await node.ping_all("ff02::1", size=500, timeout=0.3)
     return log, node.statistics()
 
 

@@ -228,9 +228,10 @@ async def test_a_slot_that_was_slept_through_comes_round_after_all_the_others(se
     assert 0.5 + 0.21 + 0.03 <= segment.log[0][0] < 0.5 + 0.21 + 0.04
 
 
-async def test_closing_passes_the_token_on(segment):
-    first, second, third = await segment.ring(1, 2, 3)
-    second.send(1, b"x" * 1500)
+async def test_closing_ends_the_frame_in_hand_and_passes_the_token_on(segment):
+    first, second, third = await segment.ring(1, 2, 3, max_info_frames=9)
+    for _ in range(9):
+        second.send(1, b"x" * 1500)
     await asyncio.sleep(0.1)
     await second.task.aclose()
     await asyncio.sleep(1)

@@ -52,7 +52,9 @@ def driver(monkeypatch):
     calls, real = [], fcntl.ioctl
 
     def ioctl(fd, request, argument=0, *rest):
-        if request in (TIOCSSERIAL, TIOCSRS485):
+        if request in (termios.TIOCMBIS, termios.TIOCMBIC, termios.TIOCMSET):
+            assert not array.array("i", argument)[0] & termios.TIOCM_RTS, "RTS set from Python"
+        elif request in (TIOCSSERIAL, TIOCSRS485):
             calls.append((request, array.array("i", argument).tolist()))
         elif request not in (TIOCGSERIAL, TIOCGRS485):
             return real(fd, request, argument, *rest)
@@ -197,7 +199,7 @@ async def test_l19_a_forbidden_port_names_the_group(pty, monkeypatch):
     def forbidden(*arguments, **options):  # root is refused nothing, so stand in for the kernel
         raise serial.SerialException(errno.EACCES, "could not open port")
 
-    monkeypatch.setattr(serial, "Serial", forbidden)
+    monkeypatch.setattr(serial.Serial, "open", forbidden)
     assert f"usermod -aG {pty.path.group()}" in await refusal(pty.path, isolation="inline")
 
 

@@ -37,7 +37,7 @@ class SerialConnector(Connector):
     async def connect(self, request: PortRequest, protocol: Any) -> asyncio.BaseTransport:
         path = request.url.split("://", 1)[-1]
         try:
-            port = serial.Serial(path, request.baud, timeout=0, write_timeout=0, exclusive=True)
+            port = _Serial(path, request.baud, timeout=0, write_timeout=0, exclusive=True)
         except _PORT_ERRORS as error:
             raise PortError(_explain(path, error)) from error
         try:
@@ -54,6 +54,11 @@ class SerialConnector(Connector):
             transport.abort()
             raise
         return transport
+
+
+class _Serial(serial.Serial):
+    def _update_rts_state(self) -> None:
+        """Leave RTS to the driver. pyserial raises it at every open, which can jam the bus."""
 
 
 class _Transport(SerialTransport):  # type: ignore[misc]
