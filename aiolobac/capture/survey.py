@@ -225,7 +225,9 @@ class Survey:
             return
         elif holder not in (None, station.mac) and previous.source != station.mac:
             # Without times, a poll may be the making of a new token after a silence.
-            station.out_of_turn += silence is not None or frame.frame_type != _POLL
+            if silence is not None or frame.frame_type != _POLL:
+                station.out_of_turn += 1
+                return
         if frame.frame_type not in (_TOKEN, _POLL_REPLY):
             self._holder = station.mac
 
@@ -248,14 +250,16 @@ class Survey:
         if question.frame_type == _POLL:
             self._station(question.destination).polls_unanswered += 1
             self.polling_time += min(interval or 0, T_NO_TOKEN)
-        elif question.frame_type == _TOKEN and not _is_double(question, frame, interval):
+        elif question.frame_type == _TOKEN:
+            if frame.source != question.source or _is_double(question, frame, interval):
+                return
             station = self._station(question.destination)
             station.tokens_missed += 1
             station.missed_in_a_row += 1
             sender = self._station(question.source)
             if station.missed_in_a_row > 1:
                 sender.successor = sender.last_poll = None
-        elif _asks_for_answer(question) and question.frame_type != _TOKEN:
+        elif _asks_for_answer(question):
             self._station(question.destination).requests_unanswered += 1
 
     def _count(self, station: Station, frame: Frame, time: float | None) -> None:

@@ -77,6 +77,9 @@ class _Shell(AsynchronousCli):  # type: ignore[misc]
         self._terminal.at_prompt = True
         try:
             return await super().raw_input(PROMPT)
+        except asyncio.CancelledError:
+            say()  # leave the prompt's line
+            raise
         finally:
             self._terminal.at_prompt = False
 

@@ -20,6 +20,11 @@ MAX_SHOWN = 1024
 Command: TypeAlias = tuple[Callable[..., Any], ArgumentParser]
 
 
+class _Parser(ArgumentParser):
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        return self.parse_intermixed_args(args, namespace)  # so that options may precede TEXT
+
+
 class Session:
     """A node and the sockets that the user has opened on it."""
 
@@ -35,7 +40,7 @@ class Session:
     def commands(self) -> dict[str, Command]:
         methods = self.ping, self.send, self.listen, self.addresses, self.neighbours
         commands: dict[str, Command] = {
-            method.__name__: (method, ArgumentParser(method.__name__, description=method.__doc__))
+            method.__name__: (method, _Parser(method.__name__, description=method.__doc__))
             for method in (*methods, self.contexts, self.ring, self.counters)
         }
         add = commands["ping"][1].add_argument
@@ -46,7 +51,7 @@ class Session:
         add("destination", metavar="DEST")
         add("port", metavar="PORT", type=int)
         add("words", metavar="TEXT", nargs="*")
-        add("-x", dest="as_hex", action="store_true", help="the text is hexadecimal")
+        add("-x", dest="digits", metavar="HEX", default="", help="octets to send after the text")
         add("-p", dest="local", metavar="PORT", type=int, default=0, help="send from this port")
         add = commands["listen"][1].add_argument
         add("port", metavar="PORT", type=int)
@@ -65,11 +70,10 @@ class Session:
         await Pinger(destination, count=count, size=size).run(self._node)
 
     async def send(
-        self, destination: str, port: int, words: list[str], as_hex: bool, local: int
+        self, destination: str, port: int, words: list[str], digits: str, local: int
     ) -> None:
         """Send UDP, and print any reply."""
-        host, text = parse_host(destination), " ".join(words)
-        data = bytes.fromhex(text) if as_hex else text.encode()
+        host, data = parse_host(destination), " ".join(words).encode() + bytes.fromhex(digits)
         await get_ready(self._node, host)
         sock = self._socket(local)
         await sock.sendto(data, (host, port))

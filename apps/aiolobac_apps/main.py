@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import typer
+from typer.core import TyperGroup
 
 from aiolobac_apps.cli import build_app
 from aiolobac_apps.exits import CommandError, ExitCode, Stopped
@@ -48,9 +49,15 @@ def _report(arguments: list[str]) -> int:
 
 
 def _invoke(arguments: list[str]) -> None:
+    command, name = typer.main.get_command(build_app(arguments[0])), "aiolobac"
+    # Groups are stepped over: Typer would import pydantic to parse even their absent options.
+    while isinstance(command, TyperGroup) and arguments and arguments[0] in command.commands:
+        word, *arguments = arguments
+        command, name = command.commands[word], f"{name} {word}"
     # Not through the command's `main`, which has its own ideas about signals and pipes.
-    command = typer.main.get_command(build_app(arguments[0]))
-    with command.make_context("aiolobac", arguments) as context:
+    with command.make_context(
+        name, arguments, help_option_names=["-h", "--help"], max_content_width=100
+    ) as context:
         command.invoke(context)
 
 

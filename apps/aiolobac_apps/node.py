@@ -13,9 +13,6 @@ from aiolobac_apps.runner import at_most
 
 ADDRESS_CHECK = 0.5
 
-# The library logs all other events as warnings, and keeps those from flooding.
-_ROUTINE = (LinkEventKind.JOINED, LinkEventKind.SOLE_MASTER, LinkEventKind.PORT_RESTORED)
-
 
 async def serve(
     port: Port, settings: Keywords, echo_ports: Iterable[int], duration: float | None
@@ -28,7 +25,7 @@ async def serve(
                     say(f"Echoing UDP port {number}")
                 await narrate(node)
         finally:
-            note(_summary(node))
+            note(summary(node))
 
 
 async def echo(sock: UdpSocket) -> None:
@@ -49,6 +46,8 @@ async def narrate(node: Node) -> None:
     events = node.events()
     if node.mac is not None:
         say(f"Station {node.mac} at {node.octets_per_second * 10:.0f} bit/s")
+    # The library logs all other events as warnings, and keeps those from flooding.
+    routine = {LinkEventKind.JOINED, LinkEventKind.SOLE_MASTER, LinkEventKind.PORT_RESTORED}
     known: tuple[IPv6Address, ...] = ()
     while True:
         current = node.addresses
@@ -61,11 +60,13 @@ async def narrate(node: Node) -> None:
         known = current
         async with at_most(ADDRESS_CHECK):
             event = await anext(events)
-            if event.kind in _ROUTINE:
+            if event.kind is LinkEventKind.JOINED:
+                routine.discard(LinkEventKind.SOLE_MASTER)
+            if event.kind in routine:
                 say(event.message[:1].upper() + event.message[1:], "green")
 
 
-def _summary(node: Node) -> str:
+def summary(node: Node) -> str:
     counts = node.statistics()
     text = f"{counted(counts.packets_received, 'packet')} received, {counts.packets_sent:,} sent"
     drops = ", ".join(f"{reason} {count:,}" for reason, count in counts.drops.items())

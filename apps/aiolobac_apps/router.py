@@ -9,7 +9,7 @@ from pathlib import Path
 from aiolobac import Settings, SettingsError, open_lobac
 from aiolobac.link.registry import Port
 from aiolobac_apps.cli.options import Keywords
-from aiolobac_apps.node import _summary, narrate
+from aiolobac_apps.node import narrate, summary
 from aiolobac_apps.output import note, say
 from aiolobac_apps.runner import at_most
 from aiolobac_apps.tun import open_tun
@@ -43,7 +43,7 @@ async def route(
                     _mention_forwarding()
                 await narrate(node)
         finally:
-            note(_summary(node))
+            note(summary(node))
 
 
 def _mention_forwarding() -> None:

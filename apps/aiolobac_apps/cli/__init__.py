@@ -24,12 +24,8 @@ COMMANDS: dict[str, Callable[..., None] | typer.Typer] = {
 
 def build_app(wanted: str) -> typer.Typer:
     """The application, with only the `wanted` command if there is one: each takes time to build."""
-    app = typer.Typer(
-        add_completion=False,
-        # Rich's help takes longer to load than all the rest.
-        rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    )
+    # Rich's help would take longer to load than all the rest.
+    app = typer.Typer(add_completion=False, rich_markup_mode=None)
     app.callback()(_root)
     for name in [wanted] if wanted in COMMANDS else COMMANDS:
         command = COMMANDS[name]

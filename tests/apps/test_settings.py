@@ -1,0 +1,95 @@
+import pytest
+
+from aiolobac import Settings, SettingsError
+from aiolobac_apps.cli.options import FLAGS
+from aiolobac_apps.settings import gather
+
+TOML = """\
+# Büro
+mac = 3
+baud = 38400
+max-master = 10
+
+[contexts]
+0 = "aaaa::/64"
+"""
+VALUES = {"mac": 3, "baud": 38400, "max_master": 10, "contexts": {"0": "aaaa::/64"}}
+
+
+@pytest.fixture
+def config(tmp_path):
+    path = tmp_path / "node.toml"
+    path.write_text(TOML, "utf-8")
+    return path
+
+
+def test_every_flag_is_a_setting():
+    assert FLAGS.keys() <= Settings.model_fields.keys()
+
+
+def test_only_what_was_given_is_passed_on():
+    assert gather({"mac": None, "contexts": [], "draft": False}, None) == {"draft": False}
+
+
+def test_flags_beat_variables_which_beat_the_file(config, monkeypatch):
+    monkeypatch.setenv("AIOLOBAC_MAC", "4")
+    monkeypatch.setenv("AIOLOBAC_BAUD", "9600")
+    monkeypatch.setenv("AIOLOBAC_MAX_MASTER", "")
+    settings = Settings.parse(gather({"mac": "5"}, config))
+    assert (settings.mac, settings.baud, settings.max_master) == (5, 9600, 10)
+
+
+def test_variables_hold_lists_switches_and_the_file(config, monkeypatch):
+    monkeypatch.setenv("AIOLOBAC_CONFIG", str(config))
+    monkeypatch.setenv("AIOLOBAC_CONTEXTS", "1=fd00:1::/64, 2=fd00:2::/48")
+    monkeypatch.setenv("AIOLOBAC_ADDRESSES", "fd00::1,fd00::2")
+    monkeypatch.setenv("AIOLOBAC_RECONNECT", "no")
+    settings = Settings.parse(gather({}, None))
+    assert (settings.mac, settings.reconnect, list(settings.contexts)) == (3, False, [1, 2])
+    assert list(map(str, settings.addresses)) == ["fd00::1", "fd00::2"]
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+)
+def test_a_file_from_notepad_reads_like_a_clean_one(config, encoding, ending):
+    config.write_bytes(TOML.replace("\n", ending).encode(encoding))
+    assert gather({}, config) == VALUES
+
+
+@pytest.mark.parametrize(
+    ("octets", "complaint"),
+    [
+        (b"max_mastr = 3", r"'max_mastr' \(did you mean 'max_master'\?\) \(from .*node.toml\)"),
+        (b"mac = 200", r"mac=200: .* 0 to 127.*\(from .*node.toml\)"),
+        (b"\nmac = auto", r"node.toml: .*line 2.*: mac = auto"),
+        (b"max_master = 3\nmax-master = 4", "max-master is given twice"),
+        (b"capture = 'B\xfcro.pcapng'", "capture is not in UTF-8"),
+        (b"\x7fELF\0\0\0\1", "is not a TOML file"),
+    ],
+)
+def test_a_wrong_file_is_explained(config, octets, complaint):
+    config.write_bytes(octets)
+    with pytest.raises(SettingsError, match=complaint):
+        gather({}, config)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "complaint"),
+    [
+        ("AIOLOBAC_BUAD", "9600", r"did you mean AIOLOBAC_BAUD\?"),
+        ("AIOLOBAC_BAUD", "1200", r"\(from AIOLOBAC_BAUD\)"),
+        ("AIOLOBAC_CONTEXTS", "aaaa::/64", "not of the form ID=PREFIX"),
+    ],
+)
+def test_a_wrong_variable_is_named(monkeypatch, name, value, complaint):
+    monkeypatch.setenv(name, value)
+    with pytest.raises(SettingsError, match=complaint):
+        gather({}, None)
+
+
+def test_a_variable_that_is_nothing_like_a_setting_is_only_mentioned(monkeypatch, capsys):
+    monkeypatch.setenv("AIOLOBAC_XYZZY", "1")
+    assert gather({}, None) == {}
+    assert "AIOLOBAC_XYZZY" in capsys.readouterr().err
