@@ -32,6 +32,7 @@ LINK_SETTINGS: Mapping[LinkKind, frozenset[str]] = {
     ),
     "ieee802154": frozenset(
         {"pan_id", "short_address", "eui64", "next_hops", "mesh_hops", "compression"}
+        | {"frame_retries"}
     ),
 }
 
@@ -188,6 +189,9 @@ class Settings(BaseModel):
     )
     mesh_hops: Integer = Field(
         14, ge=1, le=255, description="Hops that our frames may take in a mesh."
+    )
+    frame_retries: Integer = Field(
+        0, ge=0, le=7, description="Ask for acknowledgements, and resend a frame this many times."
     )
     compression: Literal["iphc", "hc1", "none"] = Field(
         "iphc", description="The header compression that we send."

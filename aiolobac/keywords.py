@@ -28,6 +28,7 @@ class Keywords(TypedDict, total=False):
     eui64: str | bytes | None
     next_hops: Mapping[Any, int | str | bytes] | None
     mesh_hops: int
+    frame_retries: int
     compression: Literal["iphc", "hc1", "none"]
 
     send_queue: int

@@ -265,6 +265,7 @@ async def _run_node(connector: Connector, url: str, settings: Settings) -> Async
             driver.close()
     finally:
         await link.aclose()
+    await asyncio.sleep(0)  # so that each protocol's `connection_lost` has run by now
 
 
 async def _linger(driver: Driver, seconds: float) -> None:

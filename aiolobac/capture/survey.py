@@ -223,10 +223,10 @@ class Survey:
         elif _is_double(previous, frame, silence):
             station.double_answers += 1
             return
-        elif holder not in (None, station.mac) and previous.source != station.mac:
+        elif holder is not None and station.mac not in (holder, previous.source):
             # Without times, a poll may be the making of a new token after a silence.
-            if silence is not None or frame.frame_type != _POLL:
-                station.out_of_turn += 1
+            station.out_of_turn += silence is not None or frame.frame_type != _POLL
+            if frame.frame_type != _POLL:
                 return
         if frame.frame_type not in (_TOKEN, _POLL_REPLY):
             self._holder = station.mac

@@ -53,19 +53,6 @@ class Timer:
         self._clock._running.pop(self, None)
 
 
-class Stopwatch:
-    def __init__(self, clock: Clock, *, running: bool) -> None:
-        self._clock, self.running = clock, running
-        self._before, self._since = 0.0, clock.now
-
-    @property
-    def elapsed(self) -> float:
-        return self._before + (self._clock.now - self._since if self.running else 0)
-
-    def set_running(self, running: bool) -> None:
-        self._before, self._since, self.running = self.elapsed, self._clock.now, running
-
-
 class RateLimit:
     """A token bucket: `burst` actions at once, then `per_second`."""
 

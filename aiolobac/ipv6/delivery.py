@@ -48,14 +48,13 @@ class Delivery:
         else:
             self._deliver_payload(packet, chain, station)
 
-    def deliver_discovery(self, packet: Packet, station: bytes) -> None:
-        """Take in a packet that may be for neighbour discovery, and is for nothing else."""
+    def deliver_discovery(self, packet: Packet, station: bytes | None, reason: str) -> None:
+        """Take in a packet if it is for neighbour discovery, or else drop it for `reason`."""
         match upper_layer(packet):
             case (NextHeader.ICMPV6, message) if message and message[0] in ND_MESSAGES:
                 self.deliver(packet, station)
             case _:
-                ours = self._interface.addresses.is_usable(packet.source)
-                raise Dropped("ipv6_own_source" if ours else "ipv6_address_unusable")
+                raise Dropped(reason)
 
     def report_failure(self, sent: Packet, errno: int) -> None:
         """Tell whoever sent a packet of ours that it did not arrive."""

@@ -1,15 +1,15 @@
 """The state that all parts of one stack share, and their way out to the link."""
 
 from collections import Counter, deque
-from collections.abc import Callable
 from dataclasses import dataclass
+from math import inf
 from random import Random
 
 from aiolobac.drops import DropCounter
 from aiolobac.inet import NextHeader
 from aiolobac.ipv6.addresses import AddressTable, OwnAddress
 from aiolobac.ipv6.addressing import LINK_LOCAL_PREFIX, is_multicast, text
-from aiolobac.ipv6.clock import Clock, ExpiringMap, RateLimit, Stopwatch, Timer
+from aiolobac.ipv6.clock import Clock, ExpiringMap, RateLimit
 from aiolobac.ipv6.events import AddressesChanged, Event, Notice
 from aiolobac.ipv6.parameters import LinkState, Parameters
 from aiolobac.ipv6.wire.nd import ND_HOP_LIMIT, NdMessage, NeighborSolicitation
@@ -19,8 +19,8 @@ from aiolobac.lowpan.link import OutgoingPacket
 
 REACHABLE_TIME = 30.0
 RETRANS_TIMER = 1.0
-_CLOSE_ENOUGH = 0.01
 
+MAX_QUEUED_ND = 256
 MAX_GHC_PEERS = 256
 GHC_LIFETIME = 600.0
 """How long a neighbour's word on GHC holds before we ask again (RFC 7400 section 3.3)."""
@@ -46,10 +46,6 @@ class Interface:
         self.link, self.profile = link, link.profile
         self.parameters, self.rng = parameters, rng
         self.clock = Clock(now)
-        self.uptime = Stopwatch(self.clock, running=link.joined)
-        """Runs only while the link sends."""
-        self.rejoin_limit = RateLimit(self.clock, burst=3, per_second=1 / 300)
-        """On a noisy ring all stations rejoin often, and must not all speak up every time."""
         self.addresses = AddressTable(self.clock, self.link_local_of(self.profile.address))
         self.link_address_option = SourceLinkAddress(
             self.profile.encode_option(self.profile.address)
@@ -67,6 +63,9 @@ class Interface:
 
         self.counters = Counters()
         self.drops: DropCounter = Counter()
+        self.nd_ticket = 0
+        """The value of `departed` at which all neighbour discovery sent so far will have left."""
+        self._latest_nd = ExpiringMap[bytes, tuple[bytes, int]](self.clock, MAX_QUEUED_ND)
         self._ghc_peers = ExpiringMap[bytes, bool](self.clock, MAX_GHC_PEERS)
         self._notice_limit = RateLimit(self.clock, burst=20, per_second=1 / 60)
         self._warned = ExpiringMap[str, bool](self.clock, limit=20)
@@ -79,6 +78,11 @@ class Interface:
     @property
     def backlog(self) -> int:
         return self.link.backlog + len(self.outgoing)
+
+    @property
+    def departed(self) -> int:
+        """How many packets have left the link's queue."""
+        return self.counters.packets_sent - self.backlog
 
     @property
     def congested(self) -> bool:
@@ -111,6 +115,13 @@ class Interface:
         payload = message.to_icmp().encode(source, destination)
         packet = Packet(source, destination, NextHeader.ICMPV6, payload, ND_HOP_LIMIT)
         next_hop = link_address or self.profile.multicast(destination)
+        # A busy router is asked again before its answers are out. Repeats would only bury it.
+        conversation = next_hop + source + destination
+        latest, ticket = self._latest_nd.get(conversation) or (None, 0)
+        if payload == latest and self.departed < ticket:
+            return
+        self.nd_ticket = max(self.nd_ticket, self.departed) + 1
+        self._latest_nd.put(conversation, (payload, self.nd_ticket), inf)
         # These messages are what repairs contexts that are out of step, so they rely on none.
         self.outgoing.append(
             OutgoingPacket(packet.encode(), next_hop, urgent=True, use_contexts=False)
@@ -155,53 +166,3 @@ class Interface:
             options = self.link_address_option, OUR_CAPABILITIES
             self.send_nd(NeighborSolicitation(target, options=options), target, link_address)
         return bool(known)
-
-
-class Retry:
-    """Repeats a request until it is stopped, doubling the wait each time (RFC 7048).
-
-    A ring can slow down a hundredfold when its stations all have data, and stands still while
-    we are out of it. So each wait is judged again when it ends, by the link's pace then.
-    """
-
-    def __init__(
-        self, interface: Interface, send: Callable[[], None], give_up: Callable[[], None]
-    ) -> None:
-        self._interface, self._send, self._give_up = interface, send, give_up
-        self._timer = Timer(interface.clock, self._check)
-        self._attempts = 0
-        self._waiting_since = 0.0
-        self.sent = 0
-
-    @property
-    def running(self) -> bool:
-        return self._timer.running
-
-    @property
-    def wait(self) -> float:
-        """How long the latest request is given."""
-        return self._interface.patience * (1 << self.sent - 1)
-
-    def start(self, attempts: int) -> None:
-        self._attempts, self.sent = attempts, 0
-        self._attempt()
-
-    def stop(self) -> None:
-        self._timer.stop()
-
-    def _attempt(self) -> None:
-        self.sent += 1
-        self._waiting_since = self._interface.uptime.elapsed
-        self._timer.start(self.wait)
-        self._send()
-
-    def _check(self) -> None:
-        remaining = self._waiting_since + self.wait - self._interface.uptime.elapsed
-        if not self._interface.link.joined:
-            self._timer.start(self._interface.patience)
-        elif remaining > _CLOSE_ENOUGH:
-            self._timer.start(remaining)
-        elif self.sent < self._attempts:
-            self._attempt()
-        else:
-            self._give_up()

@@ -11,7 +11,8 @@ from functools import partial
 from aiolobac.drops import Dropped
 from aiolobac.ipv6.addressing import solicited_node
 from aiolobac.ipv6.clock import Timer
-from aiolobac.ipv6.interface import Interface, Retry
+from aiolobac.ipv6.interface import Interface
+from aiolobac.ipv6.retry import Retry
 from aiolobac.ipv6.wire.nd import NeighborAdvertisement, NeighborSolicitation
 from aiolobac.ipv6.wire.packet import Packet
 

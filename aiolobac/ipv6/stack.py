@@ -21,6 +21,7 @@ from aiolobac.ipv6.neighbors import NeighborCache
 from aiolobac.ipv6.output import Output
 from aiolobac.ipv6.parameters import LinkState, Parameters
 from aiolobac.ipv6.ports import PortTable
+from aiolobac.ipv6.router.forwarding import Forwarder
 from aiolobac.ipv6.router.registry import Registry
 from aiolobac.ipv6.router.role import Router
 from aiolobac.ipv6.wire.icmp import Echo
@@ -77,9 +78,8 @@ class Stack:
         self.interface.clock.advance(now)
 
     def link_changed(self, now: float) -> None:
-        """The link may have begun or ceased to send, or have found new neighbours."""
+        """The link may have begun to send, or have found new neighbours."""
         self.advance(now)
-        self.interface.uptime.set_running(self.interface.link.joined)
         if self.interface.link.joined:
             self.role.link_up()
 
@@ -143,24 +143,28 @@ class Stack:
             raise Dropped("ipv6_source")
         if destination == UNSPECIFIED or scope(destination) < LINK_SCOPE:
             raise Dropped("ipv6_destination")
-        if station is None:
-            self._router().forwarder.check_from_uplink(packet)
-        ours = addresses.is_usable(destination) or addresses.is_member(destination)
-        if ours and not addresses.is_usable(packet.source):
-            self._delivery.deliver(packet, station)
-        elif station is not None and (ours or self._discovery.listens_at(destination)):
-            self._delivery.deliver_discovery(packet, station)
+        forwarder = self.role.forwarder if isinstance(self.role, Router) else None
+        if forwarder and station is None:
+            forwarder.check_from_uplink(packet)
+        if addresses.is_usable(destination) or addresses.is_member(destination):
+            self._deliver(packet, station, forwarder)
         elif is_multicast(destination):
             raise Dropped("ipv6_group_not_joined")
-        elif isinstance(self.role, Router) and not broadcast:
-            self.role.forwarder.forward(packet, station)
+        elif self._discovery.listens_at(destination):
+            self._delivery.deliver_discovery(packet, station, "ipv6_address_unusable")
+        elif forwarder and not broadcast:
+            forwarder.forward(packet, station)
         else:
             raise Dropped("ipv6_not_ours")
 
-    def _router(self) -> Router:
-        if not isinstance(self.role, Router):
-            raise RuntimeError("only a router has an uplink")
-        return self.role
+    def _deliver(self, packet: Packet, station: bytes | None, forwarder: Forwarder | None) -> None:
+        # A station that uses a source which is not its own still hears from ND that it may not.
+        if self.interface.addresses.is_usable(packet.source):
+            self._delivery.deliver_discovery(packet, station, "ipv6_own_source")
+        elif forwarder and station is not None and forwarder.lies_beyond_uplink(packet.source):
+            self._delivery.deliver_discovery(packet, station, "forward_spoofed_source")
+        else:
+            self._delivery.deliver(packet, station)
 
     def _take_looped(self) -> None:
         while self._output.looped:

@@ -12,7 +12,8 @@ from aiolobac.ipv6.addresses import OwnAddress
 from aiolobac.ipv6.addressing import UNSPECIFIED, solicited_node, text
 from aiolobac.ipv6.host.registration import Registrations
 from aiolobac.ipv6.host.routes import DefaultRouter
-from aiolobac.ipv6.interface import Interface, Retry
+from aiolobac.ipv6.interface import Interface
+from aiolobac.ipv6.retry import Retry
 from aiolobac.ipv6.wire.nd import NeighborSolicitation
 
 DUP_ADDR_DETECT_TRANSMITS = 1
@@ -105,7 +106,7 @@ class Claims:
         elif routers:
             claim.detection.stop()
             self._interface.set_usable(claim.entry, False)
-        elif not claim.needs_router:
+        elif claim.unique or not claim.needs_router:
             self._detect(claim)
 
     def _detect(self, claim: _Claim) -> None:

@@ -6,7 +6,8 @@ from aiolobac.drops import Dropped
 from aiolobac.ipv6.addressing import text
 from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.host.routes import DefaultRouter
-from aiolobac.ipv6.interface import Interface, Retry
+from aiolobac.ipv6.interface import Interface
+from aiolobac.ipv6.retry import Retry
 from aiolobac.ipv6.wire.nd import NeighborSolicitation
 from aiolobac.ipv6.wire.options import AddressRegistration, RegistrationStatus
 

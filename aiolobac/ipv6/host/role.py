@@ -68,8 +68,7 @@ class Host:
             self._claims.add(OwnAddress(address), needs_router=False)
 
     def link_up(self) -> None:
-        searching = self._interface.parameters.router_discovery and not self._attachments
-        if searching and self._interface.rejoin_limit.allow():
+        if self._interface.parameters.router_discovery and not self._attachments:
             self._search.start()
         self._claims.settle_all()
 
@@ -105,11 +104,10 @@ class Host:
 
     def _router_answered(self, message: NeighborAdvertisement, envelope: Envelope) -> None:
         option = message.find(AddressRegistration)
-        # Some routers leave the R flag out of the answer to a registration.
-        if message.router or option:
-            self._attachments[message.target].registrations.answered(envelope.destination, option)
-        else:
-            self._detach(message.target)  # RFC 4861 section 7.2.5
+        self._attachments[message.target].registrations.answered(envelope.destination, option)
+        # RFC 4861 section 7.2.5, but one that answers a registration is a router, flag or no flag.
+        if not message.router and option is None:
+            self._detach(message.target)
 
     def _router_advertised(self, message: RouterAdvertisement, envelope: Envelope) -> None:
         if not self._interface.parameters.router_discovery:

@@ -3,9 +3,10 @@
 from math import inf
 
 from aiolobac.ipv6.addressing import ALL_ROUTERS
-from aiolobac.ipv6.clock import Timer
+from aiolobac.ipv6.clock import RateLimit, Timer
 from aiolobac.ipv6.host.routes import DefaultRouter
-from aiolobac.ipv6.interface import OUR_CAPABILITIES, Interface, Retry
+from aiolobac.ipv6.interface import OUR_CAPABILITIES, Interface
+from aiolobac.ipv6.retry import Retry
 from aiolobac.ipv6.wire.nd import RouterAdvertisement, RouterSolicitation
 from aiolobac.ipv6.wire.options import ContextInformation, PrefixInformation
 
@@ -33,28 +34,30 @@ class RouterSearch:
         self._interface = interface
         self._timer = Timer(interface.clock, self._solicit)
         self._sent = 0
-        self._sent_at = -inf
+        self._next_at = -inf
+        # On a noisy ring all stations rejoin often, and a faulty router may come and go.
+        self._fresh_starts = RateLimit(interface.clock, burst=3, per_second=1 / 300)
 
     def start(self) -> None:
         interface = self._interface
-        self._sent = 0
+        if self._fresh_starts.allow():
+            self._sent, self._next_at = 0, -inf
         soonest = interface.clock.now + interface.rng.uniform(0, MAX_RTR_SOLICITATION_DELAY)
-        # However often routers come and go, or the link does, we ask once a round trip at most.
-        self._timer.start_at(max(soonest, self._sent_at + interface.patience))
+        self._timer.start_at(max(soonest, self._next_at))
 
     def stop(self) -> None:
         self._timer.stop()
 
     def _solicit(self) -> None:
         interface = self._interface
-        if interface.link.joined:
-            interface.send_nd(_solicitation(interface), ALL_ROUTERS)
-            self._sent_at = interface.clock.now
+        if not interface.link.joined:
+            self._timer.start(interface.patience)
+            return
+        interface.send_nd(_solicitation(interface), ALL_ROUTERS)
         interval = SOLICITATION_INTERVALS[min(self._sent, len(SOLICITATION_INTERVALS) - 1)]
-        self._sent += 1
-        self._timer.start(
-            min(MAX_INTERVAL, interval * interface.patience * interface.rng.uniform(1, 1.1))
-        )
+        delay = interval * interface.patience * interface.rng.uniform(1, 1.1)
+        self._sent, self._next_at = self._sent + 1, interface.clock.now + min(delay, MAX_INTERVAL)
+        self._timer.start_at(self._next_at)
 
 
 class Refresh:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import inf
 
 from aiolobac.ipv6.addressing import ALL_NODES
-from aiolobac.ipv6.clock import Timer
+from aiolobac.ipv6.clock import RateLimit, Timer
 from aiolobac.ipv6.interface import Interface
 from aiolobac.ipv6.wire.nd import RouterAdvertisement
 
@@ -25,6 +25,7 @@ class Advertiser:
         self._multicast_timer = Timer(interface.clock, self._multicast)
         self._answer_timer = Timer(interface.clock, self._answer)
         self._askers: dict[bytes, bytes] = {}
+        self._unicast_limit = RateLimit(interface.clock, burst=16, per_second=1)
         self._multicasts_owed = 0
         self._multicast_at = -inf
 
@@ -38,7 +39,9 @@ class Advertiser:
         self._multicast_timer.start_at(self._multicast_at + self.spacing)
 
     def answer(self, address: bytes, link_address: bytes) -> None:
-        if len(self._askers) >= MAX_UNICAST_ANSWERS and address not in self._askers:
+        if address in self._askers:
+            return
+        if len(self._askers) >= MAX_UNICAST_ANSWERS or not self._unicast_limit.allow():
             self.announce(1)
             return
         self._askers[address] = link_address

@@ -30,6 +30,8 @@ class _Share:
 
     octets: int = 0
     parts: "dict[bytes, _Share]" = field(default_factory=dict)  # in the order of their turns
+    served: bytes | None = None
+    """The part that had the last turn."""
     packets: deque[tuple[bytes, float]] = field(default_factory=deque)
 
 
@@ -89,11 +91,13 @@ def _path(packet: bytes) -> _Path:
 
 def _take_in_turn(share: _Share) -> tuple[bytes, float]:
     if share.parts:
-        key = next(iter(share.parts))
-        part = share.parts.pop(key)
+        if share.served is not None and share.served in share.parts:
+            # To the back only now, so that it also goes behind those that have just come.
+            share.parts[share.served] = share.parts.pop(share.served)
+        share.served, part = next(iter(share.parts.items()))
         entry = _take_in_turn(part)
-        if part.octets:
-            share.parts[key] = part
+        if not part.octets:
+            del share.parts[share.served]
     else:
         entry = share.packets.popleft()
     share.octets -= len(entry[0])

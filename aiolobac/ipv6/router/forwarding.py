@@ -38,6 +38,11 @@ class Forwarder:
         self._redirect_limit = RateLimit(interface.clock, burst=32, per_second=2)
         self._reminder_limit = RateLimit(interface.clock, burst=4, per_second=0.2)
 
+    def lies_beyond_uplink(self, address: bytes) -> bool:
+        registry = self._registry
+        outside = is_routable(address) and not registry.is_inside(address)
+        return outside and registry.uplink is not None
+
     def check_from_uplink(self, packet: Packet) -> None:
         """Refuse what may not come in from outside, be it for a host or for ourselves."""
         if not (is_routable(packet.source) and is_routable(packet.destination)):

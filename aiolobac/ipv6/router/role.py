@@ -7,7 +7,7 @@ from math import inf
 from aiolobac.drops import Dropped
 from aiolobac.ipv6.addresses import OwnAddress
 from aiolobac.ipv6.addressing import ALL_NODES, ALL_ROUTERS, UNSPECIFIED, prefix_of, text
-from aiolobac.ipv6.clock import Timer
+from aiolobac.ipv6.clock import RateLimit, Timer
 from aiolobac.ipv6.discovery import Envelope
 from aiolobac.ipv6.identifiers import stable_addresses
 from aiolobac.ipv6.interface import OUR_CAPABILITIES, Interface
@@ -57,6 +57,8 @@ class Router:
         self.forwarder = Forwarder(interface, output, registry, parameters, self._advertiser.answer)
         self._prefixes: dict[IPv6Network, tuple[OwnAddress, Timer]] = {}
         self._started = False
+        # A noisy ring is rejoined often, and must not be told so every time.
+        self._rejoin_limit = RateLimit(interface.clock, burst=3, per_second=1 / 300)
         interface.addresses.join(ALL_ROUTERS)
         for address in interface.parameters.static_addresses:
             interface.add_usable(OwnAddress(address))
@@ -68,7 +70,7 @@ class Router:
             # A host learns the first prefix and its context from one message, so whoever has an
             # address under it can read it, and one round of advertisement is introduction enough.
             self._contexts.serve(self.prefix, introduction=self._advertiser.spacing)
-        if self._interface.rejoin_limit.allow():
+        if self._rejoin_limit.allow():
             self._advertiser.announce()
 
     def leave(self) -> None:

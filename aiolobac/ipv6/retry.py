@@ -1,0 +1,61 @@
+"""Retransmission that allows for a token ring."""
+
+from collections.abc import Callable
+
+from aiolobac.ipv6.clock import Timer
+from aiolobac.ipv6.interface import Interface
+
+
+class Retry:
+    """Repeats a request until it is stopped, doubling the wait each time (RFC 7048).
+
+    A ring slows down a hundredfold when all its stations have data, and stands still while we
+    are out of it. So the wait does not count while the request is in our own queue, and is judged
+    again when it ends, by the link's pace then.
+    """
+
+    def __init__(
+        self, interface: Interface, send: Callable[[], None], give_up: Callable[[], None]
+    ) -> None:
+        self._interface, self._send, self._give_up = interface, send, give_up
+        self._timer = Timer(interface.clock, self._check)
+        self._attempts = self._ticket = 0
+        self._waiting_since: float | None = None
+        self.sent = 0
+
+    @property
+    def running(self) -> bool:
+        return self._timer.running
+
+    @property
+    def wait(self) -> float:
+        """How long the latest request is given."""
+        return self._interface.patience * (1 << self.sent - 1)
+
+    def start(self, attempts: int) -> None:
+        self._attempts, self.sent = attempts, 0
+        self._attempt()
+
+    def stop(self) -> None:
+        self._timer.stop()
+
+    def _attempt(self) -> None:
+        self.sent += 1
+        self._send()
+        self._ticket, self._waiting_since = self._interface.nd_ticket, self._interface.clock.now
+        self._timer.start(self.wait)
+
+    def _check(self) -> None:
+        interface = self._interface
+        if not interface.link.joined or interface.departed < self._ticket:
+            self._waiting_since = None
+            self._timer.start(interface.patience)
+            return
+        if self._waiting_since is None:
+            self._waiting_since = interface.clock.now
+        if (due := self._waiting_since + self.wait) > interface.clock.now:
+            self._timer.start_at(due)
+        elif self.sent < self._attempts:
+            self._attempt()
+        else:
+            self._give_up()
