@@ -37,8 +37,9 @@ def cli(capsys):
 
 
 @pytest.fixture
-def spawn():
+def spawn(monkeypatch):
     """Starts the command as a process, which is killed if it outlives the test."""
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)  # it would hide a missing flush
     with ExitStack() as stack:
 
         def start(*arguments, **options):

@@ -6,6 +6,7 @@ It prints a line once its port is open, and ends when its standard input does.
 
 import asyncio
 import json
+import logging
 import subprocess
 import sys
 import time
@@ -59,7 +60,7 @@ async def main(kind, port, mac, max_master, load):
     else:
         from aiolobac import open_lobac
 
-        station = open_lobac(port, mac=int(mac), max_master=int(max_master))
+        station = open_lobac(port, mac=int(mac), max_master=int(max_master), max_info_frames=50)
     async with station as node:
         tasks = [asyncio.create_task(work(load))]
         tasks += [asyncio.create_task(echo(node))] if kind == "echo" else []
@@ -72,4 +73,5 @@ async def main(kind, port, mac, max_master, load):
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)  # the referee's ending takes the port away
     asyncio.run(main(*sys.argv[1:]))

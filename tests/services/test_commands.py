@@ -1,0 +1,190 @@
+"""`aiolobac coap` and the plain `aiolobac router`: their work in virtual time, then as programs."""
+
+import asyncio
+import json
+import sys
+from random import Random
+
+import pytest
+
+from aiolobac.coap import create_context
+from aiolobac_apps import coap
+from aiolobac_apps.exits import CommandError
+from aiolobac_apps.main import main
+from aiolobac_apps.router import route
+from aiolobac_apps.thermostat import run_thermostat
+from tests.services.namespace import AIOLOBAC, running, wait_for_line
+from tests.services.test_coap import LARGE, Store, site_of
+from tests.support.refbus import Referee
+
+CLIENT = {"mac": 0, "max_master": 2}
+
+
+@pytest.fixture
+async def room(lobac_node, stack):
+    node = await lobac_node(1, max_master=2)
+    return await stack.enter_async_context(run_thermostat(node, Random(0)))
+
+
+@pytest.fixture
+def ask(lobac_bus, capsysbinary):
+    async def ask(*request, timeout=None):
+        await coap.ask(lobac_bus, CLIENT, coap.make_request(*request), timeout)
+        return capsysbinary.readouterr().out
+
+    return ask
+
+
+@pytest.mark.parametrize(
+    ("payload", "content_format"),
+    [
+        (b"23.5", None),
+        (b"23.5", "text/plain"),
+        (b'[{"n":"setpoint","u":"Cel","v":23.5}]', "application/senml+json"),
+        (b'[{"bu":"Cel","bv":20,"v":3.5}]', "110"),
+    ],
+)
+async def test_the_setpoint_is_written_and_read(room, ask, payload, content_format):
+    await ask("PUT", "1/setpoint", payload, content_format)
+    read = await ask("GET", "coap://[fe80::ff:fe00:1]:5683/setpoint")
+    assert json.loads(read) == [{"n": "setpoint", "u": "Cel", "v": 23.5}]
+
+
+@pytest.mark.parametrize(
+    ("request_", "complaint"),
+    [
+        *((("PUT", "1/setpoint", value), "4.00 .* 5 to 35") for value in (b"4.9", b"36", b"NaN")),
+        (("PUT", "1/setpoint", b"9" * 400), "4.00 .* 5 to 35"),
+        *(
+            (("PUT", "1/setpoint", junk), "4.00 Bad Request: send")
+            for junk in (b"", b"\xff", b"[" * 1000, b'[{"v":true}]', b'[{"u":"K","v":20}]')
+        ),
+        (("PUT", "1/setpoint", b"20", "60"), "4.15"),
+        (("POST", "1/temperature", b"20"), "4.05"),
+        (("DELETE", "1/setpoint"), "4.05"),
+        (("GET", "1/humidity"), "4.04 Not Found$"),
+    ],
+    ids=lambda value: str(value)[:40],
+)
+async def test_a_refusal_is_one_line_and_changes_nothing(room, ask, request_, complaint):
+    with pytest.raises(CommandError, match=complaint):
+        await ask(*request_)
+    assert room.setpoint == 21
+
+
+async def test_a_server_that_is_not_there(room, ask):
+    with pytest.raises(ConnectionRefusedError, match=r"\[fe80::ff:fe00:1\]:9"):
+        await ask("GET", "1:9/temperature")
+    with pytest.raises(CommandError, match="no response from fe80::ff:fe00:2 in 3 s"):
+        await ask("GET", "2/temperature", timeout=3)
+
+
+async def test_a_pipe_gets_the_payload_as_it_is_and_a_terminal_gets_it_escaped(
+    lobac_node, stack, ask, monkeypatch
+):
+    site = site_of(binary=Store(LARGE), text=Store(b"one\n\x1b[2J\xff\n"))
+    context = await create_context(await lobac_node(1, max_master=2), site)
+    stack.push_async_callback(context.shutdown)
+    assert await ask("GET", "1/binary") == LARGE
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert await ask("GET", "1/text") == b"one\n\\x1b[2J\\xff\n"
+
+
+@pytest.mark.lobac(baud=9600)
+async def test_the_room_warms_to_its_setpoint_and_stays_there(room, lobac_bus, capsys):
+    await coap.observe(lobac_bus, CLIENT, coap.make_request("GET", "1/temperature"), 45, None)
+    values = [json.loads(line)[0]["v"] for line in capsys.readouterr().out.splitlines()]
+    assert len(values) == 45
+    assert values[0] < 20.5
+    assert all(abs(value - 21) < 0.6 for value in values[-15:])
+    with pytest.raises(CommandError, match="cannot be observed"):
+        await coap.observe(lobac_bus, CLIENT, coap.make_request("GET", "1/.well-known/core"), 2, 9)
+
+
+async def test_discovery_and_a_request_to_a_group(room, lobac_bus, ask, capsysbinary):
+    await coap.list_resources(lobac_bus, CLIENT, "rt=temp*", 1.5, True)
+    assert json.loads(capsysbinary.readouterr().out) == {
+        "href": "coap://[fe80::ff:fe00:1]/temperature",
+        "rt": "temperature",
+        "if": "core.s",
+        "ct": "110",
+        "obs": True,
+    }
+    answers = await ask("GET", "[ff02::fd]/setpoint", timeout=1.5)
+    assert answers == b'coap://[fe80::ff:fe00:1]  [{"n":"setpoint","u":"Cel","v":21.0}]\n'
+    with pytest.raises(CommandError, match="no server answered"):
+        await coap.list_resources(lobac_bus, CLIENT, "rt=valve", 1.5, False)
+
+
+async def test_the_plain_router_gives_addresses_that_the_client_can_use(
+    lobac_bus, lobac_node, stack, ask, capsysbinary
+):
+    settings = {"mac": 2, "max_master": 2, "router": {"prefix": "fd00:a::/64", "redirects": False}}
+    router = asyncio.create_task(route(lobac_bus, settings, "fd00:b::/64", None, 8))
+    node = await lobac_node(1, max_master=2, iid="mac")
+    await stack.enter_async_context(run_thermostat(node, Random(0)))
+    assert str(await node.wait_address()) == "fd00:b::ff:fe00:1"
+    assert b"Router for fd00:b::/64" in capsysbinary.readouterr().out
+    assert b"21.0" in await ask("GET", "[fd00:b::ff:fe00:1]/setpoint")
+    await router
+    assert settings["router"]["redirects"] is False
+
+
+@pytest.mark.parametrize(
+    ("command", "complaint"),
+    [
+        ("router PORT", "--prefix is needed"),
+        ("router PORT --prefix fd00:b::/48", "/64"),
+        ("router PORT --prefix fd00:b::/64 --tun a/b", "a name is 1 to 15"),
+        ("coap get PORT boiler/temperature", "neither coap://"),
+        ("coap get PORT coaps://[fe80::1]/x", "neither coap://"),
+        ("coap get PORT 4:99999/x", "neither coap://"),
+        ("coap put PORT 4/x 1 -t text/unheard-of", "not a known media type"),
+        ("coap put PORT 4/x 1 --file x", "not both"),
+        ("coap observe PORT [ff02::fd]/x", "a group cannot be observed"),
+        ("coap discover PORT temperature", "not a filter"),
+    ],
+)
+def test_a_mistake_is_one_line_before_the_port_is_opened(command, complaint, capsys):
+    assert main([*command.split(), "--mac", "1"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert complaint in line
+
+
+@pytest.mark.parametrize(
+    ("command", "missing", "extra", "status"),
+    [
+        ("coap serve PORT --mac 1", "aiocoap", "coap", 1),
+        ("router PORT --mac 1 --prefix fd00:b::/64 --tun x", "pyroute2", "router", 1),
+        ("demo", "aiocoap", "coap", 0),
+    ],
+)
+def test_a_missing_extra_is_named(command, missing, extra, status, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, missing, None)
+    monkeypatch.delitem(sys.modules, "aiolobac.coap")
+    assert main(command.split()) == status
+    assert f"pip install 'aiolobac[{extra}]'" in "".join(capsys.readouterr())
+
+
+def test_the_demo_reads_four_thermostats(capsys):
+    assert main(["demo"]) == 0
+    assert capsys.readouterr().out.count("]/temperature is ") == 4
+
+
+@pytest.mark.realtime
+async def test_the_commands_meet_on_the_referees_bus(tmp_path):
+    with Referee(tmp_path) as referee:
+
+        def command(name, mac, *arguments):
+            options = "--mac", str(mac), "--max-master", "1"
+            return running(*AIOLOBAC, "coap", name, referee.ports[mac], *arguments, *options)
+
+        async with command("serve", 1) as server:
+            async with command("put", 0, "1/setpoint", "24") as put:
+                await wait_for_line(put, "2.04 Changed")
+                assert await put.wait() == 0
+            async with command("observe", 0, "1/setpoint", "-c", "1") as observe:
+                await wait_for_line(observe, '"v":24.0')
+                assert await observe.wait() == 0
+            server.terminate()
+            assert await server.wait() == 0
