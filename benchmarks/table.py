@@ -8,5 +8,7 @@ class Row(NamedTuple):
     ratio: float | None = None
 
     def __str__(self) -> str:
-        ratio = "" if self.ratio is None else f"{self.ratio:.3g}"
+        return self.format("" if self.ratio is None else f"{self.ratio:.3g}")
+
+    def format(self, ratio: str) -> str:
         return f"| {self.measure:<62} | {self.ours:<22} | {self.reference:<20} | {ratio:<6} |"
