@@ -52,8 +52,8 @@ def bind(
 
     Extended frames are always received, and sent only if `extended_frames` says that the other
     stations can read them. `network` is the trunk's number, which an application that has other
-    links needs. The device's APDU size, and timeouts left at their defaults, are fitted to the
-    trunk.
+    links needs. The device's APDU size, its window size, and timeouts left at their defaults,
+    are fitted to the trunk.
     """
     if network is not None and network not in range(1, 0xFFFF):
         raise ValueError(f"a BACnet network number is 1 to 65534, not {network!r}")
@@ -64,12 +64,14 @@ def bind(
     app.link_layers["mstp", network] = link
     max_apdu = _MAX_EXTENDED_APDU if extended_frames else _MAX_PLAIN_APDU
     _fit_device(app.device_object, max_apdu, node.octets_per_second)
+    # Some clients acknowledge only whole windows, while bacpypes3 waits after the first segment.
+    app.asap.proposedWindowSize = 1
     comm.bind(app, _SegmentSizer(app.asap, max_apdu), app.elementService)
 
 
 def _fit_device(device: Any, max_apdu: int, octets_per_second: float) -> None:
     device.maxApduLengthAccepted = min(device.maxApduLengthAccepted, max_apdu)
-    # bacpypes3 starts a timer as it queues a window of two segments. Allow for one each way.
+    # bacpypes3 starts a timer as it queues a segment. Allow for two each way.
     milliseconds = round(1000 * 4 * max_apdu / octets_per_second)
     for name in "apduTimeout", "apduSegmentTimeout":
         if getattr(device, name) == getattr(DeviceObject(), name):

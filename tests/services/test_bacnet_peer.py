@@ -61,19 +61,23 @@ async def test_a_stranger_finds_and_reads_our_device_while_coap_flows(tmp_path):
                 return (await wait_for_line(stranger, "value")).removeprefix("value ").strip()
 
             polling = asyncio.create_task(poll())
-            found = await wait_for_line(stranger, "found")
-            while not store.requests:
-                await asyncio.sleep(0.05)
-            store.requests.clear()
-            names = [await read("OBJECT_NAME") for _ in range(10)]
-            description = await read("DESCRIPTION")
-            polled, postponed_idle = len(store.requests), node.statistics().ring.replies_postponed
-            names.append(await read("OBJECT_NAME", blocked=0.6))
-            report = referee.report()
-            polling.cancel()
-            app.close()
-            for context in contexts:
-                await context.shutdown()
+            try:
+                found = await wait_for_line(stranger, "found")
+                while not store.requests:
+                    await asyncio.sleep(0.05)
+                store.requests.clear()
+                names = [await read("OBJECT_NAME") for _ in range(10)]
+                description = await read("DESCRIPTION")
+                polled = len(store.requests)
+                postponed_idle = node.statistics().ring.replies_postponed
+                names.append(await read("OBJECT_NAME", blocked=0.6))
+                report = referee.report()
+            finally:
+                polling.cancel()
+                await asyncio.wait([polling])
+                app.close()
+                for context in contexts:
+                    await context.shutdown()
     assert found == "found 2 480\n"
     assert (names, description) == (["unit 2"] * 11, LONG)
     assert polled > 3
