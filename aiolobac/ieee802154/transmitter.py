@@ -39,6 +39,10 @@ class Transmitter:
     def backlog(self) -> int:
         return len(self._data) + len(self._urgent) + self._mid_packet
 
+    @property
+    def urgent_backlog(self) -> int:
+        return len(self._urgent)
+
     def send(self, outgoing: OutgoingPacket) -> None:
         queue = self._urgent if outgoing.urgent else self._data
         if len(queue) == queue.maxlen:

@@ -20,7 +20,7 @@ from aiolobac.lowpan.link import OutgoingPacket
 REACHABLE_TIME = 30.0
 RETRANS_TIMER = 1.0
 
-MAX_QUEUED_ND = 256
+EASY_QUEUED_ND, MAX_QUEUED_ND = 2, 256
 MAX_GHC_PEERS = 256
 GHC_LIFETIME = 600.0
 """How long a neighbour's word on GHC holds before we ask again (RFC 7400 section 3.3)."""
@@ -63,8 +63,7 @@ class Interface:
 
         self.counters = Counters()
         self.drops: DropCounter = Counter()
-        self.nd_ticket = 0
-        """The value of `departed` at which all neighbour discovery sent so far will have left."""
+        self.nd_sent = 0
         self._latest_nd = ExpiringMap[bytes, tuple[bytes, int]](self.clock, MAX_QUEUED_ND)
         self._ghc_peers = ExpiringMap[bytes, bool](self.clock, MAX_GHC_PEERS)
         self._notice_limit = RateLimit(self.clock, burst=20, per_second=1 / 60)
@@ -80,9 +79,18 @@ class Interface:
         return self.link.backlog + len(self.outgoing)
 
     @property
-    def departed(self) -> int:
-        """How many packets have left the link's queue."""
-        return self.counters.packets_sent - self.backlog
+    def nd_backlog(self) -> int:
+        return self.link.urgent_backlog + sum(packet.urgent for packet in self.outgoing)
+
+    @property
+    def nd_departed(self) -> int:
+        """How many of `nd_sent` have left the link's queue."""
+        return self.nd_sent - self.nd_backlog
+
+    @property
+    def behind_with_nd(self) -> bool:
+        """Whether neighbour discovery is piling up, so that we should say only what we must."""
+        return self.nd_backlog > EASY_QUEUED_ND
 
     @property
     def congested(self) -> bool:
@@ -118,10 +126,13 @@ class Interface:
         # A busy router is asked again before its answers are out. Repeats would only bury it.
         conversation = next_hop + source + destination
         latest, ticket = self._latest_nd.get(conversation) or (None, 0)
-        if payload == latest and self.departed < ticket:
+        if payload == latest and self.nd_departed < ticket:
             return
-        self.nd_ticket = max(self.nd_ticket, self.departed) + 1
-        self._latest_nd.put(conversation, (payload, self.nd_ticket), inf)
+        if self.nd_backlog >= MAX_QUEUED_ND:
+            self.drops["nd_queue_full"] += 1
+            return
+        self.nd_sent += 1
+        self._latest_nd.put(conversation, (payload, self.nd_sent), inf)
         # These messages are what repairs contexts that are out of step, so they rely on none.
         self.outgoing.append(
             OutgoingPacket(packet.encode(), next_hop, urgent=True, use_contexts=False)

@@ -21,7 +21,13 @@ class LinkState(Protocol):
     def backlog(self) -> int: ...
 
     @property
+    def urgent_backlog(self) -> int: ...
+
+    @property
     def round_trip(self) -> float: ...
+
+    @property
+    def rivals(self) -> int: ...
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -42,18 +42,22 @@ class Retry:
     def _attempt(self) -> None:
         self.sent += 1
         self._send()
-        self._ticket, self._waiting_since = self._interface.nd_ticket, self._interface.clock.now
+        self._ticket, self._waiting_since = self._interface.nd_sent, self._interface.clock.now
         self._timer.start(self.wait)
 
     def _check(self) -> None:
         interface = self._interface
-        if not interface.link.joined or interface.departed < self._ticket:
+        if not interface.link.joined or interface.nd_departed < self._ticket:
             self._waiting_since = None
             self._timer.start(interface.patience)
             return
         if self._waiting_since is None:
             self._waiting_since = interface.clock.now
-        if (due := self._waiting_since + self.wait) > interface.clock.now:
+        wait = self.wait
+        if self.sent == self._attempts > 1:
+            # With one frame to a token, our answer may be queued behind one for every station.
+            wait = max(wait, interface.link.rivals * interface.link.round_trip)
+        if (due := self._waiting_since + wait) > interface.clock.now:
             self._timer.start_at(due)
         elif self.sent < self._attempts:
             self._attempt()

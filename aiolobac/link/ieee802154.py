@@ -77,6 +77,10 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
         return self._transmitter.backlog
 
     @property
+    def urgent_backlog(self) -> int:
+        return self._transmitter.urgent_backlog
+
+    @property
     def joined(self) -> bool:
         return self._listener is not None
 

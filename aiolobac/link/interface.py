@@ -75,6 +75,11 @@ class Link(ABC):
 
     @property
     @abstractmethod
+    def urgent_backlog(self) -> int:
+        """The urgent ones among them, which leave in the order that they came."""
+
+    @property
+    @abstractmethod
     def joined(self) -> bool:
         """Whether queued packets are leaving. A `JOINED` or `SOLE_MASTER` event marks the start."""
 
@@ -82,6 +87,11 @@ class Link(ABC):
     @abstractmethod
     def round_trip(self) -> float:
         """A generous estimate, in seconds, for a short request and its answer just now."""
+
+    @property
+    def rivals(self) -> int:
+        """How many others may be waiting with us for a neighbour that answers one at a time."""
+        return 0
 
     @property
     @abstractmethod

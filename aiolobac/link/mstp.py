@@ -115,6 +115,10 @@ class MstpLink(Link):
         return self._client.outstanding[Lane.URGENT] + self._client.outstanding[Lane.IPV6]
 
     @property
+    def urgent_backlog(self) -> int:
+        return 0 if self._client is None else self._client.outstanding[Lane.URGENT]
+
+    @property
     def joined(self) -> bool:
         return self._joined
 
@@ -123,6 +127,10 @@ class MstpLink(Link):
         rotation = None if self._client is None else self._client.rotation
         # A turn of the token each way and one to spare, and two frames of 100 octets.
         return 3 * (0.3 if rotation is None else rotation) + 200 / self.octets_per_second
+
+    @property
+    def rivals(self) -> int:
+        return 0 if self._client is None else len(self._client.snapshot().ring.stations)
 
     @property
     def octets_per_second(self) -> float:

@@ -111,8 +111,10 @@ class Diagnosis:
             self._last_token = None
             return
         if self._last_token is not None:
-            smoothed = self.rotation or now - self._last_token
-            self.rotation = smoothed + (now - self._last_token - smoothed) / 8
+            # Timers are set by this, and a ring can slow down a hundredfold in one round.
+            latest = now - self._last_token
+            smoothed = self.rotation or latest
+            self.rotation = max(latest / 2, smoothed + (latest - smoothed) / 8)
         self._last_token = now
         if self.state is not RingState.JOINED:
             self.state = RingState.JOINED

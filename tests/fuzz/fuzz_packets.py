@@ -48,7 +48,9 @@ def with_checksum(packet):
 
 class Subject:
     def __init__(self, flags):
-        self.link = SimpleNamespace(profile=PROFILE, joined=True, backlog=0, round_trip=0.1)
+        self.link = SimpleNamespace(
+            profile=PROFILE, joined=True, backlog=0, urgent_backlog=0, round_trip=0.1, rivals=0
+        )
         self.is_router, self.now = bool(flags & 1), 0.0
         router = RouterParameters(prefix=PREFIX, version=1, max_registrations=4)
         parameters = Parameters(

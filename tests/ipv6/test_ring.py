@@ -48,3 +48,19 @@ async def test_a_new_host_has_an_address_within_5_seconds_of_joining():
             async with open_lobac(bus, mac=2) as host:
                 await host.wait_joined()
                 await asyncio.wait_for(host.wait_address(), 5)
+
+
+async def test_nobody_is_given_up_when_32_stations_suddenly_load_a_ring_of_9600(caplog):
+    """Every host probes the router at once, just as the token slows down from 0.5 s to 10."""
+    async with powered_on(31, 9600) as (router, *hosts):
+        for host in hosts:
+            await host.wait_address()
+        router.udp(9)
+        sockets = [host.udp() for host in hosts]
+        await asyncio.sleep(60)
+        for sock in sockets * 30:
+            await sock.sendto(bytes(260), (router.addresses[1], 9))
+        await asyncio.sleep(150)
+        assert router.statistics().ring.rotation > 8
+        assert all(host.routers for host in hosts)
+    assert not caplog.records

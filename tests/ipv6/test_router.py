@@ -309,13 +309,21 @@ async def test_a_second_router_with_other_contexts_is_reported(segment, caplog):
     assert "fe80::ff:fe00:9 advertises context 0 as 2001:db8:1::/64" in caplog.text
 
 
-@pytest.mark.parametrize("estimate", [2, 150])
-async def test_nobody_is_given_up_when_32_stations_load_a_ring_of_9600(segment, caplog, estimate):
-    """A station then sends once in 51 s, and its estimate of the round trip may lag far behind."""
+async def test_nobody_is_given_up_while_32_stations_fill_a_ring_of_9600(segment, caplog):
+    """A station then sends once in 51 s, and the router has an answer queued for every host."""
     router = await segment.router()
-    hosts = [await segment.host(mac) for mac in (2, 3)]
+    hosts = [await segment.host(mac) for mac in range(2, 33)]
     await asyncio.sleep(60)
-    segment.delay, segment.round_trip = 51, estimate
-    for _ in range(10):
-        await asyncio.gather(*(host.ping(router.addresses[1], timeout=900) for host in hosts))
+    segment.delay, segment.round_trip = 51, 153
+
+    async def talk(host, neighbor):
+        neighbor.udp(9)
+        sock = host.udp()
+        for _ in range(12):
+            await sock.sendto(b"", (neighbor.addresses[1], 9))
+            await asyncio.sleep(1800)
+
+    await asyncio.gather(*map(talk, hosts, hosts[1:] + hosts[:1]))
     assert not caplog.records
+    assert len(registered(router)) == len(hosts)
+    assert all(host.routers and "nd_unreachable" not in host.statistics().drops for host in hosts)

@@ -159,7 +159,7 @@ async def test_a_ping_returns_within_a_second_during_a_flood(border, max_info_fr
 
 @pytest.mark.lobac(baud=9600)
 async def test_registrations_renew_and_the_ring_holds_under_a_flood(border, lobac_bus, monkeypatch):
-    monkeypatch.setattr("aiolobac.ipv6.host.registration.REGISTRATION_LIFETIME", 60)
+    monkeypatch.setattr("aiolobac.ipv6.host.registration.MIN_LIFETIME", 60)
     site = await border()
     site.node.udp(7)
     site.spawn(flood(site.kernel, udp(1452, destination=site.address)))

@@ -233,12 +233,20 @@ class MemoryLink(Link):
         return len(self._urgent) + len(self._data)
 
     @property
+    def urgent_backlog(self):
+        return len(self._urgent)
+
+    @property
     def joined(self):
         return self._joined
 
     @property
     def round_trip(self):
         return self._segment.round_trip
+
+    @property
+    def rivals(self):
+        return len(self._segment.stations) - 1
 
     @property
     def octets_per_second(self):

@@ -1,5 +1,6 @@
 """Our addresses at one router (RFC 6775 section 5.5)."""
 
+from math import ceil
 from typing import Protocol
 
 from aiolobac.drops import Dropped
@@ -11,7 +12,9 @@ from aiolobac.ipv6.retry import Retry
 from aiolobac.ipv6.wire.nd import NeighborSolicitation
 from aiolobac.ipv6.wire.options import AddressRegistration, RegistrationStatus
 
-REGISTRATION_LIFETIME = 900
+MIN_LIFETIME, MAX_LIFETIME = 900, 86400
+LIFETIME_ROUND_TRIPS = 100
+"""On a slow ring the lifetime grows, so that renewals take no greater share of it."""
 RENEW_AT = (0.3, 0.4)
 """The share of the lifetime after which we renew. It bounds how long a router that has lost
 its registry without telling us cannot reach us."""
@@ -45,6 +48,11 @@ class Registrations:
         self._quiet_until = 0.0
         self._timer = Timer(interface.clock, self._register_next)
         self._retry = Retry(interface, self._solicit, self._give_up)
+
+    @property
+    def _lifetime(self) -> int:
+        steps = ceil(LIFETIME_ROUND_TRIPS * self._interface.link.round_trip / MIN_LIFETIME)
+        return min(max(steps, 1) * MIN_LIFETIME, MAX_LIFETIME)
 
     def is_pending(self, address: bytes) -> bool:
         """Whether the router has yet to give its first answer."""
@@ -80,7 +88,7 @@ class Registrations:
         elif option.status == RegistrationStatus.SUCCESS:
             if destination == self._current and option.lifetime:
                 self.is_registrar = True
-                lifetime = min(option.lifetime, REGISTRATION_LIFETIME)
+                lifetime = min(option.lifetime, self._lifetime)
                 renew_after = lifetime * self._interface.rng.uniform(*RENEW_AT)
                 self._conclude(destination, self.router.registered, renew_after)
         elif self._current is not None:
@@ -146,7 +154,7 @@ class Registrations:
 
     def _solicit(self) -> None:
         if self._current is not None:
-            self._send(self._current, REGISTRATION_LIFETIME)
+            self._send(self._current, self._lifetime)
 
     def _send(self, address: bytes, lifetime: int) -> None:
         interface, router = self._interface, self.router

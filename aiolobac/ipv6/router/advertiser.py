@@ -41,7 +41,8 @@ class Advertiser:
     def answer(self, address: bytes, link_address: bytes) -> None:
         if address in self._askers:
             return
-        if len(self._askers) >= MAX_UNICAST_ANSWERS or not self._unicast_limit.allow():
+        crowded = len(self._askers) >= MAX_UNICAST_ANSWERS or self._interface.behind_with_nd
+        if crowded or not self._unicast_limit.allow():
             self.announce(1)
             return
         self._askers[address] = link_address

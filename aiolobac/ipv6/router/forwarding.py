@@ -93,7 +93,9 @@ class Forwarder:
     def _redirect(self, packet: Packet, station: bytes, target: bytes) -> None:
         """Save the sender's later packets their second trip over the wire."""
         interface, pair = self._interface, packet.source + packet.destination
-        if target == station or self._redirected.get(pair) or not self._redirect_limit.allow():
+        if target == station or interface.behind_with_nd or self._redirected.get(pair):
+            return
+        if not self._redirect_limit.allow():
             return
         self._redirected.put(pair, True, max(REDIRECT_INTERVAL, interface.patience))
         option = TargetLinkAddress(interface.profile.encode_option(target))

@@ -33,7 +33,8 @@ from aiolobac.ipv6.wire.options import (
 )
 from aiolobac.lowpan.context import ContextTable
 
-ROUTER_LIFETIME = 1800
+ROUTER_LIFETIME = 7200
+"""Long, for a ring that is slow and full. Hosts notice a dead router by its silence."""
 PREFERRED_LIFETIME = 3600
 VALID_LIFETIME = 7200
 """Also how long an old prefix lives on. Hosts would not believe less (RFC 4862 5.5.3 e)."""
