@@ -11,7 +11,7 @@ from aiolobac.ipv6.addresses import AddressTable, OwnAddress
 from aiolobac.ipv6.addressing import LINK_LOCAL_PREFIX, is_multicast, text
 from aiolobac.ipv6.clock import Clock, ExpiringMap, RateLimit
 from aiolobac.ipv6.events import AddressesChanged, Event, Notice
-from aiolobac.ipv6.parameters import LinkState, Parameters
+from aiolobac.ipv6.parameters import MAX_QUEUED_ND, LinkState, Parameters
 from aiolobac.ipv6.wire.nd import ND_HOP_LIMIT, NdMessage, NeighborSolicitation
 from aiolobac.ipv6.wire.options import Capabilities, SourceLinkAddress
 from aiolobac.ipv6.wire.packet import DEFAULT_HOP_LIMIT, Packet
@@ -20,7 +20,7 @@ from aiolobac.lowpan.link import OutgoingPacket
 REACHABLE_TIME = 30.0
 RETRANS_TIMER = 1.0
 
-EASY_QUEUED_ND, MAX_QUEUED_ND = 2, 256
+EASY_QUEUED_ND = 2
 MAX_GHC_PEERS = 256
 GHC_LIFETIME = 600.0
 """How long a neighbour's word on GHC holds before we ask again (RFC 7400 section 3.3)."""

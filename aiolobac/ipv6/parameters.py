@@ -7,6 +7,8 @@ from typing import Protocol
 
 from aiolobac.lowpan.link import LinkProfile
 
+MAX_QUEUED_ND = 160
+
 
 class LinkState(Protocol):
     """What the stack reads of its link. `aiolobac.link.interface.Link` explains each."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
 from aiolobac.errors import SettingsError
+from aiolobac.ipv6.parameters import MAX_QUEUED_ND
 
 if TYPE_CHECKING:
     from aiolobac.events import LinkEvent
@@ -19,7 +20,7 @@ QUEUE_HEADROOM = 64
 """Packets that a link holds beyond `send_queue`, for what cannot wait for room: replies
 that the stack makes itself, and the later fragments of a datagram."""
 
-URGENT_QUEUE_LIMIT = 160
+URGENT_QUEUE_LIMIT = MAX_QUEUED_ND
 """Urgent packets that a link holds: enough for a router to answer a whole segment at once."""
 
 

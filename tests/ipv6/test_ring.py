@@ -7,7 +7,7 @@ import pytest
 
 from aiolobac import open_lobac
 from aiolobac.testing import LoopbackBus, virtual_time
-from tests.support.segment import PREFIX, now
+from tests.support.segment import PREFIX
 
 
 @asynccontextmanager
@@ -29,11 +29,8 @@ async def powered_on(hosts, baud=115200):
 @pytest.mark.parametrize(("baud", "within"), [(115200, 10), (9600, 90)])
 async def test_32_hosts_powered_on_together_all_register(baud, within, caplog):
     async with powered_on(32, baud) as (router, *hosts):
-        await asyncio.gather(*(host.wait_joined() for host in hosts))
-        joined = now()
         async with asyncio.timeout_at(within):
             addresses = await asyncio.gather(*(host.wait_address() for host in hosts))
-        print(f"{baud} bit/s: all joined after {joined:.2f} s, all registered after {now():.2f} s")
         assert {neighbor.address for neighbor in router.neighbors} == set(addresses)
         assert len(set(addresses)) == 32
         assert router.statistics().backlog < 32
