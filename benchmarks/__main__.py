@@ -1,11 +1,10 @@
 """`python -m benchmarks [SECTION ...]` prints a table. Run nothing else meanwhile."""
 
-import asyncio
 import logging
 import os
 import platform
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 
@@ -16,25 +15,23 @@ from tests.support.needs import SHARED
 METHOD = """\
 Rings are two stations with Max_Master 1 on the referee's ptys, paced at 115200 bit/s. Delays
 are the referee's, and include two pty crossings. The reference is rusty-bacnet in the same ring
-at the same time, unless another is named. A pty says nothing about a USB adapter's latency."""
+at the same time, unless another is named. A pty says nothing about a USB adapter's latency.
+A section runs up to three times while the hypervisor takes over 2% of the machine's time, and
+the run in which it took least is shown, with that share."""
 
 
-def coap_requests() -> Iterator[Row]:
-    with ring.referee() as bus:
-        result = asyncio.run(coap.measure(*bus.ports, 15))
-    rate, wire = result["requests_per_second"], result["wire_requests_per_second"]
-    yield Row("CoAP requests, one at a time", f"{rate:.1f}/s", f"{wire:.1f}/s (wire)", rate / wire)
-    median, wire = result["latency_median_ms"], result["wire_latency_ms"]
-    yield Row("CoAP latency, median", f"{median:.1f} ms", f"{wire:.1f} ms (wire)", median / wire)
+MAX_STOLEN, ATTEMPTS = 0.02, 3
 
 
 SECTIONS = {
     "token": ring.token,
     "load": ring.load,
     "transfer": ring.transfer,
-    "coap": coap_requests,
+    "coap": coap.coap,
     "startup": footprint.startup,
     "codec": codec.codec,
+    "decode": codec.decode,
+    "registration": simulator.registration,
     "simulator": simulator.simulator,
     "memory": footprint.memory,
 }
@@ -55,6 +52,16 @@ def stolen_ticks() -> tuple[int, int]:
     return ticks[7], sum(ticks)
 
 
+def calmest_run(section: Callable[[], Iterator[Row]]) -> tuple[float, list[Row]]:
+    """Chosen by the hypervisor's share alone, never by the result."""
+    runs = []
+    while len(runs) < ATTEMPTS and all(share > MAX_STOLEN for share, _ in runs):
+        before, rows = stolen_ticks(), list(section())
+        stolen, total = (after - first for first, after in zip(before, stolen_ticks(), strict=True))
+        runs.append((stolen / total, rows))
+    return min(runs, key=lambda run: run[0])
+
+
 def main() -> None:
     chosen = sys.argv[1:] or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):
@@ -63,13 +70,12 @@ def main() -> None:
         sys.exit("the benchmarks need the referee, ../shared/tools/refbus.py")
     logging.disable(logging.WARNING)  # each ring ends with its ports being taken away
     print(machine(), METHOD, sep="\n\n", end="\n\n")
-    print(Row("Measure", "aiolobac", "Reference").format("Ratio"), "|---|---|---|---|", sep="\n")
-    before = stolen_ticks()
+    print(Row("Measure", "aiolobac", "Reference").format("Ratio"), "Stolen |")
+    print("|---|---|---|---|---|")
     for name in chosen:
-        for row in SECTIONS[name]():
-            print(row, flush=True)
-    stolen, total = (after - first for first, after in zip(before, stolen_ticks(), strict=True))
-    print(f"\nThe hypervisor took {stolen / total:.1%} of the machine's time during this run.")
+        share, rows = calmest_run(SECTIONS[name])
+        for row in rows:
+            print(row, f"{share:6.1%} |", flush=True)
 
 
 main()

@@ -5,15 +5,15 @@ exchange is that of the request's frame, the response's frame and the Token afte
 bits an octet, and of a turnaround before each station's turn. The frames' sizes are those of the
 same exchange on a loopback bus.
 
-The rate is that of four clients, each with one request outstanding, so that a frame is ready at
-every token. The latency is that of one client alone. The wire's figure leaves it no time to
-compute: a message that is not ready 0.7 ms after the one before waits for another rotation.
+Each client has one request outstanding, so with four a frame is ready at every token. The wire's
+figure leaves a single client no time to compute: a message that is not ready 0.7 ms after the
+one before waits for another rotation.
 """
 
 import asyncio
 import statistics
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
@@ -24,11 +24,14 @@ from aiolobac.coap import create_context
 from aiolobac.link.registry import Port
 from aiolobac.mstp.frames import FrameType, encode_frame
 from aiolobac.testing import LoopbackBus
+from benchmarks.ring import referee
+from benchmarks.table import Row
 
 BAUD = 115200
 TOKEN_BITS = 8 * 10
 TURNAROUND_BITS = 40
 CLIENTS = 4
+SECONDS = 8
 
 Exchange = Callable[[], Awaitable[Message]]
 
@@ -38,23 +41,25 @@ class Temperature(resource.Resource):
         return Message(payload=b'[{"n":"temperature","u":"Cel","v":21.5}]', content_format=110)
 
 
-async def measure(port_a: str, port_b: str, seconds: float) -> dict[str, float]:
-    """Run stations 0 and 1 on two ports of a referee at 115200 bit/s."""
-    wire = await _wire_seconds()
+def coap() -> Iterator[Row]:
+    with referee() as bus:
+        wire = asyncio.run(_wire_seconds())
+        latencies, rate = asyncio.run(_measure(*bus.ports))
+    alone, median = 1 / statistics.mean(latencies), statistics.median(latencies)
+    for clients, ours in (f"{CLIENTS} clients", rate), ("1 client", alone):
+        yield Row(
+            f"CoAP requests, {clients}", f"{ours:.1f}/s", f"{1 / wire:.1f}/s (wire)", ours * wire
+        )
+    times = f"{1000 * median:.1f} ms", f"{1000 * wire:.1f} ms (wire)"
+    yield Row("CoAP latency, 1 client, median; the ratio is wire to ours", *times, wire / median)
+
+
+async def _measure(port_a: str, port_b: str) -> tuple[list[float], float]:
     async with _clients(port_a, port_b) as clients:
-        latencies = await _repeat(clients[0], seconds / 2)
+        latencies = await _repeat(clients[0], SECONDS)
         start = time.perf_counter()
-        runs = await asyncio.gather(*(_repeat(client, seconds / 2) for client in clients))
-        rate = sum(map(len, runs)) / (time.perf_counter() - start)
-    return {
-        "requests_per_second": rate,
-        "wire_requests_per_second": 1 / wire,
-        "ratio": rate * wire,
-        "latency_median_ms": 1000 * statistics.median(latencies),
-        "latency_p99_ms": 1000 * statistics.quantiles(latencies, n=100, method="inclusive")[-1],
-        "wire_latency_ms": 1000 * wire,
-        "one_client_ratio": wire / statistics.mean(latencies),
-    }
+        runs = await asyncio.gather(*(_repeat(client, SECONDS) for client in clients))
+        return latencies, sum(map(len, runs)) / (time.perf_counter() - start)
 
 
 async def _repeat(exchange: Exchange, seconds: float) -> list[float]:

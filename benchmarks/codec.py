@@ -4,9 +4,13 @@ Ours go between the datagram and a whole MS/TP frame, with its CRCs and COBS. sc
 MS/TP, so it goes to and from an IEEE 802.15.4 frame without FCS that holds the same MSDU.
 """
 
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from ipaddress import IPv6Address
+from subprocess import DEVNULL
 
 from scapy.config import conf
 from scapy.layers.dot15d4 import Dot15d4, Dot15d4Data
@@ -78,3 +82,17 @@ def codec() -> Iterator[Row]:
     }.items():
         our_rate, their_rate = map(rate, functions)
         yield Row(name, f"{our_rate:,.0f}/s", f"{their_rate:,.0f}/s (scapy)", our_rate / their_rate)
+
+
+def decode() -> Iterator[Row]:
+    """The whole command, on a raw dump in which one frame in five is our datagram."""
+    frames, token = 200_000, encode_frame(Frame(FrameType.TOKEN, 2, 1))
+    with tempfile.NamedTemporaryFile(suffix=".bin") as dump:
+        dump.write((our_frame() + 4 * token) * (frames // 5))
+        dump.flush()
+        for options in [], ["--json"]:
+            command = [sys.executable, "-m", "aiolobac_apps", "decode", *options]
+            start = time.perf_counter()
+            subprocess.run([*command, dump.name], check=True, stdout=DEVNULL, stderr=DEVNULL)
+            rate = frames / (time.perf_counter() - start)
+            yield Row(f"`aiolobac {' '.join(command[3:])}`", f"{rate:,.0f} frames/s")

@@ -9,7 +9,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from serial import Serial
+
 from aiolobac import open_lobac
+from aiolobac.mstp.frames import Frame, FrameType, encode_frame
 from benchmarks.table import Row
 from tests.support import peer, processes
 from tests.support.refbus import Referee, breaches
@@ -17,6 +20,7 @@ from tests.support.refbus import Referee, breaches
 WIRE_GOODPUT = 11_122  # 1452 octets in a frame of 1480, with two tokens and two turnarounds
 WIRE_PING_MS = 258
 WARMUP = 3
+DATAGRAMS = 80
 
 
 @contextmanager
@@ -81,7 +85,7 @@ async def _transfer(ports: list[str]) -> tuple[float, float]:
         await sender.wait_joined()
         await receiver.wait_joined()
         pings = [await sender.ping(receiver.link_local, size=1452) for _ in range(20)]
-        count, payload = 80, bytes(range(1, 243)) * 6
+        count, payload = DATAGRAMS, bytes(range(1, 243)) * 6
 
         async def send() -> None:
             for _ in range(count + 1):
@@ -97,12 +101,27 @@ async def _transfer(ports: list[str]) -> tuple[float, float]:
     return goodput, statistics.median(pings) * 1000
 
 
+def _bare_goodput(ports: list[str]) -> float:
+    """What the referee allows: the same frames from a loop that only waits and writes."""
+    token = [encode_frame(Frame(FrameType.TOKEN, 1 - mac, mac)) for mac in (0, 1)]
+    turns = encode_frame(Frame(FrameType.IPV6, 1, 0, b"x" * 1461)) + token[0], token[1]
+    with Serial(ports[0], timeout=5) as first, Serial(ports[1], timeout=5) as second:
+        time.sleep(0.1)  # until the referee has seen both ports open
+        start = time.perf_counter()
+        for _ in range(DATAGRAMS):
+            for sender, receiver, octets in (first, second, turns[0]), (second, first, turns[1]):
+                sender.write(octets)
+                assert receiver.read(len(octets)) == octets
+                time.sleep(40 / 115200)
+        return DATAGRAMS * 1452 / (time.perf_counter() - start)
+
+
 def transfer() -> Iterator[Row]:
     with referee() as bus:
         goodput, ping = asyncio.run(_transfer(bus.ports))
-    wire = f"{WIRE_GOODPUT:,} (wire)"
-    yield Row(
-        "Goodput, 1452-octet payloads", f"{goodput:,.0f} octets/s", wire, goodput / WIRE_GOODPUT
-    )
+        bare = _bare_goodput(bus.ports)
+    ours = "Goodput, 1452-octet payloads", f"{goodput:,.0f} octets/s"
+    yield Row(*ours, f"{WIRE_GOODPUT:,} (wire)", goodput / WIRE_GOODPUT)
+    yield Row(*ours, f"{bare:,.0f} (bare loop)", goodput / bare)
     wire = f"{WIRE_PING_MS} ms (wire)"
     yield Row("Ping of 1500 octets, median", f"{ping:.1f} ms", wire, ping / WIRE_PING_MS)

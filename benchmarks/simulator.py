@@ -8,6 +8,8 @@ from contextlib import AsyncExitStack
 from aiolobac import open_lobac
 from aiolobac.testing import LoopbackBus, virtual_time
 from benchmarks.table import Row
+from tests.ipv6.test_ring import powered_on
+from tests.support.stations import now
 
 SECONDS = 3
 
@@ -39,3 +41,18 @@ def simulator() -> Iterator[Row]:
         speed, cost = asyncio.run(_run(size))
         each = f"{cost / size * 1e6:.1f} us/frame/node"
         yield Row(f"Simulator, {size} nodes, best of 3", f"{speed:.1f} x real time", each)
+
+
+async def _register(baud: int) -> tuple[float, float]:
+    async with powered_on(32, baud) as (_, *hosts):
+        await asyncio.gather(*(host.wait_joined() for host in hosts))
+        joined = now()
+        await asyncio.gather(*(host.wait_address() for host in hosts))
+        return joined, now()
+
+
+def registration() -> Iterator[Row]:
+    for baud in (115200, 9600):
+        joined, registered = asyncio.run(_register(baud))
+        measure = f"32 hosts powered on at {baud} bit/s are registered, simulated"
+        yield Row(measure, f"{registered:.1f} s", f"{joined:.1f} s (ring whole)")
