@@ -14,7 +14,9 @@ PREFIX = IPv6Network("fd00:b::/64")
 
 def test_the_keywords_and_the_manual_name_every_setting():
     assert list(Keywords.__annotations__) == list(Settings.model_fields)
-    documented = re.findall(r"^\| `(\w+)` \|", (PROJECT / "docs/api.md").read_text(), re.M)
+    manual = "".join(page.read_text() for page in (PROJECT / "docs").glob("*.md"))
+    first_cells = " ".join(re.findall(r"^\| (.*?) \|", manual, re.MULTILINE))
+    documented = re.findall(r"`(\w+)`", first_cells)
     assert {*Settings.model_fields, *RouterSettings.model_fields} <= set(documented)
 
 
@@ -51,6 +53,7 @@ def test_toml_and_plain_text_give_the_same_settings():
     ("settings", "message"),
     [
         ({"mac": 200}, "mac=200: a master's address is 0 to 127"),
+        ({"mac": 255}, "mac=255: a master's address is 0 to 127"),
         ({"mac": 9, "max_master": 8}, "mac=9 is above max_master=8"),
         ({"baud": 1200}, "baud=1200: MS/TP runs at 9600"),
         ({"mtu": 1279}, "mtu=1279"),
