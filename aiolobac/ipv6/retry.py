@@ -21,29 +21,29 @@ class Retry:
         self._timer = Timer(interface.clock, self._check)
         self._attempts = self._ticket = 0
         self._waiting_since: float | None = None
-        self.sent = 0
+        self._sent = 0
 
     @property
     def running(self) -> bool:
         return self._timer.running
 
     @property
-    def wait(self) -> float:
+    def _wait(self) -> float:
         """How long the latest request is given."""
-        return self._interface.patience * (1 << self.sent - 1)
+        return self._interface.patience * (1 << self._sent - 1)
 
     def start(self, attempts: int) -> None:
-        self._attempts, self.sent = attempts, 0
+        self._attempts, self._sent = attempts, 0
         self._attempt()
 
     def stop(self) -> None:
         self._timer.stop()
 
     def _attempt(self) -> None:
-        self.sent += 1
+        self._sent += 1
         self._send()
         self._ticket, self._waiting_since = self._interface.nd_sent, self._interface.clock.now
-        self._timer.start(self.wait)
+        self._timer.start(self._wait)
 
     def _check(self) -> None:
         interface = self._interface
@@ -53,13 +53,13 @@ class Retry:
             return
         if self._waiting_since is None:
             self._waiting_since = interface.clock.now
-        wait = self.wait
-        if self.sent == self._attempts > 1:
+        wait = self._wait
+        if self._sent == self._attempts > 1:
             # With one frame to a token, our answer may be queued behind one for every station.
             wait = max(wait, interface.link.rivals * interface.link.round_trip)
         if (due := self._waiting_since + wait) > interface.clock.now:
             self._timer.start_at(due)
-        elif self.sent < self._attempts:
+        elif self._sent < self._attempts:
             self._attempt()
         else:
             self._give_up()

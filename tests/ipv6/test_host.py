@@ -189,7 +189,7 @@ async def test_duplicates_end_after_three_retries(segment, router, caplog):
 
 
 async def test_a_late_second_refusal_does_not_cost_the_next_identifier(segment, router):
-    answer, taken = router.react, []
+    taken = []
 
     def verdict(sent):
         taken.append(sent.source)
@@ -201,6 +201,26 @@ async def test_a_late_second_refusal_does_not_cost_the_next_identifier(segment, 
     host = await configured(segment, router)
     await host.wait_address()
     assert len(set(taken)) == 2
+
+
+@pytest.mark.parametrize("status", [1, 2, 8])
+@pytest.mark.parametrize("delay", [0.2, 3, 9])
+async def test_a_repeated_refusal_is_not_held_against_another_address(
+    segment, router, status, delay
+):
+    wrong, right = IPv6Address("fd00:a::1"), IPv6Address("fd00:b::2")
+    router.act_as_router(lambda sent: status * (sent.source == wrong))
+    answer, loop = router.react, asyncio.get_running_loop()
+
+    def react(sent):
+        for after in (0.1, delay) if sent.source == wrong else (delay + 0.1,):
+            loop.call_later(after, answer, sent)
+
+    router.react = react
+    host = await configured(segment, router, addresses=[wrong, right], autoconf=False)
+    await asyncio.sleep(20)
+    assert host.routers[0].registered == host.addresses[1:] == (right,)
+    assert host.statistics().drops["nd_registration_stale"] == 1
 
 
 async def test_a_duplicate_is_withdrawn_from_the_other_routers(segment, router):

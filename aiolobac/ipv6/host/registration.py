@@ -21,6 +21,9 @@ its registry without telling us cannot reach us."""
 RETRY_AFTER_REFUSAL = 60.0
 RETRY_AFTER_WRONG_PREFIX = 600.0
 
+TAGS = 8
+"""How many lifetimes, a minute apart, tell our requests from each other."""
+
 ATTEMPTS = 3
 ATTEMPTS_AT_REGISTRAR = 5
 """More, since its answer may be queued behind those to every other host of the segment."""
@@ -36,7 +39,11 @@ class Outcomes(Protocol):
 
 
 class Registrations:
-    """Registers one address at a time, because a refusal does not say which one it is about."""
+    """Registers one address at a time, because a refusal does not say which one it is about.
+
+    It does copy our option (section 6.5.2). So each address in turn asks for a lifetime of its
+    own, by which a late refusal of an earlier one is known.
+    """
 
     def __init__(self, interface: Interface, router: DefaultRouter, outcomes: Outcomes) -> None:
         self._interface, self.router, self._outcomes = interface, router, outcomes
@@ -45,7 +52,8 @@ class Registrations:
         self.ignored: set[bytes] = set()
         self._due: dict[bytes, float] = {}
         self._current: bytes | None = None
-        self._quiet_until = 0.0
+        self._asked: dict[int, bytes] = {}  # the latest address for each of the `TAGS`
+        self._tag = 0
         self._timer = Timer(interface.clock, self._register_next)
         self._retry = Retry(interface, self._solicit, self._give_up)
 
@@ -92,16 +100,18 @@ class Registrations:
                 renew_after = lifetime * self._interface.rng.uniform(*RENEW_AT)
                 self._conclude(destination, self.router.registered, renew_after)
         elif self._current is not None:
+            if self._address_asked(option.lifetime) not in (None, self._current):
+                raise Dropped("nd_registration_stale")
             self.is_registrar = True
             self._refused(self._current, option.status)
         elif option.status == RegistrationStatus.REMOVED:
             for address in self._due:
                 self.register(address, self._interface.patience)
 
+    def _address_asked(self, lifetime: int) -> bytes | None:
+        return self._asked.get(lifetime % MIN_LIFETIME // 60) if lifetime >= MIN_LIFETIME else None
+
     def _refused(self, address: bytes, status: int) -> None:
-        if self._retry.sent > 1:
-            # The repeats will be refused too, and must not be taken for the next address's answer.
-            self._quiet_until = self._interface.clock.now + self._retry.wait
         if status == RegistrationStatus.DUPLICATE_ADDRESS:
             self._finish()
             self._record(address, None)
@@ -146,15 +156,18 @@ class Registrations:
     def _schedule(self) -> None:
         self._timer.stop()
         if self._due and self._current is None:
-            self._timer.start_at(max(min(self._due.values()), self._quiet_until))
+            self._timer.start_at(min(self._due.values()))
 
     def _register_next(self) -> None:
         self._current = min(self._due, key=self._due.__getitem__)
+        if self._asked.get(self._tag, self._current) != self._current:
+            self._tag = (self._tag + 1) % TAGS
+        self._asked[self._tag] = self._current
         self._retry.start(ATTEMPTS_AT_REGISTRAR if self.is_registrar else ATTEMPTS)
 
     def _solicit(self) -> None:
         if self._current is not None:
-            self._send(self._current, self._lifetime)
+            self._send(self._current, self._lifetime + 60 * self._tag)
 
     def _send(self, address: bytes, lifetime: int) -> None:
         interface, router = self._interface, self.router
