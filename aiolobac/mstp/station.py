@@ -172,8 +172,9 @@ class Station:
                 self._invalid_frame_received(frame, now)
         if (partial := receiver.partial) and echo.is_arriving(partial, earliest):
             self._echo_so_far = len(partial)
-        elif partial:
-            self._forgo()  # someone else has started to speak
+        elif len(partial) > (SOURCE_OFFSET if now < line.sent_until else 0):
+            # Someone else has started to speak. While we still send, there is time to be sure.
+            self._forgo()
         line.event_count += foreign - self._echo_so_far
         if line.event_count > timing.N_MIN_OCTETS:
             self._master.line_active()

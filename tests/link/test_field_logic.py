@@ -132,6 +132,18 @@ async def test_l7_echo_is_detected_and_harmless(segment, latency, baud):
     assert first.ring.token_retries == 1
 
 
+@pytest.mark.parametrize("baud", [9600, 38400, 115200])
+async def test_l7_the_start_of_the_very_first_echo_does_not_cost_the_token(segment, baud):
+    segment.bus.echo, segment.bus.baud = True, baud
+    station = await segment.start(3, max_master=5)
+    station.send(1, b"data")
+    await asyncio.sleep(0.3)
+    await segment.say(TOKEN, 3, 1)
+    await segment.say(TOKEN, 3, 1, then=0.1)
+    assert heads(segment.frames(3))[:2] == [(34, 1), (POLL, 4)]
+    assert station.ring.turns_forgone == 0
+
+
 async def test_l7_no_echo_is_claimed_without_one(segment):
     stations = await segment.ring(1, 2)
     await asyncio.sleep(0.5)
