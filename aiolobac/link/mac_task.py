@@ -71,7 +71,7 @@ class MacTask(asyncio.Protocol):
         await open_port(self._connector, self._config.request, self)
 
     def submit(self, command: Command) -> None:
-        self._station.submit(command)
+        self._station.submit(command, self._clock.now())
         self._drive()
 
     def snapshot(self) -> Snapshot:

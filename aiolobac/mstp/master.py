@@ -2,7 +2,7 @@
 
 Every transition is in this file, marked with the standard's name for it. A state that waits
 has a method for each input that it reacts to: a frame, or silence that outlasts its timeout.
-USE_TOKEN and DONE_WITH_TOKEN do not wait, so they run straight through.
+DONE_WITH_TOKEN does not wait, and USE_TOKEN only for a frame that the client is about to bring.
 
 The machine never sends. It leaves one `transmission` for its owner, who answers with `sent`,
 or with `forgo` if the moment for it has passed. Forgoing is not in the standard, which assumes
@@ -39,6 +39,7 @@ T_HOLD = timing.T_NO_TOKEN - 0.050  # after this, others may be about to replace
 
 class State(Enum):
     IDLE = auto()
+    USE_TOKEN = auto()
     DONE_WITH_TOKEN = auto()
     WAIT_FOR_REPLY = auto()
     PASS_TOKEN = auto()
@@ -73,6 +74,10 @@ class MasterClient(Protocol):
         """A frame came when none like it was expected."""
 
     def token_lost(self) -> None: ...
+
+    @property
+    def answer_due(self) -> float:
+        """Until when a frame to send is worth waiting for."""
 
 
 @lru_cache(maxsize=512)
@@ -143,6 +148,8 @@ class Master:
                 self._line.event_count = 0
                 self._enter(State.NO_TOKEN, timing.T_NO_TOKEN + timing.T_SLOT * self.this_station)
                 self._client.token_lost()
+            case State.USE_TOKEN:
+                self._use_token()
             case State.NO_TOKEN:
                 self._no_token(now)
             case State.WAIT_FOR_REPLY:  # ReplyTimeout
@@ -155,6 +162,11 @@ class Master:
                 self._poll_unanswered()
             case State.ANSWER_DATA_REQUEST:
                 self.postpone()
+
+    def stop_waiting(self) -> None:
+        """Use the token now, if we were holding it for the client."""
+        if self.state is State.USE_TOKEN:
+            self._use_token()
 
     def reply(self, queued: QueuedFrame) -> bool:
         """Offer the reply to the request delivered last, and learn whether it is in time."""
@@ -213,7 +225,9 @@ class Master:
             self._window = timing.T_USAGE_DELAY
             self._frame_count = 0
             self.sole_master = False
-            self._use_token()
+            self._enter(State.USE_TOKEN, self._client.answer_due - self._line.silent_since)
+            if self._queue or self.timeout <= self._line.turnaround:
+                self._use_token()
         elif frame_type == FrameType.POLL_FOR_MASTER:  # ReceivedPFM
             self._window = timing.T_USAGE_DELAY
             self._send_control(FrameType.REPLY_TO_POLL_FOR_MASTER, frame.source)

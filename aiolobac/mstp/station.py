@@ -12,6 +12,7 @@ from aiolobac.drops import DropCounter
 from aiolobac.events import LinkEvent, LinkEventKind
 from aiolobac.mstp import service, timing
 from aiolobac.mstp.admission import MAX_HESITATION, Admission, choose_address
+from aiolobac.mstp.conversation import Conversation
 from aiolobac.mstp.diagnosis import Diagnosis
 from aiolobac.mstp.echo import EchoFilter
 from aiolobac.mstp.frames import (
@@ -59,6 +60,7 @@ class Station:
         self._request_id = rng.getrandbits(32)  # so that a restart does not reuse them
         self._receiver = Receiver(draft=config.draft)
         self._echo = EchoFilter()
+        self._conversation = Conversation()
         self._choosing = config.mac is None
         self._taken: set[int] = set()
         self._highest_usable = config.master.max_master
@@ -86,6 +88,7 @@ class Station:
 
     def suspend(self) -> None:
         """The port is gone. Nothing more happens until `restart`."""
+        self._master.stop_waiting()
         self._forgo()
         self._abort_frame()
         self._diagnosis.state = RingState.OFFLINE
@@ -117,7 +120,8 @@ class Station:
     def holds_token(self) -> bool:
         state = self._master.state
         return (
-            state is State.POLL_FOR_MASTER
+            state is State.USE_TOKEN
+            or state is State.POLL_FOR_MASTER
             or state is State.WAIT_FOR_REPLY
             or state is State.DONE_WITH_TOKEN
         )
@@ -152,6 +156,7 @@ class Station:
     def receive(self, octets: bytes, now: float, earliest: float) -> None:
         """Take octets that were read at `now`, and cannot have arrived before `earliest`."""
         receiver, line = self._receiver, self.line
+        self._master.stop_waiting()  # so that these octets bear on a transmission as usual
         if receiver.partial and earliest - self._heard_at > timing.T_FRAME_ABORT:
             self._abort_frame()
         self._heard_at = now
@@ -184,13 +189,15 @@ class Station:
         if receiver.pads:
             line.expect_pads()
 
-    def submit(self, command: service.Command) -> None:
+    def submit(self, command: service.Command, now: float) -> None:
         match command:
             case service.DataRequest(frame_type, destination, data, lane, reply_to):
                 frame = Frame(frame_type, destination, self.mac, data)
                 queued = service.QueuedFrame(with_octets(frame, draft=self._config.draft), lane)
                 if reply_to != self._request_id or not self._master.reply(queued):
                     self._queue.put(queued)
+                self._conversation.requested(now)
+                self._master.stop_waiting()
             case service.Postpone(request_id) if request_id == self._request_id:
                 self._master.postpone()
             case service.Accept(frame_types):
@@ -203,7 +210,10 @@ class Station:
         master = self._master
         if master.transmission is not None or now < self.deadline:
             return
+        was_given_token = master.state is State.USE_TOKEN
         master.timed_out(now)
+        if was_given_token:
+            return
         # Two token holders in step would collide for ever, deaf to each other or hearing only
         # garbage. Out of step, one of them hears the other and gives way.
         if self.line.event_count > 0:
@@ -241,6 +251,7 @@ class Station:
         if frame.frame_type not in self._accepted:
             self.drops["mstp_unwanted_type"] += 1
             return False
+        self._conversation.delivered(self._heard_at)
         fields = frame.frame_type, frame.destination, frame.source, frame.data
         self.events.append(
             service.DataIndication(*fields, self._request_id if needs_reply else None)
@@ -253,6 +264,10 @@ class Station:
 
     def token_lost(self) -> None:
         self._diagnosis.token_lost()
+
+    @property
+    def answer_due(self) -> float:
+        return self._conversation.answer_due
 
     # Internals
 
@@ -291,7 +306,8 @@ class Station:
             return
         ring_closed = master.next_station != self.mac
         master.frame_received(frame)
-        if master.transmission is not None and frame.frame_type in (_TOKEN, _POLL):
+        will_answer = master.transmission is not None or master.state is State.USE_TOKEN
+        if will_answer and frame.frame_type in (_TOKEN, _POLL):
             self._asked_at = now
             if not admission.established:
                 self.line.held_until = self.line.clear_at + admission.hesitation(frame)

@@ -33,7 +33,7 @@ def check_station(data):
     mac = None if data[:1] == b"\xfe" else MAC
     config = StationConfig(mac=mac, master=MasterParameters(max_master=5, max_info_frames=2))
     station, now, position = Station(config, Random(0), 0.0), 0.3, 0
-    station.submit(Accept(frozenset({4, 5, 6, 34})))
+    station.submit(Accept(frozenset({4, 5, 6, 34})), now)
     while position + 6 <= len(data):
         action, pause, frame_type, destination, source, size = data[position : position + 6]
         body = data[position + 6 : position + 6 + size % 16]
@@ -43,7 +43,7 @@ def check_station(data):
         if action % 4 == 0 or not fits or source == 255:
             station.receive(body, now, now)
         elif action % 4 == 1 and frame_type > 2 and frame_type != 7:
-            station.submit(DataRequest(frame_type, destination, body))
+            station.submit(DataRequest(frame_type, destination, body), now)
         else:
             octets = encode_frame(Frame(frame_type, destination, source, body))
             station.receive(octets, now, now - 0.02 * (action > 240))

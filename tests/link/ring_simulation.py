@@ -71,15 +71,26 @@ class Simulation:
         self.live[mac] = await self.segment.start(
             mac, max_master=max_master, max_info_frames=frames
         )
+        self.live[mac].on_data = self.answer
         self.everyone.append((mac, self.live[mac]))
 
     def send_some(self):
         rng = self.rng
         for _ in range(3):
             source, destination = rng.choice(list(self.live)), rng.choice([*self.addresses, 255])
-            data = len(self.sent).to_bytes(2) + rng.randbytes(rng.choice([0, 20, 200, 1498]))
+            self.send(source, destination, rng.choice([0, 20, 200, 1498]))
+
+    def send(self, source, destination, size):
+        if source in self.live:
+            data = len(self.sent).to_bytes(2) + self.rng.randbytes(size)
             self.sent[data] = source, destination
             self.live[source].send(destination, data)
+
+    def answer(self, frame):
+        """Often promptly enough that the token is held for it."""
+        if frame.destination != 255 and self.rng.random() < 0.9:
+            delay, ends = self.rng.uniform(0, 0.005), (frame.destination, frame.source)
+            asyncio.get_running_loop().call_later(delay, self.send, *ends, 4)
 
     async def fault(self, kind):
         rng, bus, macs = self.rng, self.bus, list(self.live)

@@ -349,3 +349,50 @@ async def test_a_chosen_address_is_one_that_the_ring_polls(segment):
     await until(lambda: settled(station), within=60, step=0.1)
     assert settled(station)[0] in (0, 3, 4)
     assert station.events == ["joined"]
+
+
+async def converse(segment, asker, answerer, delay):
+    """The seconds for which the answerer held the next token, and what it then sent."""
+    asker.send(2, b"request")
+    heard = len(answerer.received)
+    await until(lambda: len(answerer.received) > heard, step=0.0001)
+    segment.log.clear()
+    await asyncio.sleep(delay or 0)
+    if delay is not None:
+        answerer.send(1, b"answer")
+    await asyncio.sleep(0.05)
+    (token_end, _), (end, frame) = segment.log[:2]
+    return end - len(frame.octets) * 10 / 115200 - token_end, frame.frame_type
+
+
+async def test_the_token_waits_a_moment_only_for_a_client_that_answers_promptly(segment):
+    stations = await segment.ring(1, 2)
+    await asyncio.sleep(0.5)
+    turnaround = pytest.approx(40 / 115200)
+    assert await converse(segment, *stations, 0.002) == (turnaround, TOKEN)
+    assert await converse(segment, *stations, 0.002) == (pytest.approx(0.001, abs=2e-4), 34)
+    assert await converse(segment, *stations, 0.020) == (pytest.approx(0.003, abs=2e-4), TOKEN)
+    assert await converse(segment, *stations, None) == (turnaround, TOKEN)
+    assert await converse(segment, *stations, None) == (turnaround, TOKEN)
+    assert segment.bus.collisions == 0
+
+
+@pytest.mark.parametrize("disturbance", ["stall", "frame", "close"])
+async def test_a_token_that_waits_for_the_client_is_never_used_out_of_turn(segment, disturbance):
+    first, second = await segment.ring(1, 2)
+    await asyncio.sleep(0.5)
+    await converse(segment, first, second, 0.002)
+    first.send(2, b"request")
+    await until(lambda: len(second.received) == 2, step=0.0001)
+    await asyncio.sleep(0.0015)
+    segment.log.clear()
+    if disturbance == "close":
+        await second.task.aclose()
+        assert heads(segment.frames(2)) == [(TOKEN, 1)]
+    elif disturbance == "stall":
+        segment.bus.stall(2, 0.03)
+    else:
+        await segment.say(6, 9, 8, bytes(200), then=0)
+    await asyncio.sleep(0.1)
+    assert second.ring.turns_forgone == (disturbance != "close")
+    assert segment.bus.collisions == 0

@@ -35,12 +35,18 @@ class Mac:
 
     def __init__(self, bus, mac, baud, accept, parameters):
         self.reports = []
+        self.on_data = lambda indication: None
         station = StationConfig(mac=mac, baud=baud, master=MasterParameters(**parameters))
         request = PortRequest(url="bus", baud=baud)
         seed = bus.new_random().getrandbits(32)
         config = MacConfig(request=request, station=station, reconnect=False, seed=seed)
-        self.task = MacTask(bus, config, self.reports.append)
+        self.task = MacTask(bus, config, self._report)
         self.task.submit(Accept(frozenset(accept)))
+
+    def _report(self, report):
+        self.reports.append(report)
+        if isinstance(report, DataIndication):
+            self.on_data(report)
 
     def send(self, destination, data, frame_type=FrameType.IPV6, **options):
         self.task.submit(DataRequest(frame_type, destination, data, **options))
