@@ -26,6 +26,8 @@ PLOT = Path(__file__).parent.parent / "docs" / "planning.png"
 class Result(NamedTuple):
     ping_ms: float
     goodput: float
+    rotation_ms: float
+    """The mean time between a station's tokens while the goodput is measured."""
 
 
 async def _ping_ms(first: Node, second: Node) -> float:
@@ -36,7 +38,7 @@ async def _ping_ms(first: Node, second: Node) -> float:
     return 1000 * statistics.mean(pings)
 
 
-async def _goodput(first: Node, second: Node, payload: int) -> float:
+async def _goodput(first: Node, second: Node, payload: int) -> tuple[float, float]:
     outlet, inlet = first.udp(), second.udp(port=9)
 
     async def send() -> None:
@@ -45,11 +47,12 @@ async def _goodput(first: Node, second: Node, payload: int) -> float:
 
     sending = asyncio.create_task(send())
     await inlet.recvfrom()
-    start, octets = now(), 0
+    start, octets, tokens = now(), 0, second.statistics().ring.tokens_received
     while now() < start + SECONDS:
         octets += len((await inlet.recvfrom())[0])
     sending.cancel()
-    return octets / (now() - start)
+    seconds, tokens = now() - start, second.statistics().ring.tokens_received - tokens
+    return octets / seconds, 1000 * seconds / tokens
 
 
 async def simulate(size: int, max_master: int, info_frames: int = 1, payload: int = 1452) -> Result:
@@ -64,12 +67,12 @@ async def simulate(size: int, max_master: int, info_frames: int = 1, payload: in
             for mac in range(2, size):
                 await segment.start(mac, max_master=max_master)
             await second.wait_joined()
-            return Result(await _ping_ms(first, second), await _goodput(first, second, payload))
+            return Result(await _ping_ms(first, second), *await _goodput(first, second, payload))
 
 
 def main() -> None:
-    figure = Figure(figsize=(12, 3.6), layout="constrained")
-    latency, bulk, small = figure.subplots(1, 3)
+    figure = Figure(figsize=(10, 6.5), layout="constrained")
+    (latency, bulk), (rotation, small) = figure.subplots(2, 2)
     for label, max_master in (("highest address in use", None), ("127", 127)):
         label = f"Max_Master = {label}"
         by_size = [asyncio.run(simulate(size, max_master or size - 1)) for size in SIZES]
@@ -78,10 +81,15 @@ def main() -> None:
         for size, result in zip(SIZES, by_size, strict=True):
             print(f"  {size} stations: {result.ping_ms:.0f} ms, {result.goodput:,.0f} octets/s")
         for frames, result in zip(INFO_FRAMES, by_frames, strict=True):
-            print(f"  Max_Info_Frames {frames}: {result.goodput:,.0f} octets/s")
+            figures = f"{result.rotation_ms:.0f} ms a rotation, {result.goodput:,.0f} octets/s"
+            print(f"  Max_Info_Frames {frames}: {figures}")
         latency.plot(SIZES, [result.ping_ms for result in by_size], "o-", label=label)
         bulk.plot(SIZES, [result.goodput for result in by_size], "o-")
         small.plot(INFO_FRAMES, [result.goodput for result in by_frames], "o-")
+        rotation.plot(INFO_FRAMES, [result.rotation_ms for result in by_frames], "o-")
+    rotation.set(
+        title="Mean rotation, 16 stations, one sending", xlabel="Max_Info_Frames", ylabel="ms"
+    )
     latency.set(title="Ping of 56 octets, mean", xlabel="Stations", ylabel="ms")
     bulk.set(title="Goodput, 1452-octet datagrams", xlabel="Stations", ylabel="octets/s")
     small.set(
@@ -89,7 +97,8 @@ def main() -> None:
         xlabel="Max_Info_Frames",
         ylabel="octets/s",
     )
-    for axes, ticks in ((latency, SIZES), (bulk, SIZES), (small, INFO_FRAMES)):
+    for axes in figure.axes:
+        ticks = SIZES if axes in (latency, bulk) else INFO_FRAMES
         axes.set_xscale("log", base=2)
         axes.set_xticks(ticks, map(str, ticks))
         axes.set_ylim(bottom=0)
