@@ -37,7 +37,7 @@ class Output:
     def __init__(self, interface: Interface, neighbors: NeighborCache, routes: Routes) -> None:
         self._interface, self._neighbors, self._routes = interface, neighbors, routes
         self.looped: deque[Packet] = deque()
-        """Packets to ourselves, which the stack takes in before it returns."""
+        """What the program sends to this node. The stack takes it in before it returns."""
         self._path_mtus = ExpiringMap[bytes, int](interface.clock, MAX_PATHS)
         # Two limits, so that a flood from the uplink cannot silence the errors owed to the link.
         self._link_errors = RateLimit(interface.clock, ERROR_BURST, ERRORS_PER_SECOND)
@@ -124,6 +124,8 @@ class Output:
             return
         try:
             source, next_hop = self.route_reply(cause)
+            if isinstance(next_hop, ToSelf):
+                return  # forged, since what we send to ourselves never comes here
             if not self._within_rate(next_hop):
                 raise Dropped("icmp_rate_limited")
             message = replace(error, quoted=cause.encode()[:_MAX_QUOTED]).to_icmp()
@@ -133,8 +135,6 @@ class Output:
             self._interface.drops[dropped.reason] += 1
 
     def _within_rate(self, next_hop: NextHop) -> bool:
-        if isinstance(next_hop, ToSelf):
-            return True
         limit = self._uplink_errors if isinstance(next_hop, ToUplink) else self._link_errors
         return self.has_room_for_reply(next_hop) and limit.allow()
 

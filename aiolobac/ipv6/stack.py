@@ -13,7 +13,7 @@ from aiolobac.ipv6.addressing import LINK_SCOPE, LOOPBACK, UNSPECIFIED, is_multi
 from aiolobac.ipv6.delivery import Delivery
 from aiolobac.ipv6.discovery import Discovery
 from aiolobac.ipv6.events import Event
-from aiolobac.ipv6.failures import Rejected
+from aiolobac.ipv6.failures import Rejected, errno_of
 from aiolobac.ipv6.host.role import Host
 from aiolobac.ipv6.host.routes import HostRoutes
 from aiolobac.ipv6.interface import Interface
@@ -173,7 +173,7 @@ class Stack:
                 self._delivery.deliver(packet, None)
             except Rejected as rejected:
                 self.interface.drops[rejected.reason] += 1
-                self._output.send_error(rejected.error, packet)
+                self._delivery.report_failure(packet, errno_of(rejected.error))
 
     def _neighbor_lost(self, address: bytes, lost: list[Packet]) -> None:
         self.role.neighbor_lost(address)

@@ -83,6 +83,7 @@ class Subject:
             assert outgoing.packet[8] != 0xFF
         while self.stack.next_event():
             pass
+        assert not self.stack._output.looped
         assert len(list(self.stack.interface.addresses)) <= 2 + 8 * 5
 
     def act(self, action, station, source, destination, next_header, payload):

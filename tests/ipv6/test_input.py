@@ -171,6 +171,30 @@ async def test_an_invalid_registration_registers_nothing(segment, options, reaso
     assert not any(sent.registration for sent in peer.heard)
 
 
+FORGED_NS = icmp_packet(US, US, NS)
+
+
+@pytest.mark.parametrize(
+    ("packet", "reason"),
+    [
+        (udp_packet(US, "2001:db8::1", ports=(7, 9)), "forward_scope"),
+        (with_payload(udp_packet(US, "2001:db8::1"), lambda udp: udp[:3]), "forward_scope"),
+        (behind(60, "3a00 9e04 00000000", FORGED_NS), "ipv6_option"),
+        (piece(FORGED_NS, 0, 16), "fragment_timeout"),
+    ],
+)
+async def test_a_packet_forged_in_our_name_draws_no_error_to_ourselves(segment, packet, reason):
+    router, peer = await segment.router(2), segment.peer(9)
+    sock = router.udp(7)
+    peer.send(packet, to=2)
+    await asyncio.sleep(61)
+    await sock.sendto(b"ours", (US, 7))
+    await sock.sendto(b"and again", (US, 7))
+    assert [(await sock.recvfrom())[0] for _ in range(2)] == [b"ours", b"and again"]
+    statistics = router.statistics()
+    assert (statistics.drops, statistics.icmp_errors_sent) == ({reason: 1}, 0)
+
+
 async def test_a_link_broadcast_draws_no_error(setup):
     _, _, peer = setup
     peer.send(udp_packet(PEER, US, ports=(1, 8)), to=255)
