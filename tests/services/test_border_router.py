@@ -1,6 +1,7 @@
 """`aiolobac router --tun`, judged by Linux and libcoap, in a namespace of each test's own."""
 
 import asyncio
+import json
 import re
 import sys
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -20,12 +21,13 @@ pytestmark = pytest.mark.realtime
 
 TEXT = "".join(f"{number:05}" for number in range(600))
 SYSCTLS = "sh", "-c", "cd /proc/sys/net/ipv6/conf; grep -rs . all default; true"
+# Up to 3,000 times what the trunk carries. Unpaced, it would race the router for the processor.
 FLOOD = """
 import select, socket, sys, time
-sockets = [socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) for _ in range(4)] * 250
+sockets = [socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) for _ in range(4)] * 60
 data, end, sent = bytes(1400), time.monotonic() + 15, 0
 print("flooding", flush=True)
-while time.monotonic() < end and sent < 5_000_000 and not select.select([0], [], [], 0)[0]:
+while time.monotonic() < end and not select.select([0], [], [], 0.01)[0]:
     for sock in sockets:
         sock.sendto(data, (sys.argv[1], 9))
     sent += len(sockets)
@@ -154,11 +156,13 @@ async def test_a_flood_from_the_uplink_crowds_out_nothing_else(tmp_path):
         grown = processes.resident_megabytes(trunk.router.pid) - memory
         was_flooding = flood.returncode is None
         sent = int((await flood.communicate(b"stop"))[0])
+        (device,) = json.loads(await linux.run("ip", "-json", "-s", "link", "show", "lobac-b"))
         report, delivered = trunk.referee.report(), trunk.node.statistics().datagrams_received
     times = [float(ms) for ms in re.findall(r"time=([\d.]+) ms", pings)]
     print(f"{sent} sent, {delivered} delivered; pings {times} ms; memory {grown:+.2f} MB")
     assert was_flooding
     assert sent > 100 * delivered > 0
+    assert device["stats64"]["tx"]["dropped"] == 0
     assert len(times) == 8, pings
     assert max(times) < 1000  # this is time on the wire, not the machine's
     assert grown < 5
