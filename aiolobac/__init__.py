@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 # The MAC's worker process and `aiolobac --help` import this package too, and must not pay for
 # pydantic or the stack. So each name is imported when it is first used.
 _EXPORTS = {
-    "config": ("RouterSettings", "Settings"),
-    "endpoint": ("Datagram", "UdpSocket"),
-    "errors": (
+    "settings.model": ("RouterSettings", "Settings"),
+    "node.endpoint": ("Datagram", "UdpSocket"),
+    "base.errors": (
         "AddressConflictError",
         "ClosedError",
         "DetectionError",
@@ -17,16 +17,16 @@ _EXPORTS = {
         "PortError",
         "SettingsError",
     ),
-    "event_stream": ("EventStream",),
-    "events": ("LinkEvent", "LinkEventKind"),
-    "link.frame_endpoint": ("FrameEndpoint",),
+    "node.event_stream": ("EventStream",),
+    "base.events": ("LinkEvent", "LinkEventKind"),
+    "link.mstp.frame_endpoint": ("FrameEndpoint",),
     "lowpan.context": ("Context",),
     "mstp.statistics": ("RingState", "RingStatistics"),
-    "node": ("Node", "open_lobac"),
-    "ping": ("EchoReply",),
-    "records": ("DefaultRouter", "Neighbor", "Statistics"),
-    "secret": ("SecretFileError",),
-    "uplink": ("Uplink",),
+    "node.node": ("Node", "open_lobac"),
+    "node.ping": ("EchoReply",),
+    "node.records": ("DefaultRouter", "Neighbor", "Statistics"),
+    "settings.secret": ("SecretFileError",),
+    "node.uplink": ("Uplink",),
 }
 
 __all__ = [
@@ -59,9 +59,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from aiolobac.config import RouterSettings, Settings
-    from aiolobac.endpoint import Datagram, UdpSocket
-    from aiolobac.errors import (
+    from aiolobac.base.errors import (
         AddressConflictError,
         ClosedError,
         DetectionError,
@@ -70,16 +68,18 @@ if TYPE_CHECKING:
         PortError,
         SettingsError,
     )
-    from aiolobac.event_stream import EventStream
-    from aiolobac.events import LinkEvent, LinkEventKind
-    from aiolobac.link.frame_endpoint import FrameEndpoint
+    from aiolobac.base.events import LinkEvent, LinkEventKind
+    from aiolobac.link.mstp.frame_endpoint import FrameEndpoint
     from aiolobac.lowpan.context import Context
     from aiolobac.mstp.statistics import RingState, RingStatistics
-    from aiolobac.node import Node, open_lobac
-    from aiolobac.ping import EchoReply
-    from aiolobac.records import DefaultRouter, Neighbor, Statistics
-    from aiolobac.secret import SecretFileError
-    from aiolobac.uplink import Uplink
+    from aiolobac.node.endpoint import Datagram, UdpSocket
+    from aiolobac.node.event_stream import EventStream
+    from aiolobac.node.node import Node, open_lobac
+    from aiolobac.node.ping import EchoReply
+    from aiolobac.node.records import DefaultRouter, Neighbor, Statistics
+    from aiolobac.node.uplink import Uplink
+    from aiolobac.settings.model import RouterSettings, Settings
+    from aiolobac.settings.secret import SecretFileError
 else:
 
     def __getattr__(name):

@@ -18,7 +18,7 @@ from scapy.layers.inet import UDP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.sixlowpan import LoWPAN_IPHC, LoWPAN_NHC, LoWPAN_NHC_UDP
 
-from aiolobac.inet import NextHeader
+from aiolobac.base.inet import NextHeader
 from aiolobac.ipv6.wire.packet import Packet
 from aiolobac.ipv6.wire.udp import UdpMessage
 from aiolobac.lowpan.lobac import decode_msdu, encode_msdu

@@ -1,7 +1,7 @@
 """Takes off the wrappings in which capture tools deliver the frames of another link."""
 
+from aiolobac.base.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE, NextHeader
 from aiolobac.capture.records import LinkType
-from aiolobac.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE, NextHeader
 from aiolobac.mstp.frames import PREAMBLE
 
 _CIMETRICS_SNAP = bytes.fromhex("aaaa03 001090 0001")

@@ -4,7 +4,7 @@ import re
 from collections import deque
 from collections.abc import Iterator
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.mstp.frames import HEADER_SIZE, PREAMBLE, Frame, decode_header
 from aiolobac.mstp.receiver import InvalidFrame, Receiver
 

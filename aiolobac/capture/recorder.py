@@ -5,9 +5,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from aiolobac.base.drops import Dropped
 from aiolobac.capture import pcap
 from aiolobac.capture.records import DECOMPRESSED, Interface, LinkType
-from aiolobac.drops import Dropped
 from aiolobac.lowpan.context import Context
 from aiolobac.lowpan.lobac import decode_msdu
 from aiolobac.mstp.frames import Frame, FrameType

@@ -3,7 +3,7 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-from aiolobac.errors import LobacError
+from aiolobac.base.errors import LobacError
 
 
 class CaptureError(LobacError, ValueError):

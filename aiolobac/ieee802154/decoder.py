@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from aiolobac.drops import DropCounter, Dropped
+from aiolobac.base.drops import DropCounter, Dropped
 from aiolobac.ieee802154.frames import Frame, FrameType, decode_frame, lowpan_payload
 from aiolobac.ieee802154.profile import iid_of
 from aiolobac.lowpan.adaptation import Unpacker

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from random import Random
 
-from aiolobac.drops import DropCounter, Dropped
+from aiolobac.base.drops import DropCounter, Dropped
 from aiolobac.ieee802154.duplicates import DuplicateFilter
 from aiolobac.ieee802154.frames import (
     BROADCAST,

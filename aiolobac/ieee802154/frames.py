@@ -8,7 +8,7 @@ from enum import IntEnum
 
 import anycrc
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.lowpan.reader import Reader
 
 MAX_FRAME_SIZE = 127  # aMaxPHYPacketSize

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from aiolobac.base.inet import MIN_MTU
 from aiolobac.ieee802154.frames import BROADCAST
-from aiolobac.inet import MIN_MTU
 from aiolobac.lowpan.link import SHORT_IID_PREFIX
 
 _MULTICAST_BITS = 0b100

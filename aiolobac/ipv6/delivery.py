@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import NextHeader
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import NextHeader
 from aiolobac.ipv6.addressing import UNSPECIFIED, is_multicast
 from aiolobac.ipv6.discovery import Discovery
 from aiolobac.ipv6.events import DatagramFailed, DatagramReceived, EchoFailed, EchoReceived

@@ -2,7 +2,7 @@
 
 import errno
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.wire.icmp import ErrorMessage, IcmpType, Unreachable
 
 _UNREACHABLE: dict[int, int] = {

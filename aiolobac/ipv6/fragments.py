@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE, NextHeader
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE, NextHeader
 from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.failures import Rejected
 from aiolobac.ipv6.interface import Interface

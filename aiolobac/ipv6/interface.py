@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from math import inf
 from random import Random
 
-from aiolobac.drops import DropCounter
-from aiolobac.inet import NextHeader
+from aiolobac.base.drops import DropCounter
+from aiolobac.base.inet import NextHeader
 from aiolobac.ipv6.addresses import AddressTable, OwnAddress
 from aiolobac.ipv6.addressing import LINK_LOCAL_PREFIX, is_multicast, text
 from aiolobac.ipv6.clock import Clock, ExpiringMap, RateLimit

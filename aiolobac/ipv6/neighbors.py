@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from enum import StrEnum
 from functools import partial
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.addressing import solicited_node
 from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.interface import Interface

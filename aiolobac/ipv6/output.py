@@ -4,8 +4,8 @@ import errno
 from collections import deque
 from dataclasses import replace
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import IPV6_HEADER_SIZE, MIN_MTU, NextHeader
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import IPV6_HEADER_SIZE, MIN_MTU, NextHeader
 from aiolobac.ipv6.addressing import LINK_SCOPE, LOOPBACK, UNSPECIFIED, is_multicast, scope, text
 from aiolobac.ipv6.clock import ExpiringMap, RateLimit
 from aiolobac.ipv6.events import UplinkPacket

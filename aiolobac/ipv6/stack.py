@@ -7,8 +7,8 @@ and a new `deadline`, at which the caller owes a call of `advance`.
 import errno
 from random import Random
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import NextHeader
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import NextHeader
 from aiolobac.ipv6.addressing import LINK_SCOPE, LOOPBACK, UNSPECIFIED, is_multicast, scope
 from aiolobac.ipv6.delivery import Delivery
 from aiolobac.ipv6.discovery import Discovery

@@ -4,10 +4,9 @@ import asyncio
 from random import Random
 from typing import Any, cast
 
-from aiolobac.config import Settings
-from aiolobac.drops import Dropped
-from aiolobac.errors import PortError, SettingsError
-from aiolobac.events import LinkEvent, LinkEventKind
+from aiolobac.base.drops import Dropped
+from aiolobac.base.errors import PortError, SettingsError
+from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.ieee802154.device import Device, DeviceConfig
 from aiolobac.ieee802154.frames import OCTETS_PER_SECOND
 from aiolobac.ieee802154.profile import WpanProfile, is_multicast
@@ -20,10 +19,11 @@ from aiolobac.link.interface import (
     LinkStatistics,
 )
 from aiolobac.link.log import LinkLog
-from aiolobac.link.mac_task import open_port
 from aiolobac.link.transport import Connector, PortRequest
+from aiolobac.link.worker.mac_task import open_port
 from aiolobac.lowpan.context import ContextTable
 from aiolobac.lowpan.link import OutgoingPacket
+from aiolobac.settings.model import Settings
 
 _ROUND_TRIP = 0.25
 _REANNOUNCE_DELAY = 1.0

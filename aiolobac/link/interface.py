@@ -7,12 +7,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
-from aiolobac.errors import SettingsError
+from aiolobac.base.errors import SettingsError
 from aiolobac.ipv6.parameters import MAX_QUEUED_ND
 
 if TYPE_CHECKING:
-    from aiolobac.events import LinkEvent
-    from aiolobac.link.frame_endpoint import FrameEndpoint
+    from aiolobac.base.events import LinkEvent
+    from aiolobac.link.mstp.frame_endpoint import FrameEndpoint
     from aiolobac.lowpan.link import LinkProfile, OutgoingPacket
     from aiolobac.mstp.statistics import RingStatistics
 

@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections import OrderedDict
 
-from aiolobac.events import LinkEvent, LinkEventKind
+from aiolobac.base.events import LinkEvent, LinkEventKind
 
 QUIET_PERIOD = 60.0
 MAX_TOPICS = 64

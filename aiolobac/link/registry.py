@@ -4,7 +4,7 @@ import os
 from importlib.metadata import entry_points
 from typing import TypeAlias
 
-from aiolobac.errors import SettingsError
+from aiolobac.base.errors import SettingsError
 from aiolobac.link.transport import Connector
 
 ENTRY_POINT_GROUP = "aiolobac.transports"

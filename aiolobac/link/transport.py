@@ -9,8 +9,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, TypeAlias
 
-from aiolobac.drops import Dropped
-from aiolobac.errors import PortError, SettingsError
+from aiolobac.base.drops import Dropped
+from aiolobac.base.errors import PortError, SettingsError
 
 __all__ = ["Connector", "Dropped", "PortError", "PortRequest", "SettingsError"]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
-from aiolobac.drops import DropCounter, Dropped
+from aiolobac.base.drops import DropCounter, Dropped
 from aiolobac.lowpan import hc1, iphc
 from aiolobac.lowpan.context import Context
 from aiolobac.lowpan.dispatch import (

@@ -6,7 +6,7 @@ A mode is the bits M, DAC and DAM for a destination, or SAC and SAM for a source
 from collections.abc import Mapping
 from typing import TypeAlias
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.lowpan.context import Context
 from aiolobac.lowpan.link import SHORT_IID_PREFIX
 from aiolobac.lowpan.reader import Reader

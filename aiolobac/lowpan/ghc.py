@@ -2,7 +2,7 @@
 
 import re
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.lowpan.reader import Reader
 
 STOP = b"\x90"

@@ -1,7 +1,7 @@
 """LOWPAN_HC1 and HC_UDP, the header compression that IPHC replaced (RFC 4944 section 10)."""
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE, NextHeader
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE, NextHeader
 from aiolobac.lowpan.addresses import LINK_LOCAL_PREFIX
 from aiolobac.lowpan.head import Head
 from aiolobac.lowpan.reader import Reader

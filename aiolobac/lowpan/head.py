@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import IPV6_HEADER_SIZE, NextHeader, checksum
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import IPV6_HEADER_SIZE, NextHeader, checksum
 
 
 @dataclass(slots=True)

@@ -5,8 +5,8 @@ RFC 6282 defines the encodings, and RFC 7400 adds those with generic header comp
 
 from collections.abc import Mapping
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE, NextHeader
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE, NextHeader
 from aiolobac.lowpan import ghc, nhc
 from aiolobac.lowpan.context import Context
 from aiolobac.lowpan.head import Head, is_whole_packet

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.lowpan import iphc
 from aiolobac.lowpan.context import Context
 from aiolobac.lowpan.dispatch import Dispatch

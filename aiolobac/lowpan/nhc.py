@@ -1,7 +1,7 @@
 """UDP and extension headers in LOWPAN_NHC (RFC 6282 section 4, RFC 7400 section 3)."""
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import NextHeader
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import NextHeader
 from aiolobac.lowpan.reader import Reader
 
 # The first octet of each encoding, with its variable bits clear.

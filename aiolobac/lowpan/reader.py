@@ -1,6 +1,6 @@
 """A cursor over octets from the wire."""
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 
 
 class Reader:

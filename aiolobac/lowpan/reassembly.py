@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from aiolobac.drops import DropCounter, Dropped
+from aiolobac.base.drops import DropCounter, Dropped
 from aiolobac.lowpan.dispatch import FragmentHeader
 from aiolobac.lowpan.head import Head
 

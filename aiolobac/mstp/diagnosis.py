@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 
-from aiolobac.events import LinkEvent, LinkEventKind
+from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.mstp.frames import MAX_MASTER, Frame, FrameType
 from aiolobac.mstp.statistics import RingState
 from aiolobac.mstp.timing import N_POLL

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import anycrc
 from cobs import cobs
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 
 PREAMBLE = b"\x55\xff"
 PAD = 0xFF

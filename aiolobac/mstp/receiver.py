@@ -15,7 +15,7 @@ well as ours; the caller sorts them.
 from dataclasses import dataclass
 from functools import lru_cache
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.mstp.frames import (
     HEADER_SIZE,
     PAD,

@@ -4,7 +4,7 @@ from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from aiolobac.events import LinkEvent
+from aiolobac.base.events import LinkEvent
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
 

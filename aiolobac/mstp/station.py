@@ -8,8 +8,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from random import Random
 
-from aiolobac.drops import DropCounter
-from aiolobac.events import LinkEvent, LinkEventKind
+from aiolobac.base.drops import DropCounter
+from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.mstp import service, timing
 from aiolobac.mstp.admission import MAX_HESITATION, Admission, choose_address
 from aiolobac.mstp.conversation import Conversation

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from random import Random
 from typing import Any
 
-from aiolobac.errors import SettingsError
+from aiolobac.base.errors import SettingsError
 from aiolobac.link.simulation import HasAddress, SimulatedSegment
 from aiolobac.link.transport import PortRequest
 from aiolobac.mstp.frames import Frame

@@ -9,12 +9,12 @@ from typing import Any, TypeAlias
 
 from pydantic import TypeAdapter, ValidationError
 
-from aiolobac.config import WpanAddress
-from aiolobac.drops import Dropped
-from aiolobac.errors import SettingsError
+from aiolobac.base.drops import Dropped
+from aiolobac.base.errors import SettingsError
 from aiolobac.ieee802154.frames import airtime, decode_frame
 from aiolobac.link.simulation import Simulation
 from aiolobac.link.transport import PortRequest
+from aiolobac.settings.model import WpanAddress
 
 HISTORY = 10_000
 MAX_EXTRA_DELAY = 0.05

@@ -9,8 +9,8 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from aiolobac.capture.findings import counted
-from aiolobac.errors import SettingsError
+from aiolobac.analysis.findings import counted
+from aiolobac.base.errors import SettingsError
 from aiolobac.testing import LoopbackBus
 from aiolobac_apps.bus_ports import BusPort, TcpPort
 from aiolobac_apps.exits import CommandError

@@ -13,8 +13,8 @@ from aiocoap.numbers import ContentFormat
 from aiocoap.util import hostportsplit
 
 from aiolobac import open_lobac
+from aiolobac.base.errors import SettingsError
 from aiolobac.coap import create_context, discover, multicast
-from aiolobac.errors import SettingsError
 from aiolobac.link.registry import Port
 from aiolobac_apps.cli.options import Keywords
 from aiolobac_apps.exits import CommandError

@@ -7,8 +7,8 @@ from dataclasses import fields
 from typing import Any, TypeAlias
 
 from aiolobac import Node, UdpSocket
-from aiolobac.capture.describe import describe_data
-from aiolobac.capture.findings import format_addresses
+from aiolobac.analysis.describe import describe_data
+from aiolobac.analysis.findings import format_addresses
 from aiolobac_apps.exits import CommandError
 from aiolobac_apps.output import Tone, say
 from aiolobac_apps.peers import get_ready, parse_host

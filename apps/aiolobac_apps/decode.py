@@ -5,8 +5,8 @@ import time
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
-from aiolobac.config import Settings
-from aiolobac.errors import SettingsError
+from aiolobac.base.errors import SettingsError
+from aiolobac.settings.model import Settings
 from aiolobac_apps.cli.options import Keywords
 from aiolobac_apps.files import open_capture
 from aiolobac_apps.listing import Enough, Listing, View

@@ -6,7 +6,7 @@ from rich import box
 from rich.table import Table
 
 from aiolobac import Node
-from aiolobac.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE
+from aiolobac.base.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE
 from aiolobac.mstp.frames import BROADCAST, FrameType
 from aiolobac.testing import virtual_time
 from aiolobac_apps.demo_coap import thermostats

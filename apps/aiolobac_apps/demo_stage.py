@@ -11,12 +11,12 @@ from rich.table import Table
 from rich.text import Text
 
 from aiolobac import Node, Settings, open_lobac
-from aiolobac.capture.dissect import Dissection, Dissector
-from aiolobac.capture.survey import Survey
+from aiolobac.analysis.dissect import Dissection, Dissector
+from aiolobac.analysis.survey import Survey
+from aiolobac.link.mstp.listener import Listener
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.testing import LoopbackBus
-from aiolobac_apps.listener import Listener
 from aiolobac_apps.listing import format_station, tone_of
 from aiolobac_apps.output import rich_console
 from aiolobac_transports.zep_codec import unwrap

@@ -12,7 +12,7 @@ from typing import cast
 
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from aiolobac.capture.findings import counted
+from aiolobac.analysis.findings import counted
 from aiolobac.capture.reader import CaptureReader, Heard
 from aiolobac.capture.records import CaptureError
 from aiolobac_apps.cli.options import STANDARD_STREAM

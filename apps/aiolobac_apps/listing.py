@@ -11,16 +11,16 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Self
 
-from aiolobac.capture.dissect import Dissection, Dissector
-from aiolobac.capture.findings import counted
+from aiolobac.analysis.dissect import Dissection, Dissector
+from aiolobac.analysis.findings import counted
+from aiolobac.base.errors import SettingsError
+from aiolobac.base.inet import NextHeader
 from aiolobac.capture.reader import AnyFrame, RadioFrame
 from aiolobac.capture.recorder import Recorder
-from aiolobac.config import Settings
-from aiolobac.errors import SettingsError
-from aiolobac.inet import NextHeader
 from aiolobac.ipv6.wire.extension import upper_layer
 from aiolobac.ipv6.wire.packet import Packet
 from aiolobac.mstp.frames import BROADCAST, FrameType
+from aiolobac.settings.model import Settings
 from aiolobac_apps.cli.options import STANDARD_STREAM
 from aiolobac_apps.exits import CommandError
 from aiolobac_apps.output import Tone, say

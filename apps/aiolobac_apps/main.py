@@ -63,7 +63,7 @@ def _invoke(arguments: list[str]) -> None:
 
 def _explain(error: BaseException) -> int:
     """Name an error that a user can cause. Any other is our bug, and keeps its traceback."""
-    from aiolobac.errors import LobacError, SettingsError
+    from aiolobac.base.errors import LobacError, SettingsError
 
     if not isinstance(error, CommandError | LobacError | OSError):
         raise error

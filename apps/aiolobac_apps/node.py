@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from ipaddress import IPv6Address
 
 from aiolobac import LinkEventKind, LobacError, Node, UdpSocket, open_lobac
-from aiolobac.capture.findings import counted
+from aiolobac.analysis.findings import counted
 from aiolobac.link.registry import Port
 from aiolobac_apps.cli.options import Keywords
 from aiolobac_apps.output import note, say

@@ -8,8 +8,8 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from aiolobac.capture.findings import Finding, counted, diagnose, format_addresses
-from aiolobac.capture.survey import Station, Survey
+from aiolobac.analysis.findings import Finding, counted, diagnose, format_addresses
+from aiolobac.analysis.survey import Station, Survey
 from aiolobac_apps.output import printable
 
 _COLUMNS = ("MAC", "Role", "IPv6", "Frames", "Data", "Answer", "Retries", "Errors", "Max_Master")

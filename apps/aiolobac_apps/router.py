@@ -7,13 +7,13 @@ from ipaddress import IPv6Interface
 from pathlib import Path
 
 from aiolobac import Settings, SettingsError, open_lobac
+from aiolobac.border.relay import relay
+from aiolobac.border.tun import open_tun
 from aiolobac.link.registry import Port
 from aiolobac_apps.cli.options import Keywords
 from aiolobac_apps.node import narrate, summary
 from aiolobac_apps.output import note, say
 from aiolobac_apps.runner import at_most
-from aiolobac_apps.tun import open_tun
-from aiolobac_apps.uplink import relay
 
 FORWARDING = Path("/proc/sys/net/ipv6/conf/all/forwarding")
 

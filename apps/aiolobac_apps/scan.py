@@ -9,17 +9,17 @@ from pathlib import Path
 
 from rich.live import Live
 
+from aiolobac.analysis.survey import Survey
+from aiolobac.base.errors import DetectionError
 from aiolobac.capture.reader import RadioFrame
-from aiolobac.capture.survey import Survey
-from aiolobac.config import Settings
-from aiolobac.errors import DetectionError
+from aiolobac.link.mstp.listener import Listener
 from aiolobac.link.registry import Port
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
+from aiolobac.settings.model import Settings
 from aiolobac_apps.cli.options import STANDARD_STREAM, Keywords
 from aiolobac_apps.exits import CommandError
 from aiolobac_apps.files import open_capture
-from aiolobac_apps.listener import Listener
 from aiolobac_apps.output import note, rich_console, say
 from aiolobac_apps.report import report_data, report_view
 from aiolobac_apps.runner import at_most

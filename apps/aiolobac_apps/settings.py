@@ -8,9 +8,9 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+from aiolobac.base.errors import SettingsError
 from aiolobac.capture.text import text_encoding
-from aiolobac.config import Settings
-from aiolobac.errors import SettingsError
+from aiolobac.settings.model import Settings
 from aiolobac_apps.cli.options import FLAGS, Keywords, Shape
 from aiolobac_apps.output import note
 

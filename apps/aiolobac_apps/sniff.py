@@ -3,11 +3,11 @@
 import asyncio
 from contextlib import suppress
 
-from aiolobac.capture.findings import nothing_valid
-from aiolobac.config import Settings
+from aiolobac.analysis.findings import nothing_valid
+from aiolobac.link.mstp.listener import Listener
 from aiolobac.link.registry import Port
+from aiolobac.settings.model import Settings
 from aiolobac_apps.cli.options import Keywords
-from aiolobac_apps.listener import Listener
 from aiolobac_apps.listing import Enough, Listing, View
 from aiolobac_apps.output import note
 from aiolobac_apps.runner import at_most

@@ -26,7 +26,7 @@ print(*sys.modules, file=sys.stderr)
 """
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     assert "typer" in loaded.split()
-    assert not {"aiolobac.config", "asyncio", "pydantic", "rich"} & set(loaded.split())
+    assert not {"aiolobac.settings.model", "asyncio", "pydantic", "rich"} & set(loaded.split())
 
 
 def test_version(cli):

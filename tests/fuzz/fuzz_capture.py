@@ -4,11 +4,11 @@ import gzip
 import io
 from contextlib import suppress
 
-from aiolobac.capture.dissect import Dissector
-from aiolobac.capture.findings import diagnose
+from aiolobac.analysis.dissect import Dissector
+from aiolobac.analysis.findings import diagnose
+from aiolobac.analysis.survey import Survey
 from aiolobac.capture.reader import CaptureReader, RadioFrame
 from aiolobac.capture.records import CaptureError
-from aiolobac.capture.survey import Survey
 from aiolobac.mstp.frames import Frame, FrameType
 from aiolobac_apps.listing import Selection, format_json, format_line
 from aiolobac_apps.report import report_data

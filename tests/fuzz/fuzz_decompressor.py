@@ -1,6 +1,6 @@
 """Any MSDU is dropped, or gives a packet that survives being compressed again."""
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.lowpan.lobac import decode_msdu, encode_msdu
 from tests.lowpan.support import table
 

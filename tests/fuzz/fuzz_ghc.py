@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.lowpan import ghc
 from aiolobac.lowpan.reader import Reader
 

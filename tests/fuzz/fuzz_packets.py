@@ -10,8 +10,8 @@ from ipaddress import IPv6Address, IPv6Network
 from random import Random
 from types import SimpleNamespace
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import NextHeader, checksum
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import NextHeader, checksum
 from aiolobac.ipv6.parameters import Parameters, RouterParameters
 from aiolobac.ipv6.stack import Stack
 from aiolobac.ipv6.wire import nd, options

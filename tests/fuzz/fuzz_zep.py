@@ -1,6 +1,6 @@
 """Any datagram is dropped, or holds a frame that survives being wrapped again."""
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac_transports.zep_codec import unwrap, wrap
 
 

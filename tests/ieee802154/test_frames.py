@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.ieee802154.frames import Frame, FrameType, decode_frame, encode_frame
 from aiolobac.ieee802154.profile import WpanProfile
 from tests.ieee802154.support import device, extended, frame, receive, short

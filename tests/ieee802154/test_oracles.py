@@ -6,8 +6,8 @@ from random import Random
 
 import pytest
 
+from aiolobac.base.drops import Dropped
 from aiolobac.capture.reader import CaptureReader
-from aiolobac.drops import Dropped
 from aiolobac.ieee802154.decoder import Decoder
 from aiolobac.ieee802154.profile import iid_of
 from aiolobac.lowpan.iphc import compress, decompress

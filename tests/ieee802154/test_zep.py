@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aiolobac import PortError, SettingsError, open_lobac
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac_transports.zep import MAX_HUB_PEERS
 from aiolobac_transports.zep_codec import unwrap, wrap
 from tests.fuzz import fuzz_zep

@@ -13,10 +13,10 @@ import sys
 from pathlib import Path
 
 from aiolobac import Settings, open_lobac
-from aiolobac.inet import NextHeader, checksum
-from aiolobac.link.factory import create_link
+from aiolobac.base.inet import NextHeader, checksum
 from aiolobac.lowpan.context import ContextTable
 from aiolobac.lowpan.link import OutgoingPacket
+from aiolobac.node.links import create_link
 from aiolobac.testing import LoopbackBus
 from tests.support.needs import program
 

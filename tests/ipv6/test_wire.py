@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.wire import nd, options
 from aiolobac.ipv6.wire.extension import FragmentHeader, HeaderChain, upper_layer
 from aiolobac.ipv6.wire.icmp import Echo, ErrorMessage, IcmpMessage

@@ -6,8 +6,8 @@ from random import Random
 
 import pytest
 
-from aiolobac.errors import AddressConflictError
-from aiolobac.events import LinkEvent
+from aiolobac.base.errors import AddressConflictError
+from aiolobac.base.events import LinkEvent
 from aiolobac.mstp.frames import Frame, encode_frame
 from aiolobac.mstp.service import AddressSettled
 from aiolobac.mstp.station import Station, StationConfig

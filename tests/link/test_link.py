@@ -7,8 +7,8 @@ import time
 import pytest
 
 from aiolobac import open_lobac
-from aiolobac.errors import AddressConflictError, DetectionError
-from aiolobac.inet import checksum
+from aiolobac.base.errors import AddressConflictError, DetectionError
+from aiolobac.base.inet import checksum
 from aiolobac.link.transport import PortRequest
 from aiolobac.mstp.frames import Frame, encode_frame
 from aiolobac.mstp.timing import BAUD_RATES

@@ -12,7 +12,7 @@ import pytest
 import serial
 
 from aiolobac import open_lobac
-from aiolobac.errors import PortError
+from aiolobac.base.errors import PortError
 from aiolobac.link.transport import PortRequest
 from aiolobac.mstp.timing import BAUD_RATES
 from aiolobac_transports import serial as transport

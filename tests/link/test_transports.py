@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import pytest
 
 from aiolobac import open_lobac
-from aiolobac.errors import PortError, SettingsError
+from aiolobac.base.errors import PortError, SettingsError
 from aiolobac.link.transport import Connector
 from aiolobac.testing import LoopbackBus, check_transport
 from tests.support import needs

@@ -11,7 +11,7 @@ from contextlib import asynccontextmanager, suppress
 import pytest
 
 from aiolobac import open_lobac
-from aiolobac.errors import SettingsError
+from aiolobac.base.errors import SettingsError
 from aiolobac.link.transport import Connector
 from aiolobac.mstp.frames import Frame, encode_frame
 from tests.support import peer, processes
@@ -216,7 +216,9 @@ async def test_a_connector_that_cannot_reach_the_worker_is_refused_by_name():
 
 
 def test_the_worker_imports_little():
-    code = "import sys, aiolobac.link.worker, aiolobac_transports.serial; print(*sys.modules)"
+    code = (
+        "import sys, aiolobac.link.worker.__main__, aiolobac_transports.serial; print(*sys.modules)"
+    )
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "aiolobac.mstp.master" in modules
     assert not {"pydantic", "rich", "aiolobac.ipv6", "aiolobac.lowpan"} & set(modules)

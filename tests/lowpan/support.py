@@ -2,7 +2,7 @@
 
 from ipaddress import IPv6Address, IPv6Network
 
-from aiolobac.inet import checksum
+from aiolobac.base.inet import checksum
 from aiolobac.lowpan.context import Context
 
 ONE, TWO = "fe80::ff:fe00:1", "fe80::ff:fe00:2"

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.ieee802154.frames import Frame, encode_frame
 from aiolobac.lowpan.context import Context
 from aiolobac.lowpan.iphc import MAX_NESTED_HEADERS

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.lowpan import ghc
 from aiolobac.lowpan.lobac import decode_msdu, encode_msdu
 from aiolobac.lowpan.reader import Reader

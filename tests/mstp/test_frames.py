@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.mstp import frames
 from aiolobac.mstp.frames import Frame, cobs_decode, cobs_encode, data_sizes, encode_frame
 from aiolobac.mstp.receiver import InvalidFrame, Receiver

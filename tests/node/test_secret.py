@@ -13,7 +13,7 @@ import pytest
 
 from aiolobac import SecretFileError, open_lobac
 from aiolobac.link.transport import Connector
-from aiolobac.secret import SecretFile
+from aiolobac.settings.secret import SecretFile
 
 
 class RealPort(Connector):

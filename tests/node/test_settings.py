@@ -5,7 +5,7 @@ from ipaddress import IPv6Address, IPv6Network
 import pytest
 
 from aiolobac import RouterSettings, Settings, SettingsError, open_lobac
-from aiolobac.keywords import Keywords
+from aiolobac.settings.keywords import Keywords
 from aiolobac.testing import LoopbackBus
 from tests.support.needs import PROJECT
 

@@ -14,9 +14,9 @@ from random import Random
 from unittest import mock
 
 from aiolobac import open_lobac
-from aiolobac.drops import Dropped
-from aiolobac.events import LinkEvent, LinkEventKind
-from aiolobac.inet import NextHeader
+from aiolobac.base.drops import Dropped
+from aiolobac.base.events import LinkEvent, LinkEventKind
+from aiolobac.base.inet import NextHeader
 from aiolobac.ipv6.wire.icmp import ErrorMessage, IcmpMessage, is_error
 from aiolobac.ipv6.wire.nd import (
     ND_MESSAGES,
@@ -317,7 +317,7 @@ class Peer:
 @asynccontextmanager
 async def open_segment(seed=0):
     """A segment in virtual time. In this block, `open_lobac` opens nodes on nothing else."""
-    with virtual_time(), mock.patch("aiolobac.node.create_link", MemoryLink):
+    with virtual_time(), mock.patch("aiolobac.node.node.create_link", MemoryLink):
         async with AsyncExitStack() as nodes:
             segment = Segment(nodes, seed)
             yield segment

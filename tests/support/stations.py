@@ -3,10 +3,10 @@
 import asyncio
 from contextlib import AsyncExitStack
 
-from aiolobac.events import LinkEvent
-from aiolobac.link.mac_task import MacTask
-from aiolobac.link.messages import Failed, MacConfig
+from aiolobac.base.events import LinkEvent
 from aiolobac.link.transport import PortRequest
+from aiolobac.link.worker.mac_task import MacTask
+from aiolobac.link.worker.messages import Failed, MacConfig
 from aiolobac.mstp.frames import Frame, FrameType, encode_frame
 from aiolobac.mstp.master import MasterParameters
 from aiolobac.mstp.service import Accept, DataIndication, DataRequest

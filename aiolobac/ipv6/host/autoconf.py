@@ -2,7 +2,7 @@
 
 from math import inf
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.addresses import OwnAddress
 from aiolobac.ipv6.addressing import is_routable, prefix_of, text
 from aiolobac.ipv6.clock import Timer

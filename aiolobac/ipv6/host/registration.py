@@ -3,7 +3,7 @@
 from math import ceil
 from typing import Protocol
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.addressing import text
 from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.host.routes import DefaultRouter

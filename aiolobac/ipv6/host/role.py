@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from functools import partial
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import MIN_MTU
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import MIN_MTU
 from aiolobac.ipv6.addresses import OwnAddress
 from aiolobac.ipv6.addressing import UNSPECIFIED, is_link_local, is_multicast, text
 from aiolobac.ipv6.clock import Timer

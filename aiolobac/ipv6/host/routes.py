@@ -4,7 +4,7 @@ import errno
 from dataclasses import dataclass, field
 from ipaddress import IPv6Network
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.addressing import in_network, is_link_local, text
 from aiolobac.ipv6.clock import ExpiringMap
 from aiolobac.ipv6.interface import Interface

@@ -9,8 +9,8 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from aiolobac.drops import DropCounter
-from aiolobac.inet import IPV6_HEADER_SIZE, NextHeader
+from aiolobac.base.drops import DropCounter
+from aiolobac.base.inet import IPV6_HEADER_SIZE, NextHeader
 
 CAPACITY = 1.0
 """Seconds of the link's time that the queue holds."""

@@ -4,7 +4,7 @@ import errno
 from collections.abc import Callable
 from dataclasses import replace
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.addressing import UNSPECIFIED, is_routable
 from aiolobac.ipv6.clock import ExpiringMap, RateLimit
 from aiolobac.ipv6.failures import Rejected

@@ -3,7 +3,7 @@
 import errno
 from dataclasses import dataclass, replace
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.addressing import (
     UNSPECIFIED,
     is_link_local,

@@ -4,7 +4,7 @@ from functools import partial
 from ipaddress import IPv6Network
 from math import inf
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.addresses import OwnAddress
 from aiolobac.ipv6.addressing import ALL_NODES, ALL_ROUTERS, UNSPECIFIED, prefix_of, text
 from aiolobac.ipv6.clock import RateLimit, Timer

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from struct import Struct
 from typing import Self
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import IPV6_HEADER_SIZE, NextHeader
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import IPV6_HEADER_SIZE, NextHeader
 from aiolobac.ipv6.wire.packet import NEXT_HEADER_OFFSET, Packet
 
 MAX_EXTENSION_HEADERS = 8

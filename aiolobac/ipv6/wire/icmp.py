@@ -5,8 +5,8 @@ from enum import IntEnum
 from struct import Struct
 from typing import Self
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import NextHeader, checksum
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import NextHeader, checksum
 from aiolobac.ipv6.wire.packet import MAX_PAYLOAD
 
 ICMP_HEADER_SIZE = 8

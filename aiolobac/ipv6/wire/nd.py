@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from struct import Struct
 from typing import ClassVar, Self, TypeAlias, TypeVar, get_args
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.wire.icmp import IcmpMessage, IcmpType
 from aiolobac.ipv6.wire.options import Option, encode_options, parse_options
 

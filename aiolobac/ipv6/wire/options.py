@@ -11,7 +11,7 @@ from enum import IntEnum
 from ipaddress import IPv6Network
 from typing import ClassVar, Self, TypeAlias, get_args
 
-from aiolobac.drops import Dropped
+from aiolobac.base.drops import Dropped
 
 INFINITE_LIFETIME = 0xFFFFFFFF
 _MINUTE = 60

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from struct import Struct
 from typing import Self
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import IPV6_HEADER_SIZE
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import IPV6_HEADER_SIZE
 
 DEFAULT_HOP_LIMIT = 64
 MAX_PAYLOAD = 0xFFFF

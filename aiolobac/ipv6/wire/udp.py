@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from struct import Struct
 from typing import Self
 
-from aiolobac.drops import Dropped
-from aiolobac.inet import UDP_HEADER_SIZE, NextHeader, checksum
+from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import UDP_HEADER_SIZE, NextHeader, checksum
 from aiolobac.ipv6.wire.packet import MAX_PAYLOAD
 
 MAX_DATAGRAM = MAX_PAYLOAD - UDP_HEADER_SIZE

@@ -1,0 +1,342 @@
+"""CoAP on a node: a transport for aiocoap that opens no kernel socket.
+
+aiocoap declares its transport interfaces unstable, so every use of them is in this module,
+and the `coap` extra pins the release.
+"""
+
+import asyncio
+import errno
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from ipaddress import IPv6Address
+from random import Random
+from typing import Any
+from urllib.parse import urljoin
+
+from aiolobac.node.node import Node
+
+try:
+    import aiocoap
+    from aiocoap import Message, defaults, error, interfaces
+    from aiocoap.messagemanager import MessageManager
+    from aiocoap.numbers.constants import COAP_PORT, MAX_REGULAR_BLOCK_SIZE_EXP, TransportTuning
+    from aiocoap.tokenmanager import TokenManager
+    from aiocoap.util import hostportjoin, hostportsplit, linkformat
+except ModuleNotFoundError as missing:
+    raise ModuleNotFoundError(
+        "CoAP needs aiocoap: pip install 'aiolobac[coap]'", name=missing.name
+    ) from None
+
+__all__ = ["create_context", "discover", "multicast"]
+
+_logger = logging.getLogger(__name__)
+
+_ALL_COAP_NODES = "ff02::fd", "ff05::fd"
+_MAX_UNSENT = 1024
+"""Messages of one context that may wait for the link, or for their moment in the leisure."""
+_MAX_NOTIFICATIONS = 8
+"""Notifications of one observation that may wait for an earlier one to be acknowledged."""
+_MAX_ANSWERS = 1024
+_FULL_MESSAGE = 1152  # RFC 7252 section 4.6
+_MAX_ALLOWANCE = 45.0  # so that the last retransmission is within the peer's EXCHANGE_LIFETIME
+
+
+async def create_context(
+    node: Node, site: Any = None, *, port: int | None = None
+) -> aiocoap.Context:
+    """An aiocoap client on `node` and, given a `site`, a server too. End it with `shutdown()`.
+
+    A server binds port 5683 and joins the All CoAP Nodes groups. A client takes a free port.
+    """
+    context = aiocoap.Context(loop=asyncio.get_running_loop(), serversite=site)
+    if not defaults.oscore_missing_modules():
+        from aiocoap.transports.oscore import TransportOSCORE
+
+        # First, because the first interface that recognizes a request takes it.
+        context.request_interfaces.append(TransportOSCORE(context, context))
+    if port is None:
+        port = 0 if site is None else COAP_PORT
+    tokens = TokenManager(context)
+    tokens.token_interface = _Exchanges(tokens, node, port, serving=site is not None)
+    context.request_interfaces.append(tokens)
+    return context
+
+
+async def multicast(
+    context: aiocoap.Context, request: Message, *, timeout: float | None = None
+) -> list[Message]:
+    """Send a request to a group, and return the first response of each server that answers.
+
+    The default `timeout` outlasts the leisure of our own servers and of the RFC's default.
+    """
+    for interface in context.request_interfaces:
+        if isinstance(exchanges := getattr(interface, "token_interface", None), _Exchanges):
+            break
+    else:
+        raise TypeError("the context must come from aiolobac.coap.create_context")
+    responses = await exchanges.collect(request.copy(), timeout)
+
+    async def complete(response: Message) -> Message | None:
+        if request.code != aiocoap.GET or not (response.opt.block2 and response.opt.block2.more):
+            return response
+        try:  # the other blocks are to be had only by unicast (RFC 7959 section 2.8)
+            return await context.request(request.copy(remote=response.remote)).response
+        except error.Error as cause:
+            _logger.warning("%s did not finish its answer: %r", response.remote.uri_base, cause)
+            return None
+
+    return [each for each in await asyncio.gather(*map(complete, responses)) if each is not None]
+
+
+async def discover(
+    context: aiocoap.Context, query: str = "", *, timeout: float | None = None
+) -> list[linkformat.Link]:
+    """The resources of every server on the link, each with an absolute `href`.
+
+    `query` is a filter of RFC 6690, such as `rt=temperature`.
+    """
+    uri = f"coap://[{_ALL_COAP_NODES[0]}]/.well-known/core?{query}"
+    found = []
+    for response in await multicast(context, Message(code=aiocoap.GET, uri=uri), timeout=timeout):
+        base = response.remote.uri_base
+        try:
+            if not response.code.is_successful():
+                raise ValueError(response.code)
+            links = linkformat.parse(response.payload.decode()).links
+            found += [linkformat.Link(urljoin(base, each.href), each.attr_pairs) for each in links]
+        except (ValueError, linkformat.link_header.ParseException):
+            _logger.warning("%s answered with something other than a list of links", base)
+    return found
+
+
+def _leisure(node: Node) -> float:
+    """RFC 7252 section 8.2, for 32 answers of 100 octets that may take half of the link."""
+    return max(1.0, 32 * 100 / (node.octets_per_second / 2))
+
+
+@dataclass(unsafe_hash=True)
+class _Remote(interfaces.EndpointAddress):  # type: ignore[misc]
+    """A peer. Our own end does not count for equality: a request leaves before it is known."""
+
+    host: str
+    port: int
+    local_port: int = field(compare=False)
+    local_host: str = field(default="::", compare=False)
+    maximum_block_size_exp: int = field(default=MAX_REGULAR_BLOCK_SIZE_EXP, compare=False)
+
+    scheme = "coap"
+
+    @property
+    def hostinfo(self) -> str:
+        return _authority(self.host, self.port)
+
+    @property
+    def hostinfo_local(self) -> str:
+        return _authority(self.local_host, self.local_port)
+
+    @property
+    def uri_base(self) -> str:
+        return f"coap://{self.hostinfo}"
+
+    @property
+    def uri_base_local(self) -> str:
+        return f"coap://{self.hostinfo_local}"
+
+    @property
+    def is_multicast(self) -> bool:
+        return _is_group(self.host)
+
+    @property
+    def is_multicast_locally(self) -> bool:
+        return _is_group(self.local_host)
+
+    @property
+    def blockwise_key(self) -> tuple[str, int]:
+        return self.host, self.port
+
+    def as_response_address(self) -> "_Remote":
+        return replace(self, local_host="::") if self.is_multicast_locally else self
+
+
+def _authority(host: str, port: int) -> str:
+    return str(hostportjoin(host, None if port == COAP_PORT else port))
+
+
+def _is_group(host: str) -> bool:
+    return host.startswith("ff") and host.index(":") == 4
+
+
+class _Exchanges(MessageManager):  # type: ignore[misc]
+    """aiocoap's message layer, with what a slow link and a request to a group need of it."""
+
+    def __init__(self, tokens: TokenManager, node: Node, port: int, *, serving: bool) -> None:
+        super().__init__(tokens)
+        self._node = node
+        # From the node, so that a simulation's seed decides the whole run.
+        self.rng = Random(node._stack.interface.rng.getrandbits(64))
+        self.message_id, tokens._token = self.rng.getrandbits(16), self.rng.getrandbits(16)
+        self._collectors: dict[bytes, tuple[dict[_Remote, Message], asyncio.Future[None]]] = {}
+        self.message_interface = _Datagrams(self, node, port, serving=serving)
+
+    async def collect(self, request: Message, timeout: float | None) -> list[Message]:
+        """aiocoap's token layer would stop at the first response, so this goes round it."""
+        if not (await self.fill_or_recognize_remote(request) and request.remote.is_multicast):
+            raise ValueError("the request must be to a group, such as coap://[ff02::fd]/")
+        request.token = token = self.token_manager.next_token()
+        responses, failed = self._collectors[token] = {}, self.loop.create_future()
+        try:
+            try:
+                await self._node.wait_joined()  # the time for answers starts when we can ask
+            except OSError as cause:
+                raise error.NetworkError(str(cause)) from cause
+            self.send_message(request, None)
+            if timeout is None:
+                leisure = max(_leisure(self._node), TransportTuning.DEFAULT_LEISURE)
+                timeout = leisure + self._allowance(request)
+            await asyncio.wait([failed], timeout=timeout)
+        finally:
+            del self._collectors[token]
+            failure = failed.exception() if failed.done() else None
+        if failure:
+            raise error.NetworkError(str(failure)) from failure
+        for response in responses.values():
+            response.request = request
+        return list(responses.values())
+
+    def dispatch_error(self, cause: Exception, remote: _Remote | None) -> None:
+        if remote is None or remote.is_multicast:
+            remote = None  # as the token layer files requests to a group
+            for _, failed in self._collectors.values():
+                if not failed.done():
+                    failed.set_exception(cause)
+        if self._active_exchanges is not None:
+            super().dispatch_error(cause, remote)
+
+    def fail_all(self, cause: Exception) -> None:
+        tokens = self.token_manager
+        pending = [*(tokens.outgoing_requests or ()), *(tokens.incoming_requests or ())]
+        for remote in {None, *self._backlogs, *(remote for _, remote in pending)}:
+            self.dispatch_error(cause, remote)
+
+    def send_message(self, message: Message, monitor: Callable[[], None] | None) -> None:
+        super().send_message(message, monitor)
+        if message.opt.observe is not None and message.code.is_response():
+            # A resource may change faster than the link can tell (RFC 7641 section 4.5.2).
+            backlog = self._backlogs.get(message.remote, [])
+            waiting = [entry for entry in backlog if entry[0].token == message.token]
+            if len(waiting) > _MAX_NOTIFICATIONS:
+                backlog.remove(waiting[0])
+                self._node._drops["coap_stale_notification"] += 1
+
+    def _process_response(self, response: Message) -> bool:
+        if response.token not in self._collectors:
+            return bool(super()._process_response(response))
+        responses, _ = self._collectors[response.token]
+        if len(responses) < _MAX_ANSWERS:
+            responses.setdefault(response.remote, response)
+        else:
+            self._node._drops["coap_too_many_answers"] += 1
+        return True
+
+    def _schedule_retransmit(self, message: Message, timeout: float, count: int) -> Any:
+        """Wait as aiocoap would, and besides for the link, unless the caller chose a timer."""
+        tuning = message.transport_tuning
+        if count == 0:
+            timeout = tuning.ACK_TIMEOUT * self.rng.uniform(1, tuning.ACK_RANDOM_FACTOR)
+        chosen = tuning.ACK_TIMEOUT != TransportTuning.ACK_TIMEOUT
+        delay = timeout if chosen else timeout + self._allowance(message)
+        return self.loop.call_later(delay, self._retransmit, message, timeout, count)
+
+    def _allowance(self, message: Message) -> float:
+        """Seconds to carry a message and a full reply, behind our other exchanges."""
+        wire = (len(message.payload) + _FULL_MESSAGE) / self._node.octets_per_second
+        exchanges = len(self._active_exchanges or ()) + 1
+        return min(exchanges * (self._node.round_trip + wire), _MAX_ALLOWANCE)
+
+
+class _Datagrams(interfaces.MessageInterface):  # type: ignore[misc]
+    """Carries messages on one UDP port of the node."""
+
+    def __init__(self, exchanges: _Exchanges, node: Node, port: int, *, serving: bool) -> None:
+        self._exchanges, self._node = exchanges, node
+        self._socket = node.udp(port, on_error=self._error_received)
+        for group in _ALL_COAP_NODES if serving else ():
+            self._socket.join(group)
+        self._unsent: set[asyncio.Task[None]] = set()
+        self._reader = asyncio.create_task(self._read(), name="CoAP reader")
+
+    async def recognize_remote(self, remote: object) -> bool:
+        return isinstance(remote, _Remote) and remote.local_port == self._socket.port
+
+    async def determine_remote(self, request: Message) -> _Remote | None:
+        if request.requested_scheme not in ("coap", None):
+            return None
+        host, port = hostportsplit(request.unresolved_remote)
+        try:
+            host = str(IPv6Address(host.partition("%")[0]))  # a node has one link, so no zones
+        except ValueError:
+            raise error.ResolutionError(f"{host} is not an IPv6 address") from None
+        size = min(request.remote.maximum_block_size_exp, MAX_REGULAR_BLOCK_SIZE_EXP)
+        return _Remote(host, port or COAP_PORT, self._socket.port, maximum_block_size_exp=size)
+
+    def send(self, message: Message) -> None:
+        delay = 0.0
+        if message.request is not None and message.request.remote.is_multicast_locally:
+            if not message.code.is_successful():
+                return  # RFC 7252 section 8.2
+            delay = self._exchanges.rng.uniform(0, _leisure(self._node))
+        if len(self._unsent) >= _MAX_UNSENT:
+            self._node._drops["coap_queue_full"] += 1
+            return
+        # A task each, so that a neighbour who does not answer holds up no other.
+        task = asyncio.create_task(self._send(message.encode(), message.remote, delay))
+        self._unsent.add(task)
+        task.add_done_callback(self._unsent.discard)
+
+    async def shutdown(self) -> None:
+        self._socket.close()
+        await self._reader
+
+    async def _send(self, data: bytes, remote: _Remote, delay: float) -> None:
+        try:
+            if delay:
+                await asyncio.sleep(delay)
+            await self._socket.sendto(data, (remote.host, remote.port), source=remote.local_host)
+        except (OSError, ValueError) as cause:
+            self._node._drops["coap_unsendable"] += 1
+            self._exchanges.dispatch_error(cause, remote)
+
+    async def _read(self) -> None:
+        try:
+            while True:
+                datagram = await self._socket.receive()
+                host, port = datagram.source[:2]
+                remote = _Remote(host, port, self._socket.port, datagram.destination[0])
+                self._received(datagram.data, remote)
+        except OSError as cause:
+            self._exchanges.fail_all(cause)
+        finally:
+            for task in self._unsent:
+                self._node._drops["closed_unsent"] += task.cancel()
+            await asyncio.gather(*self._unsent, return_exceptions=True)
+
+    def _received(self, data: bytes, remote: _Remote) -> None:
+        try:
+            message = Message.decode(data, remote)
+        except (error.UnparsableMessage, ValueError):  # the latter for text that is not UTF-8
+            self._node._drops["coap_malformed"] += 1
+            return
+        if remote.is_multicast_locally and message.mtype != aiocoap.NON:
+            self._node._drops["coap_multicast_confirmable"] += 1  # RFC 7252 section 8.1
+            return
+        try:
+            self._exchanges.dispatch_message(message)
+        except Exception:  # one message must not end the service
+            self._node._drops["coap_failed"] += 1
+            _logger.exception("aiocoap failed on a message from %s", remote.uri_base)
+
+    def _error_received(self, cause: OSError, address: tuple[str, int, int, int]) -> None:
+        # After Packet Too Big, the retransmission leaves in fragments that fit.
+        if cause.errno != errno.EMSGSIZE:
+            self._exchanges.dispatch_error(cause, _Remote(*address[:2], self._socket.port))

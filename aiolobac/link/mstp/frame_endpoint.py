@@ -1,0 +1,188 @@
+"""The raw frame service: MS/TP frames of any type but IPv6, beside it on the same port."""
+
+import asyncio
+import errno
+from collections import deque
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from types import TracebackType
+from typing import Self
+
+from aiolobac.base.errors import ClosedError
+from aiolobac.link.mstp.mac_client import Lane, MacClient
+from aiolobac.mstp.frames import (
+    BROADCAST,
+    CONTROL_TYPES,
+    REPLY_TYPES,
+    FrameType,
+    check_data_size,
+)
+from aiolobac.mstp.service import Accept, DataIndication, DataRequest, Postpone
+from aiolobac.settings.model import Settings
+
+REPLY_HEADROOM = 8
+"""Replies that may be queued beyond `send_queue`, so that they need not wait behind data."""
+
+_UNICAST_TYPES = frozenset({FrameType.TEST_REQUEST, FrameType.TEST_RESPONSE})
+
+
+class FrameService:
+    """Shares the MAC's data service among a node's frame endpoints, one to a frame type."""
+
+    def __init__(self, client: MacClient, settings: Settings, ipv6_types: Collection[int]) -> None:
+        self.client = client
+        self.settings = settings
+        self.ipv6_types = frozenset(map(int, ipv6_types))
+        self.failure: Exception | None = None
+        self._endpoints: dict[int, FrameEndpoint] = {}
+        self._changed = asyncio.Event()
+        self._subscribe()
+
+    def open(self, frame_types: Collection[int]) -> "FrameEndpoint":
+        if self.failure is not None:
+            raise self.failure
+        for frame_type in frame_types:
+            self.check_type(frame_type)
+            if frame_type == FrameType.TEST_REQUEST:
+                raise ValueError("the MAC answers Test_Request itself; listen for type 4 instead")
+            if frame_type in self._endpoints:
+                raise OSError(errno.EADDRINUSE, f"frame type {frame_type} already has an endpoint")
+        endpoint = FrameEndpoint(self)
+        self._endpoints |= dict.fromkeys(map(int, frame_types), endpoint)
+        self._subscribe()
+        return endpoint
+
+    def release(self, endpoint: "FrameEndpoint") -> None:
+        self._endpoints = {
+            k: other for k, other in self._endpoints.items() if other is not endpoint
+        }
+        if self.failure is None:
+            self._subscribe()
+        self._wake()
+
+    def check_type(self, frame_type: int) -> None:
+        if frame_type not in range(256):
+            raise ValueError(f"a frame type is 0 to 255, not {frame_type!r}")
+        if frame_type in CONTROL_TYPES or frame_type in self.ipv6_types:
+            raise ValueError(f"frame type {frame_type} belongs to the node itself")
+
+    def deliver(self, frame: DataIndication) -> None:
+        endpoint = self._endpoints.get(frame.frame_type)
+        if endpoint is None:
+            self.client.drops["mstp_unwanted_type"] += 1
+        elif len(endpoint._received) >= self.settings.receive_queue:
+            self.client.drops["frame_queue_full"] += 1
+        else:
+            endpoint._received.append(frame)
+            self._wake()
+
+    def drained(self) -> None:
+        self._wake()
+
+    def fail(self, error: Exception) -> None:
+        self.failure = self.failure or error
+        self._wake()
+
+    async def wait_for(self, condition: Callable[[], object]) -> None:
+        while not condition():
+            await self._changed.wait()
+
+    def _wake(self) -> None:
+        self._changed.set()
+        self._changed.clear()
+
+    def _subscribe(self) -> None:
+        self.client.submit(Accept(self.ipv6_types.union(self._endpoints)))
+
+
+class FrameEndpoint:
+    """Sends and receives MS/TP frames. `Node.frames` makes one."""
+
+    def __init__(self, service: FrameService) -> None:
+        self._service = service
+        self._received: deque[DataIndication] = deque()  # at most `receive_queue`
+        self._closed = False
+
+    async def send(self, frame_type: int, destination: int, data: bytes) -> None:
+        """Queue a frame for our next token, waiting while the queue is full.
+
+        After a unicast request (type 3, 5 or 32) the MAC keeps the token for the reply.
+        """
+        await self._submit(frame_type, destination, data, None, 0)
+
+    async def reply(self, request: DataIndication, frame_type: int, data: bytes) -> None:
+        """Answer a request: at once if its sender is still waiting, or else with a token."""
+        if frame_type not in REPLY_TYPES:
+            raise ValueError(f"a reply has type 4, 6 or 33, not {frame_type}")
+        await self._submit(frame_type, request.source, data, request.request_id, REPLY_HEADROOM)
+
+    def postpone(self, request: DataIndication) -> None:
+        """Send Reply Postponed now. Left alone, the MAC does so after 200 ms."""
+        self._check_open()
+        if request.request_id is not None:
+            self._service.client.submit(Postpone(request.request_id))
+
+    async def receive(self) -> DataIndication:
+        """The next frame for this station, or for all, of a type that this endpoint takes."""
+        await self._service.wait_for(lambda: self._received or self._check_open())
+        return self._received.popleft()
+
+    def close(self) -> None:
+        """Stop receiving. Frames already queued are still sent while the node is open."""
+        if not self._closed:
+            self._closed = True
+            self._received.clear()
+            self._service.release(self)
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> DataIndication:
+        try:
+            return await self.receive()
+        except ClosedError:
+            raise StopAsyncIteration from None
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self.close()
+        if kind is None:
+            service = self._service
+            with suppress(TimeoutError):
+                async with asyncio.timeout(service.settings.linger):
+                    await service.wait_for(lambda: service.failure or not self._backlog)
+
+    @property
+    def _backlog(self) -> int:
+        return self._service.client.outstanding[Lane.RAW]
+
+    def _check_open(self) -> bool:
+        """Raise if the endpoint cannot be used. False otherwise, for use in conditions."""
+        if self._closed:
+            raise ClosedError("the frame endpoint is closed")
+        if self._service.failure is not None:
+            raise self._service.failure
+        return False
+
+    async def _submit(
+        self, frame_type: int, destination: int, data: bytes, reply_to: int | None, headroom: int
+    ) -> None:
+        service = self._service
+        service.check_type(frame_type)
+        data = memoryview(data).tobytes()
+        check_data_size(frame_type, data)
+        if destination not in range(256):
+            raise ValueError(f"an MS/TP address is 0 to 255, not {destination!r}")
+        if destination == BROADCAST and frame_type in _UNICAST_TYPES:
+            raise ValueError(f"a frame of type {frame_type} cannot be broadcast")
+        limit = service.settings.send_queue + headroom
+        await service.wait_for(lambda: self._check_open() or self._backlog < limit)
+        fields = int(frame_type), int(destination), data, int(Lane.RAW), reply_to
+        service.client.submit(DataRequest(*fields))

@@ -1,0 +1,286 @@
+"""IPv6 over MS/TP (RFC 8163): the `Link` that joins the LoBAC adaptation to the MAC."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import Counter, deque
+from collections.abc import Collection
+from dataclasses import replace
+from random import Random
+from typing import TYPE_CHECKING
+
+from aiolobac.base.drops import DropCounter, Dropped
+from aiolobac.base.errors import ClosedError, DetectionError, SettingsError
+from aiolobac.base.events import LinkEvent, LinkEventKind
+from aiolobac.link.interface import (
+    QUEUE_HEADROOM,
+    URGENT_QUEUE_LIMIT,
+    Link,
+    LinkListener,
+    LinkStatistics,
+)
+from aiolobac.link.log import LinkLog, logger
+from aiolobac.link.mstp.autobaud import detect_baud
+from aiolobac.link.mstp.frame_endpoint import FrameEndpoint, FrameService
+from aiolobac.link.mstp.mac_client import Lane, MacClient
+from aiolobac.link.simulation import SimulatedSegment
+from aiolobac.link.transport import Connector, PortRequest
+from aiolobac.link.worker.channel import Logged
+from aiolobac.link.worker.messages import Failed, MacConfig, Report
+from aiolobac.lowpan.context import ContextTable
+from aiolobac.lowpan.link import OutgoingPacket
+from aiolobac.lowpan.lobac import decode_msdu, encode_msdu
+from aiolobac.mstp.frames import FrameType
+from aiolobac.mstp.master import MasterParameters
+from aiolobac.mstp.profile import MstpProfile
+from aiolobac.mstp.service import AddressSettled, Captured, DataConfirm, DataIndication, DataRequest
+from aiolobac.mstp.station import StationConfig
+from aiolobac.mstp.timing import octet_time
+from aiolobac.settings.model import Settings
+
+if TYPE_CHECKING:
+    from aiolobac.capture.recorder import Recorder
+
+MAX_EARLY_EVENTS = 32
+
+_JOINING = frozenset({LinkEventKind.JOINED, LinkEventKind.SOLE_MASTER})
+_LEAVING = frozenset(
+    {LinkEventKind.TOKEN_LOST, LinkEventKind.PORT_LOST, LinkEventKind.WORKER_RESTARTED}
+)
+
+
+class MstpLink(Link):
+    def __init__(
+        self,
+        connector: Connector,
+        url: str,
+        settings: Settings,
+        contexts: ContextTable,
+        rng: Random,
+    ) -> None:
+        if isinstance(connector, SimulatedSegment) and settings.isolation == "process":
+            raise SettingsError(f"isolation='process': a {url} exists only in this process")
+        self._connector = connector
+        self._request = PortRequest(url=url, rs485=settings.rs485)
+        self._settings = settings
+        self._contexts = contexts
+        self._seed = rng.getrandbits(64)
+        self._frame_type = FrameType.DRAFT_IPV6 if settings.draft else FrameType.IPV6
+        self._log = LinkLog(url)
+        self._client: MacClient | None = None
+        self._frames: FrameService | None = None
+        self._recorder: Recorder | None = None
+        self._listener: LinkListener | None = None
+        self._early: deque[LinkEvent | Failed] = deque(maxlen=MAX_EARLY_EVENTS)
+        self._settled: asyncio.Future[AddressSettled | Failed] | None = None
+        self._joined = self._closed = False
+        self._frames_sent = self._frames_received = 0
+        self._drops: DropCounter = Counter()
+
+    async def open(self, listener: LinkListener) -> None:
+        settings = self._settings
+        self._request = replace(self._request, baud=await self._find_baud())
+        inline = settings.isolation == "inline" or isinstance(self._connector, SimulatedSegment)
+        self._client = MacClient(self._connector, self._mac_config(), self._handle, inline=inline)
+        if settings.capture is not None:
+            from aiolobac.capture.recorder import Recorder
+
+            self._recorder = Recorder(
+                settings.capture, self._contexts, draft=settings.draft, baud=self._request.baud
+            )
+        await self._client.open()
+        mac = settings.mac if isinstance(settings.mac, int) else await self._find_address()
+        self.profile = MstpProfile(mac, settings.mtu)
+        asyncio.get_running_loop().call_soon(self._start, listener)
+        self._frames = FrameService(self._client, settings, {FrameType.IPV6, self._frame_type})
+
+    def send(self, outgoing: OutgoingPacket) -> None:
+        assert self._client is not None
+        if outgoing.urgent:
+            lane, limit = Lane.URGENT, URGENT_QUEUE_LIMIT
+        else:
+            lane, limit = Lane.IPV6, self._settings.send_queue + QUEUE_HEADROOM
+        if self._closed or self._client.outstanding[lane] >= limit:
+            self._drops["closed_unsent" if self._closed else "link_queue_full"] += 1
+            return
+        source, destination = self.profile.address[0], outgoing.next_hop[0]
+        contexts = self._contexts if outgoing.use_contexts else {}
+        msdu = encode_msdu(outgoing.packet, source, destination, contexts, ghc=outgoing.use_ghc)
+        self._client.submit(DataRequest(int(self._frame_type), destination, msdu, int(lane)))
+
+    @property
+    def backlog(self) -> int:
+        if self._client is None:
+            return 0
+        return self._client.outstanding[Lane.URGENT] + self._client.outstanding[Lane.IPV6]
+
+    @property
+    def urgent_backlog(self) -> int:
+        return 0 if self._client is None else self._client.outstanding[Lane.URGENT]
+
+    @property
+    def joined(self) -> bool:
+        return self._joined
+
+    @property
+    def round_trip(self) -> float:
+        rotation = None if self._client is None else self._client.rotation
+        # A turn of the token each way and one to spare, and two frames of 100 octets.
+        return 3 * (0.3 if rotation is None else rotation) + 200 / self.octets_per_second
+
+    @property
+    def rivals(self) -> int:
+        return 0 if self._client is None else len(self._client.snapshot().ring.stations)
+
+    @property
+    def octets_per_second(self) -> float:
+        return 1 / octet_time(self._request.baud)
+
+    def statistics(self) -> LinkStatistics:
+        assert self._client is not None
+        snapshot = self._client.snapshot()
+        return LinkStatistics(
+            frames_sent=self._frames_sent,
+            frames_received=self._frames_received,
+            backlog=self.backlog,
+            drops=self._drops + self._client.drops + Counter(snapshot.drops),
+            ring=snapshot.ring,
+        )
+
+    def open_frames(self, frame_types: Collection[int]) -> FrameEndpoint:
+        assert self._frames is not None
+        return self._frames.open(frame_types)
+
+    async def aclose(self) -> None:
+        if self._closed:
+            return
+        self._closed, self._joined, self._listener = True, False, None
+        if self._frames is not None:
+            self._frames.fail(ClosedError("the node is closed"))
+        try:
+            if self._client is not None:
+                await self._client.aclose()
+        finally:
+            self._stop_recording()
+
+    async def _find_baud(self) -> int:
+        settings = self._settings
+        if (
+            isinstance(self._connector, SimulatedSegment)
+            and "baud" not in settings.model_fields_set
+        ):
+            return self._connector.baud
+        if settings.baud == "auto":
+            return await detect_baud(self._connector, self._request, settings.detection_timeout)
+        return settings.baud
+
+    async def _find_address(self) -> int:
+        self._settled = asyncio.get_running_loop().create_future()
+        timeout = self._settings.detection_timeout
+        await asyncio.wait([self._settled], timeout=timeout)
+        if not self._settled.done():
+            finding = self._early[-1] if self._early else "no free address was polled in time"
+            raise DetectionError(
+                f"found no address on {self._request.url} in {timeout:g} s: {finding}"
+            )
+        if isinstance(outcome := self._settled.result(), Failed):
+            raise outcome.error
+        return outcome.mac
+
+    def _mac_config(self) -> MacConfig:
+        settings = self._settings
+        station = StationConfig(
+            mac=settings.mac if isinstance(settings.mac, int) else None,
+            baud=self._request.baud,
+            master=MasterParameters(
+                max_master=settings.max_master,
+                max_info_frames=settings.max_info_frames,
+                usage_timeout=settings.usage_timeout,
+            ),
+            draft=settings.draft,
+            capture=settings.capture is not None,
+        )
+        return MacConfig(
+            request=self._request, station=station, reconnect=settings.reconnect, seed=self._seed
+        )
+
+    def _start(self, listener: LinkListener) -> None:
+        if not self._closed:
+            self._listener = listener
+            while self._early:
+                self._notify(self._early.popleft())
+
+    def _handle(self, report: Report | Logged) -> None:
+        match report:
+            case DataIndication():
+                self._frames_received += 1
+                self._frame_received(report)
+            case DataConfirm(lane):
+                self._frames_sent += 1
+                if lane == Lane.RAW and self._frames is not None:
+                    self._frames.drained()
+                elif self._listener is not None:
+                    self._listener.link_drained()
+            case Captured():
+                self._record(report)
+            case Logged(name, level, message):
+                self._log.record(name, level, message)
+            case LinkEvent():
+                self._log.event(report)
+                self._notify(report)
+            case AddressSettled() | Failed() if self._settled and not self._settled.done():
+                self._settled.set_result(report)
+            case Failed():
+                self._notify(report)
+
+    def _notify(self, news: LinkEvent | Failed) -> None:
+        if self._listener is None:
+            self._early.append(news)
+        elif isinstance(news, Failed):
+            listener, self._listener, self._joined = self._listener, None, False
+            if self._frames is not None:
+                self._frames.fail(news.error)
+            listener.link_failed(news.error)
+        else:
+            self._joined = news.kind in _JOINING or (self._joined and news.kind not in _LEAVING)
+            self._listener.link_event(news)
+            if news.kind is LinkEventKind.WORKER_RESTARTED and self._frames is not None:
+                self._frames.drained()  # the queue went with the worker
+                self._listener.link_drained()
+
+    def _frame_received(self, frame: DataIndication) -> None:
+        if self._listener is None or self._frames is None:
+            self._drops["closed_undelivered"] += 1
+        elif frame.frame_type not in (FrameType.IPV6, self._frame_type):
+            self._frames.deliver(frame)
+        else:
+            draft = frame.frame_type != FrameType.IPV6
+            try:
+                packet = decode_msdu(
+                    frame.data, frame.source, frame.destination, self._contexts, draft=draft
+                )
+            except Dropped as error:
+                self._drops[error.reason] += 1
+                return
+            self._listener.packet_received(
+                packet, bytes([frame.source]), bytes([frame.destination])
+            )
+
+    def _record(self, captured: Captured) -> None:
+        if self._recorder is None:
+            self._drops["capture_failed"] += 1
+            return
+        try:
+            self._recorder.record(captured.time, captured.frame)
+        except OSError as error:
+            logger.warning("stopped capturing to %s: %s", self._settings.capture, error)
+            self._drops["capture_failed"] += 1
+            self._stop_recording()
+
+    def _stop_recording(self) -> None:
+        recorder, self._recorder = self._recorder, None
+        if recorder is not None:
+            try:
+                recorder.close()
+            except OSError:
+                self._drops["capture_failed"] += 1

@@ -1,0 +1,194 @@
+"""The MAC task: ties one `Station` to a port and a clock, and reopens the port if it is lost."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from random import Random
+from typing import cast
+
+from aiolobac.base.errors import AddressConflictError, LobacError, PortError
+from aiolobac.base.events import LinkEvent, LinkEventKind
+from aiolobac.link.simulation import SimulatedSegment
+from aiolobac.link.transport import Connector, PortRequest
+from aiolobac.link.worker.clock import HostClock, MacClock
+from aiolobac.link.worker.messages import Failed, MacConfig, Report, Snapshot
+from aiolobac.mstp.service import Captured, Command
+from aiolobac.mstp.station import Station
+
+RECONNECT_INTERVAL = 0.5
+MAX_UNSENT = 4096
+"""Octets that a port may hold back. We write at the wire's pace, so more means that it is stuck."""
+T_HAND_OVER = 0.3
+"""How long closing waits to pass the token on."""
+T_DRAIN = 0.02
+"""How long after its computed end a frame may still be inside an adapter."""
+T_RELEASE = 1.0
+
+
+async def open_port(
+    connector: Connector, request: PortRequest, protocol: asyncio.BaseProtocol
+) -> asyncio.BaseTransport:
+    """`Connector.connect`, with every failure to open as a `PortError`."""
+    try:
+        return await connector.connect(request, protocol)
+    except LobacError:
+        raise
+    except OSError as error:
+        raise PortError(f"cannot open {request.url}: {error}") from error
+
+
+class MacTask(asyncio.Protocol):
+    def __init__(
+        self, connector: Connector, config: MacConfig, report: Callable[[Report], None]
+    ) -> None:
+        self._connector = connector
+        self._config = config
+        self._report = report
+        self._clock: MacClock
+        if isinstance(connector, SimulatedSegment):
+            self._clock = connector.new_clock(self, self._alarm)
+        else:
+            self._clock = HostClock(self._alarm)
+        self._station = Station(config.station, Random(config.seed), self._clock.now())
+        self._transport: asyncio.Transport | None = None
+        self._released = asyncio.Event()
+        self._reconnecting: asyncio.Task[None] | None = None
+        self._idle: asyncio.Event | None = None
+        self._loss: Exception | None = None
+        self._stopped = False
+
+    @property
+    def mac(self) -> int:
+        return self._station.mac
+
+    @property
+    def rotation(self) -> float | None:
+        return self._station.rotation
+
+    async def open(self) -> None:
+        await open_port(self._connector, self._config.request, self)
+
+    def submit(self, command: Command) -> None:
+        self._station.submit(command, self._clock.now())
+        self._drive()
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self._station.statistics(self._clock.now()), dict(self._station.drops))
+
+    async def aclose(self) -> None:
+        """Pass the token on, let the last frame leave, and release the port."""
+        self._stopped = True
+        self._station.leave()
+        try:
+            if self._transport is not None:
+                self._idle = asyncio.Event()
+                self._drive()
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(self._still_sending() + T_HAND_OVER):
+                        await self._idle.wait()
+                await asyncio.sleep(self._still_sending())
+        finally:
+            await self._release()
+
+    # asyncio.Protocol
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._released.clear()
+        self._station.restart(self._clock.now())
+        self._drive()
+
+    def data_received(self, data: bytes) -> None:
+        self._station.receive(data, *self._clock.stamp_read())
+        self._drive()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._transport = None
+        self._clock.cancel()
+        self._station.suspend()
+        self._released.set()
+        if self._idle is not None:
+            self._idle.set()
+        if self._stopped:
+            return
+        cause, self._loss = self._loss or exc or "closed by the far end", None
+        self._report(LinkEvent(LinkEventKind.PORT_LOST, f"lost the port: {cause}"))
+        if self._config.reconnect:
+            self._reconnecting = asyncio.create_task(self._reconnect())
+        else:
+            self._fail(PortError(f"lost the port {self._config.request.url}: {cause}"))
+
+    # Internals
+
+    def _alarm(self) -> None:
+        self._station.handle_timer(self._clock.now())
+        self._drive()
+
+    def _drive(self) -> None:
+        """Write first, since the bus is waiting; the client can hear of it afterwards."""
+        station, clock, transport = self._station, self._clock, self._transport
+        if transport is None:
+            return
+        while (transmission := station.transmission) is not None:
+            if not clock.reach(station.line.clear_at):
+                break
+            if clock.now() > transmission.not_after:
+                station.missed()
+                continue
+            transport.write(transmission.frame.octets)
+            station.sent(clock.now())
+            if transport.get_write_buffer_size() > MAX_UNSENT:
+                # Octets that leave late would collide with whoever has the token by then.
+                self._loss = OSError("it has stopped taking octets")
+                transport.abort()
+                break
+        else:
+            clock.set_alarm(station.deadline, watch=not station.holds_token)
+        if station.events:
+            self._report_events()
+        if self._idle is not None and not station.busy:
+            self._idle.set()
+
+    def _report_events(self) -> None:
+        events, self._station.events = self._station.events, []
+        for event in events:
+            if isinstance(event, Captured):
+                event = replace(event, time=event.time + time.time() - self._clock.now())
+            self._report(event)
+            if isinstance(event, LinkEvent) and event.kind is LinkEventKind.ADDRESS_CONFLICT:
+                self._fail(AddressConflictError(event.message))
+
+    def _fail(self, error: Exception) -> None:
+        self._stopped = True
+        self._report(Failed(error))
+
+    async def _reconnect(self) -> None:
+        while True:
+            await asyncio.sleep(RECONNECT_INTERVAL)
+            try:
+                await self.open()
+            except OSError:
+                continue
+            except Exception as error:  # a plug-in's fault must not leave the node waiting
+                self._fail(error)
+                return
+            self._report(LinkEvent(LinkEventKind.PORT_RESTORED, "the port is back"))
+            return
+
+    def _still_sending(self) -> float:
+        return max(0.0, self._station.line.sent_until + T_DRAIN - self._clock.now())
+
+    async def _release(self) -> None:
+        self._clock.cancel()
+        if self._reconnecting is not None:
+            self._reconnecting.cancel()
+        if (transport := self._transport) is not None:
+            self._transport = None
+            transport.abort()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(T_RELEASE):
+                    await self._released.wait()
+        if self._reconnecting is not None:
+            await asyncio.wait([self._reconnecting])

@@ -1,0 +1,254 @@
+"""UDP sockets."""
+
+import asyncio
+import errno
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+from aiolobac.base.errors import ClosedError
+from aiolobac.ipv6.addressing import UNSPECIFIED, is_multicast, text
+from aiolobac.ipv6.events import DatagramFailed, DatagramReceived, Event
+from aiolobac.ipv6.wire.udp import MAX_DATAGRAM, UdpMessage
+from aiolobac.node.driver import Driver, fresh
+from aiolobac.node.outbox import Send
+from aiolobac.node.sockaddr import (
+    Address,
+    Host,
+    SocketAddress,
+    pack_address,
+    pack_host,
+    pack_remote,
+    socket_error,
+    unpack_address,
+)
+from aiolobac.node.waiting import Signal
+
+MAX_GROUPS = 64
+OCTETS_PER_QUEUE_SLOT = 2048
+"""A socket holds `receive_queue` datagrams, or fewer if they average more than this."""
+
+Data: TypeAlias = bytes | bytearray | memoryview
+ErrorHandler: TypeAlias = Callable[[OSError, SocketAddress], object]
+
+
+@dataclass(frozen=True, slots=True)
+class Datagram:
+    data: bytes
+    source: SocketAddress
+    destination: SocketAddress
+    """Where it was sent: one of our addresses, or a group."""
+    hop_limit: int
+
+
+class BoundPort:
+    """A port and its unread input: what a `UdpSocket` and a datagram transport have in common."""
+
+    def __init__(
+        self,
+        driver: Driver,
+        local: Address,
+        remote: Address | None,
+        receive_queue: int,
+        wake: Callable[[], None],
+    ) -> None:
+        """`wake` is called when there is input, and when the port has ended."""
+        driver.check()
+        host, port = pack_address(local)
+        addresses = driver.stack.interface.addresses
+        if host != UNSPECIFIED and not is_multicast(host) and addresses.get(host) is None:
+            addresses.check_source(host)
+        self.binding = driver.stack.ports.bind(host, port, pack_remote(remote) if remote else None)
+        self.driver, self._limit, self._wake = driver, receive_queue, wake
+        self.failure: Exception | None = None
+        self.inbox: deque[DatagramReceived | DatagramFailed] = deque()
+        self._octets = 0
+        driver.clients[self.binding] = self
+        if is_multicast(host):
+            self.join(host)
+
+    def check(self) -> None:
+        if self.failure is not None:
+            raise fresh(self.failure)
+
+    def join(self, group: bytes) -> None:
+        self.check()
+        if not is_multicast(group):
+            raise ValueError(f"{text(group)} is not a multicast group")
+        if self.binding.address not in (UNSPECIFIED, group):
+            raise ValueError(f"a socket bound to {text(self.binding.address)} hears no other")
+        if group not in self.binding.groups:
+            if len(self.binding.groups) >= MAX_GROUPS:
+                raise OSError(errno.ENOBUFS, f"a socket can join {MAX_GROUPS} groups at most")
+            self.binding.groups.add(group)
+            self.driver.stack.interface.addresses.join(group)
+
+    def leave(self, group: bytes) -> None:
+        if group not in self.binding.groups:
+            raise OSError(errno.EADDRNOTAVAIL, f"this socket has not joined {text(group)}")
+        self.binding.groups.remove(group)
+        self.driver.stack.interface.addresses.leave(group)
+
+    def prepare(self, data: Data, remote: tuple[bytes, int], source: bytes | None = None) -> Send:
+        """A send of the data as it is now."""
+        self.check()
+        payload = data if type(data) is bytes else bytes(memoryview(data))
+        if len(payload) > MAX_DATAGRAM:
+            message = f"a datagram holds {MAX_DATAGRAM} octets at most, not {len(payload)}"
+            raise OSError(errno.EMSGSIZE, message)
+        bound = self.binding.address
+        if bound != UNSPECIFIED and not is_multicast(bound):
+            if source not in (None, bound):
+                raise OSError(errno.EINVAL, f"this socket sends only from {text(bound)}")
+            source = bound
+        driver, udp = self.driver, UdpMessage(self.binding.port, remote[1], payload)
+
+        def transmit() -> None:
+            driver.stack.send_udp(udp, source, remote[0], driver.loop.time())
+
+        return Send(self, source, remote[0], transmit)
+
+    def take(self) -> DatagramReceived | DatagramFailed:
+        event = self.inbox.popleft()
+        if isinstance(event, DatagramReceived):
+            self._octets -= len(event.data)
+        return event
+
+    def close(self) -> None:
+        if self.driver.clients.pop(self.binding, None) is None:
+            return
+        self.node_ended(ClosedError("the socket is closed"))
+        self.inbox.clear()
+        for send in self.driver.outbox.take_all(self):
+            self.driver.stack.interface.drops["closed_unsent"] += 1
+            send.finished(self.failure)
+        self.driver.changed.notify()
+
+    # Client
+
+    def handle(self, event: Event) -> None:
+        assert isinstance(event, DatagramReceived | DatagramFailed)
+        if len(self.inbox) >= self._limit or self._octets >= self._limit * OCTETS_PER_QUEUE_SLOT:
+            self.driver.stack.interface.drops["udp_queue_full"] += 1
+            return
+        self.inbox.append(event)
+        if isinstance(event, DatagramReceived):
+            self._octets += len(event.data)
+        self._wake()
+
+    def node_ended(self, cause: Exception) -> None:
+        self.failure = cause
+        for group in list(self.binding.groups):
+            self.leave(group)
+        self.driver.stack.ports.release(self.binding)
+        self._wake()
+
+
+class UdpSocket:
+    """A bound UDP port. `Node.udp` makes one; closing it, or its node, frees the port."""
+
+    def __init__(
+        self, driver: Driver, local: Address, receive_queue: int, on_error: ErrorHandler | None
+    ) -> None:
+        self._driver, self._on_error = driver, on_error
+        self._input = Signal()
+        self._port = BoundPort(driver, local, None, receive_queue, self._wake)
+
+    @property
+    def port(self) -> int:
+        return self._port.binding.port
+
+    def getsockname(self) -> SocketAddress:
+        return unpack_address(self._port.binding.address, self.port)
+
+    async def sendto(self, data: Data, address: Address, *, source: Host | None = None) -> None:
+        """Queue a datagram, waiting while there is no room for it.
+
+        `source` is the address to send from. The unspecified address or a group leaves the choice
+        to the node, so a reply can always pass `datagram.destination[0]`.
+        """
+        send = self._prepare(data, address, source)
+        if self._driver.stack.interface.addresses.is_usable(send.destination):
+            await asyncio.sleep(0)  # no link slows this sender down, so give the reader a turn
+            self._port.check()
+        await self._driver.send(send)
+
+    def sendto_nowait(self, data: Data, address: Address, *, source: Host | None = None) -> None:
+        """Like `sendto`, but raise `BlockingIOError` rather than wait."""
+        if not self._driver.try_send(self._prepare(data, address, source)):
+            raise BlockingIOError(errno.EAGAIN, "the send queue is full")
+
+    async def recvfrom(self) -> tuple[bytes, SocketAddress]:
+        """The next datagram's data and source. Raises as `receive` does."""
+        datagram = await self.receive()
+        return datagram.data, datagram.source
+
+    async def receive(self) -> Datagram:
+        """The next datagram, or the `OSError` for an earlier one of ours that did not arrive."""
+        event = await self._next()
+        if isinstance(event, DatagramFailed):
+            raise socket_error(event.errno, event.destination, event.destination_port)
+        return self._datagram(event)
+
+    def join(self, group: Host) -> None:
+        """Receive what is sent to a multicast group. `ff02::1` needs no joining."""
+        self._port.join(pack_host(group))
+
+    def leave(self, group: Host) -> None:
+        self._port.check()
+        self._port.leave(pack_host(group))
+
+    def close(self) -> None:
+        """Free the port. What is queued still leaves; tasks that wait get `ClosedError`."""
+        self._port.close()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Datagram:
+        """Datagrams until the socket is closed. A peer's absence does not end a server's loop."""
+        try:
+            while isinstance(event := await self._next(), DatagramFailed):
+                pass
+        except ClosedError:
+            raise StopAsyncIteration from None
+        return self._datagram(event)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<UdpSocket [{self.getsockname()[0]}]:{self.port}>"
+
+    def _prepare(self, data: Data, address: Address, source: Host | None) -> Send:
+        chosen = UNSPECIFIED if source is None else pack_host(source)
+        free = chosen == UNSPECIFIED or is_multicast(chosen)
+        return self._port.prepare(data, pack_remote(address), None if free else chosen)
+
+    def _wake(self) -> None:
+        inbox = self._port.inbox
+        if self._on_error and inbox and isinstance(failed := inbox[-1], DatagramFailed):
+            inbox.pop()
+            self._driver.loop.call_soon(self._report, failed)
+        else:
+            self._input.notify()
+
+    def _report(self, failed: DatagramFailed) -> None:
+        if self._on_error and self._port.failure is None:
+            remote = failed.destination, failed.destination_port
+            self._on_error(socket_error(failed.errno, *remote), unpack_address(*remote))
+
+    async def _next(self) -> DatagramReceived | DatagramFailed:
+        while not self._port.inbox:
+            self._port.check()
+            await self._input.wait()
+        return self._port.take()
+
+    def _datagram(self, event: DatagramReceived) -> Datagram:
+        source = unpack_address(event.source, event.source_port)
+        destination = unpack_address(event.destination, self.port)
+        return Datagram(event.data, source, destination, event.hop_limit)
