@@ -18,7 +18,7 @@ from rich.text import Text
 
 from aiolobac import open_lobac
 from aiolobac.testing import LoopbackBus, virtual_time
-from aiolobac_apps.scan import scan_port
+from aiolobac_apps.scan.watch import scan_port
 
 WIDTH = 88
 

@@ -10,9 +10,9 @@ from contextlib import suppress
 import typer
 from typer.core import TyperGroup
 
-from aiolobac_apps.cli import build_app
-from aiolobac_apps.exits import CommandError, ExitCode, Stopped
-from aiolobac_apps.output import complain
+from aiolobac_apps.commands import build_app
+from aiolobac_apps.shell.exits import CommandError, ExitCode, Stopped
+from aiolobac_apps.shell.output import complain
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

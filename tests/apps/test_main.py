@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from aiolobac_apps.cli import COMMANDS
+from aiolobac_apps.commands import COMMANDS
 from tests.support import needs
 
 

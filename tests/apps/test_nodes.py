@@ -7,11 +7,11 @@ import re
 import pytest
 
 from aiolobac import AddressConflictError
-from aiolobac_apps.exits import CommandError
-from aiolobac_apps.listing import View
-from aiolobac_apps.node import serve
-from aiolobac_apps.ping import Pinger
-from aiolobac_apps.sniff import sniff
+from aiolobac_apps.listing.sniff import sniff
+from aiolobac_apps.listing.view import View
+from aiolobac_apps.node.service import serve
+from aiolobac_apps.ping.pinger import Pinger
+from aiolobac_apps.shell.exits import CommandError
 from tests.capture.samples import FRAMES, TOKEN, read
 
 NINE = {"mac": 9, "max_master": 9}

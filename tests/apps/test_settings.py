@@ -1,8 +1,8 @@
 import pytest
 
 from aiolobac import Settings, SettingsError
-from aiolobac_apps.cli.options import FLAGS
-from aiolobac_apps.settings import gather
+from aiolobac_apps.shell.options import FLAGS
+from aiolobac_apps.shell.settings import gather
 
 TOML = """\
 # Büro

@@ -10,8 +10,8 @@ from aiolobac.analysis.survey import Survey
 from aiolobac.capture.reader import CaptureReader, RadioFrame
 from aiolobac.capture.records import CaptureError
 from aiolobac.mstp.frames import Frame, FrameType
-from aiolobac_apps.listing import Selection, format_json, format_line
-from aiolobac_apps.report import report_data
+from aiolobac_apps.listing.view import Selection, format_json, format_line
+from aiolobac_apps.scan.report import report_data
 from aiolobac_transports.zep_codec import unwrap
 from tests.capture import samples
 

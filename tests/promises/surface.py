@@ -12,7 +12,7 @@ from importlib.metadata import distribution
 import pydantic
 import typer
 
-from aiolobac_apps.cli import build_app
+from aiolobac_apps.commands import build_app
 
 MODULES = (
     "aiolobac",

@@ -11,7 +11,7 @@ import pytest
 
 from aiolobac import Settings, open_lobac
 from aiolobac_apps.main import main
-from aiolobac_apps.settings import gather
+from aiolobac_apps.shell.settings import gather
 from tests.promises.surface import surface
 
 FIRST = Path(__file__).with_name("2c59ddf")

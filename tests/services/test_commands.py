@@ -8,11 +8,11 @@ from random import Random
 import pytest
 
 from aiolobac.coap import create_context
-from aiolobac_apps import coap
-from aiolobac_apps.exits import CommandError
+from aiolobac_apps.coap import client as coap
+from aiolobac_apps.coap.thermostat import run_thermostat
 from aiolobac_apps.main import main
-from aiolobac_apps.router import route
-from aiolobac_apps.thermostat import run_thermostat
+from aiolobac_apps.router.service import route
+from aiolobac_apps.shell.exits import CommandError
 from tests.services.namespace import AIOLOBAC, running, wait_for_line
 from tests.services.test_coap import LARGE, Store, site_of
 from tests.support.refbus import Referee

@@ -16,7 +16,7 @@ from aiolobac.border.relay import relay
 from aiolobac.ipv6.router.fair_queue import FairQueue
 from aiolobac.ipv6.wire.icmp import IcmpMessage
 from aiolobac.ipv6.wire.packet import Packet
-from aiolobac_apps.node import echo
+from aiolobac_apps.node.service import echo
 from tests.support.segment import icmp_packet, udp_packet
 from tests.support.stations import now
 

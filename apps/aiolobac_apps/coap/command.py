@@ -1,0 +1,139 @@
+"""The grammar of `aiolobac coap`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Annotated
+
+import typer
+
+from aiolobac_apps.shell.exits import CommandError
+from aiolobac_apps.shell.options import (
+    STANDARD_STREAM,
+    Duration,
+    Json,
+    Keywords,
+    PortArgument,
+    positive,
+    with_settings,
+)
+
+coap = typer.Typer(help="Ask CoAP servers on the link, or be one.", rich_markup_mode=None)
+Target = Annotated[
+    str,
+    typer.Argument(metavar="URI", help="coap://[ADDRESS]/PATH, or MAC/PATH for a station."),
+]
+Timeout = Annotated[
+    float | None,
+    typer.Option(
+        "--timeout", "-W", metavar="SECONDS", callback=positive, help="To wait for the response."
+    ),
+]
+
+
+def _coap() -> ModuleType:
+    try:
+        import aiolobac.coap  # noqa: F401
+    except ModuleNotFoundError as error:
+        raise CommandError(str(error)) from None
+    from aiolobac_apps.coap import client
+
+    return client
+
+
+def _without_payload(method: str) -> Callable[..., None]:
+    def command(
+        port: PortArgument, uri: Target, settings: Keywords, timeout: Timeout = None
+    ) -> None:
+        from aiolobac_apps.shell.runner import run
+
+        run(_coap().ask(port, settings, _coap().make_request(method, uri), timeout))
+
+    return with_settings()(command)
+
+
+def _with_payload(method: str) -> Callable[..., None]:
+    def command(
+        port: PortArgument,
+        uri: Target,
+        settings: Keywords,
+        payload: Annotated[str | None, typer.Argument(help="The text to send.")] = None,
+        file: Annotated[
+            Path | None,
+            typer.Option("--file", "-f", metavar="FILE", help="Send this file; - is the input."),
+        ] = None,
+        content_format: Annotated[
+            str | None,
+            typer.Option("--content-format", "-t", metavar="TYPE", help="A number or media type."),
+        ] = None,
+        timeout: Timeout = None,
+    ) -> None:
+        import os
+        import sys
+
+        from aiolobac_apps.shell.runner import run
+
+        if file is None:
+            data = os.fsencode(payload or "")
+        elif payload is None:
+            data = sys.stdin.buffer.read() if file == STANDARD_STREAM else file.read_bytes()
+        else:
+            raise typer.BadParameter("give a payload or a file, not both", param_hint="'--file'")
+        request = _coap().make_request(method, uri, data, content_format)
+        run(_coap().ask(port, settings, request, timeout))
+
+    return with_settings()(command)
+
+
+coap.command("get", help="Print a resource.")(_without_payload("GET"))
+coap.command("put", help="Replace a resource.")(_with_payload("PUT"))
+coap.command("post", help="Hand a resource something to process.")(_with_payload("POST"))
+coap.command("delete", help="Remove a resource.")(_without_payload("DELETE"))
+
+
+@coap.command()
+@with_settings()
+def observe(
+    port: PortArgument,
+    uri: Target,
+    settings: Keywords,
+    count: Annotated[
+        int | None,
+        typer.Option("--count", "-c", metavar="N", min=1, help="Stop after so many values."),
+    ] = None,
+    duration: Duration = None,
+) -> None:
+    """Print a resource, and again whenever it changes."""
+    from aiolobac_apps.shell.runner import run_until_stopped
+
+    request = _coap().make_request("GET", uri)
+    run_until_stopped(_coap().observe(port, settings, request, count, duration))
+
+
+@coap.command()
+@with_settings()
+def discover(
+    port: PortArgument,
+    settings: Keywords,
+    query: Annotated[str, typer.Argument(help="A filter, such as rt=temperature.")] = "",
+    timeout: Annotated[
+        float | None,
+        typer.Option(
+            "--timeout", "-W", metavar="SECONDS", callback=positive, help="To wait for answers."
+        ),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """List the resources of every server on the link."""
+    from aiolobac_apps.shell.runner import run
+
+    run(_coap().list_resources(port, settings, query, timeout, as_json))
+
+
+@coap.command()
+@with_settings()
+def serve(port: PortArgument, settings: Keywords, duration: Duration = None) -> None:
+    """Run a simulated thermostat, with /temperature and /setpoint."""
+    from aiolobac_apps.shell.runner import run_until_stopped
+
+    run_until_stopped(_coap().serve(port, settings, duration))

@@ -1,0 +1,12 @@
+"""The grammar of `aiolobac console`."""
+
+from aiolobac_apps.shell.options import Keywords, PortArgument, with_settings
+
+
+@with_settings()
+def console(port: PortArgument, settings: Keywords) -> None:
+    """Join the ring and try things by hand."""
+    from aiolobac_apps.console.prompt import interact
+    from aiolobac_apps.shell.runner import run_until_stopped
+
+    run_until_stopped(interact(port, settings))

@@ -1,0 +1,212 @@
+"""The list of frames that `sniff` and `decode` print."""
+
+import json
+import re
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Self
+
+from aiolobac.analysis.dissect import Dissection, Dissector
+from aiolobac.analysis.findings import counted
+from aiolobac.base.errors import SettingsError
+from aiolobac.base.inet import NextHeader
+from aiolobac.capture.reader import AnyFrame, RadioFrame
+from aiolobac.capture.recorder import Recorder
+from aiolobac.ipv6.wire.extension import upper_layer
+from aiolobac.ipv6.wire.packet import Packet
+from aiolobac.mstp.frames import BROADCAST, FrameType
+from aiolobac.settings.model import Settings
+from aiolobac_apps.shell.exits import CommandError
+from aiolobac_apps.shell.options import STANDARD_STREAM
+from aiolobac_apps.shell.output import Tone, say
+from aiolobac_transports.zep_codec import unwrap
+
+_UPKEEP = (FrameType.TOKEN, FrameType.POLL_FOR_MASTER, FrameType.REPLY_TO_POLL_FOR_MASTER)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Selection:
+    """Which frames to show. A frame must pass every filter that is given."""
+
+    stations: frozenset[int | str] = frozenset()
+    types: frozenset[int] = frozenset()
+    udp_ports: frozenset[int] = frozenset()
+    ipv6: bool = False
+    errors: bool = False
+
+    @classmethod
+    def parse(
+        cls,
+        stations: list[str] | None,
+        types: list[int] | None,
+        udp_ports: list[int] | None,
+        *,
+        ipv6: bool,
+        errors: bool,
+    ) -> Self:
+        for option, numbers, limit in ("--type", types, 0xFF), ("--udp", udp_ports, 0xFFFF):
+            if not all(0 <= number <= limit for number in numbers or ()):
+                raise SettingsError(f"{option} is 0 to {limit}")
+        return cls(
+            stations=frozenset(name for text in stations or () for name in _spellings(text)),
+            types=frozenset(types or ()),
+            udp_ports=frozenset(udp_ports or ()),
+            ipv6=ipv6,
+            errors=errors,
+        )
+
+    def admits(self, frame: Dissection) -> bool:
+        return not (
+            (self.stations and self.stations.isdisjoint((frame.source, frame.destination)))
+            or (self.types and frame.frame_type not in self.types)
+            or (self.udp_ports and self.udp_ports.isdisjoint(_udp_ports(frame)))
+            or (self.ipv6 and not (frame.packet or frame.frame_type == FrameType.IPV6))
+            or (self.errors and not frame.error)
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class View:
+    """The options that `sniff` and `decode` share."""
+
+    selection: Selection = Selection()
+    everything: bool = False
+    json: bool = False
+    count: int | None = None
+    write: Path | None = None
+
+
+class Enough(Exception):
+    """`View.count` frames have been shown."""
+
+
+class Listing:
+    def __init__(self, view: View, settings: Settings, *, live: bool) -> None:
+        if view.write == STANDARD_STREAM and (view.json or sys.stdout.isatty()):
+            raise SettingsError("-w - puts pcapng on standard output: pipe it, and omit --json")
+        self._view = view
+        self._draft = settings.draft
+        self._live = live
+        self._dissector = Dissector(settings.contexts, unwrap, draft=settings.draft)
+        self._recorder: Recorder | None = None
+        self.shows_upkeep = view.everything or view.json or bool(view.selection.types)
+        """Whether tokens and polls are shown."""
+        self.frames = self.bad = self.packets = self._shown = self._hidden = 0
+
+    @contextmanager
+    def recording(self, baud: int | None) -> Iterator[None]:
+        """Within this block, every frame also goes to the file that the view names, if any."""
+        path = self._view.write
+        if path is None:
+            yield
+            return
+        file = sys.stdout.buffer if path == STANDARD_STREAM else path
+        self._recorder = Recorder(file, self._dissector.contexts, draft=self._draft, baud=baud)
+        with closing(self._recorder):
+            yield
+
+    def add(self, when: float | None, frame: AnyFrame) -> None:
+        if self._recorder:
+            if isinstance(frame, RadioFrame):
+                raise CommandError("-w is for MS/TP; Wireshark reads IEEE 802.15.4 as it is")
+            self._recorder.record(when or 0, frame)
+        dissection = self._dissector.dissect(when, frame)
+        self.frames += 1
+        self.bad += not dissection.valid
+        self.packets += dissection.packet is not None
+        if not self._view.selection.admits(dissection):
+            return
+        if not self.shows_upkeep and _is_upkeep(dissection):
+            self._hidden += self._view.write != STANDARD_STREAM
+            return
+        if self._view.json:
+            say(format_json(self.frames, when, dissection), flush=self._live)
+        elif self._view.write != STANDARD_STREAM:
+            say(format_line(self.frames, when, dissection), tone_of(dissection), flush=self._live)
+        self._shown += 1
+        if self._shown == self._view.count:
+            raise Enough
+
+    def summary(self, noise: int) -> str:
+        parts = [counted(self.frames, "frame"), f"{self.bad:,} bad"]
+        if self.packets:
+            parts.append(counted(self.packets, "IPv6 packet"))
+        if incomplete := self._dissector.finish():
+            parts.append(f"{incomplete:,} never reassembled")
+        if noise:
+            parts.append(f"{counted(noise, 'octet')} outside any frame")
+        if self._hidden:
+            parts.append(f"{self._hidden:,} tokens and polls hidden (--all shows them)")
+        return ", ".join(parts)
+
+
+def format_line(number: int, when: float | None, frame: Dissection) -> str:
+    clock = "" if when is None else f"{_time_of_day(int(when))}.{int(when % 1 * 1000):03}  "
+    source, destination = format_station(frame.source), format_station(frame.destination)
+    return f"{number:6}  {clock}{source:>3} > {destination:<3}  {frame.summary}"
+
+
+def format_json(number: int, when: float | None, frame: Dissection) -> str:
+    return json.dumps(
+        {
+            "number": number,
+            "time": when,
+            "link": frame.link,
+            "valid": frame.valid,
+            "type": frame.frame_type,
+            "src": frame.source,
+            "dst": frame.destination,
+            "data": frame.data.hex(),
+            "ipv6": frame.packet and frame.packet.hex(),
+            "error": frame.error,
+            "summary": frame.summary,
+            "octets": frame.octets.hex(),
+        }
+    )
+
+
+def tone_of(frame: Dissection) -> Tone | None:
+    if frame.error:
+        return "yellow" if frame.valid else "red"
+    return "cyan" if frame.packet else "dim" if _is_upkeep(frame) else None
+
+
+def _spellings(station: str) -> tuple[int | str, ...]:
+    """An address as a `Dissection` of either link would give it."""
+    text = station.lower()
+    if re.fullmatch(r"([0-9a-f]{2}:){7}[0-9a-f]{2}", text):
+        return (text,)
+    if not re.fullmatch(r"[0-9]{1,5}|0x[0-9a-f]{1,4}", text):
+        raise SettingsError(f"--station {station!r} is neither a number nor an extended address")
+    number = int(text, 16 if "x" in text else 10)
+    return number, f"{number:#06x}"
+
+
+def _is_upkeep(frame: Dissection) -> bool:
+    return frame.valid and frame.link == "mstp" and frame.frame_type in _UPKEEP
+
+
+def _udp_ports(frame: Dissection) -> tuple[int, ...]:
+    if frame.packet is None:
+        return ()
+    protocol, start = upper_layer(Packet.parse(frame.packet, quoted=True)) or (None, b"")
+    if protocol != NextHeader.UDP:
+        return ()
+    return int.from_bytes(start[:2]), int.from_bytes(start[2:4])
+
+
+def format_station(address: int | str | None) -> str:
+    return "?" if address is None else "all" if address == BROADCAST else str(address) or "-"
+
+
+@lru_cache(maxsize=1)
+def _time_of_day(seconds: int) -> str:
+    try:
+        return time.strftime("%H:%M:%S", time.localtime(seconds))
+    except (OverflowError, OSError, ValueError):
+        return "??:??:??"

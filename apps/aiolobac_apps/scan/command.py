@@ -1,0 +1,39 @@
+"""The grammar of `aiolobac scan`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from aiolobac_apps.shell.options import (
+    PORT_SETTINGS,
+    Duration,
+    Json,
+    Keywords,
+    with_settings,
+)
+
+
+@with_settings([*PORT_SETTINGS, "draft"])
+def scan(
+    source: Annotated[
+        str, typer.Argument(metavar="PORT", help="A port, or any file that `decode` reads.")
+    ],
+    settings: Keywords,
+    duration: Duration = None,
+    watch: Annotated[bool, typer.Option("--watch", help="Go on, and keep it up to date.")] = False,
+    json: Json = False,
+) -> None:
+    """Show who is on a trunk and what is wrong with it.
+
+    It finds the baud rate, listens for 10 seconds and never transmits.
+    """
+    from aiolobac_apps.scan.watch import is_capture, scan_file, scan_port
+    from aiolobac_apps.shell.runner import run_until_stopped
+
+    if not is_capture(source):
+        run_until_stopped(scan_port(source, settings, duration=duration, watch=watch, as_json=json))
+    elif watch or duration:
+        raise typer.BadParameter("--watch and --duration are for a port, not a file")
+    else:
+        scan_file(Path(source), settings, as_json=json)

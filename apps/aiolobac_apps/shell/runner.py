@@ -1,0 +1,73 @@
+"""Runs a command's coroutine, so that Ctrl-C and SIGTERM leave its `async with` blocks in order."""
+
+import asyncio
+import logging
+import signal
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+
+from aiolobac_apps.shell.exits import Stopped
+from aiolobac_apps.shell.output import note
+
+
+def run(main: Coroutine[Any, Any, None]) -> None:
+    """Run work that has an end. A signal cancels it, and makes the exit code 130 or 143."""
+    signals: list[int] = []
+
+    async def supervise() -> None:
+        loop, task = asyncio.get_running_loop(), asyncio.current_task()
+        assert task is not None
+
+        def stop(number: int, _frame: object) -> None:
+            signals.append(number)
+            if len(signals) > 1:  # whatever we wait for, the user will not
+                raise Stopped(number)
+            loop.call_soon_threadsafe(task.cancel)
+
+        handlers = {n: signal.signal(n, stop) for n in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            await main
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+
+    log = _LogLines(logging.WARNING)
+    logging.getLogger().addHandler(log)
+    try:
+        asyncio.run(supervise())
+    except asyncio.CancelledError:
+        raise Stopped(signals[0]) from None
+    except ExceptionGroup as group:
+        raise _first(group) from None
+    finally:
+        logging.getLogger().removeHandler(log)
+
+
+def run_until_stopped(main: Coroutine[Any, Any, None]) -> None:
+    """Run a service. A signal is its ordinary end, so the exit code is then 0."""
+    with suppress(Stopped):
+        run(main)
+
+
+@asynccontextmanager
+async def at_most(duration: float | None) -> AsyncIterator[None]:
+    """Leave the block quietly after `duration` seconds."""
+    try:
+        async with asyncio.timeout(duration) as limit:
+            yield
+    except TimeoutError:
+        if not limit.expired():
+            raise
+
+
+def _first(error: Exception) -> Exception:
+    """What a task group met first. The rest follow from it."""
+    return _first(error.exceptions[0]) if isinstance(error, ExceptionGroup) else error
+
+
+class _LogLines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        cause = f": {record.exc_info[1]!r}" if record.exc_info else ""
+        with suppress(OSError):
+            note(f"{record.levelname.lower()}: {record.getMessage()}{cause}", "yellow")
