@@ -3,6 +3,10 @@ import os
 import pytest
 from hypothesis import settings
 
+from tests.support.fixtures import frames, pty, ring, stack
+
+__all__ = ["frames", "pty", "ring", "stack"]
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=200
 )

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.link.ring_simulation import simulate
+from tests.link.mstp.ring_simulation import simulate
 
 
 # Seed 42 has two pollers that hear each other only as collisions.

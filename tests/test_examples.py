@@ -9,8 +9,8 @@ import pytest
 
 from aiolobac import open_lobac
 from aiolobac.testing import LoopbackRadio, virtual_time
-from tests.services.namespace import running, wait_for_line
 from tests.support import needs
+from tests.support.namespace import running, wait_for_line
 
 THERMOSTAT, SUPERVISOR = (
     str(needs.PROJECT / "examples" / f"{name}.py") for name in ("thermostat", "supervisor")

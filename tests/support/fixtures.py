@@ -1,3 +1,5 @@
+"""Fixtures for tests in any folder."""
+
 from contextlib import AsyncExitStack
 
 import pytest
@@ -27,3 +29,11 @@ def ring(lobac_node):
         return nodes
 
     return form
+
+
+@pytest.fixture
+def pty(tmp_path):
+    ptys = pytest.importorskip("tests.support.ptys", exc_type=ImportError)
+    pty = ptys.Pty(tmp_path / "ttyBUS")
+    yield pty
+    pty.unplug()

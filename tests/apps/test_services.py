@@ -13,8 +13,8 @@ from aiolobac_apps.coap.thermostat import run_thermostat
 from aiolobac_apps.main import main
 from aiolobac_apps.router.service import route
 from aiolobac_apps.shell.exits import CommandError
-from tests.services.namespace import AIOLOBAC, running, wait_for_line
-from tests.services.test_coap import LARGE, Store, site_of
+from tests.coap.test_coap import LARGE, Store, site_of
+from tests.support.namespace import AIOLOBAC, running, wait_for_line
 from tests.support.refbus import Referee
 
 CLIENT = {"mac": 0, "max_master": 2}

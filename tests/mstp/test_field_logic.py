@@ -12,7 +12,7 @@ from aiolobac.mstp.frames import Frame, encode_frame
 from aiolobac.mstp.service import AddressSettled
 from aiolobac.mstp.station import Station, StationConfig
 from aiolobac.mstp.timing import BAUD_RATES
-from tests.link.test_master_node import admit, heads
+from tests.mstp.test_master_node import admit, heads
 from tests.support.stations import POLL, POLL_REPLY, TOKEN, now, until
 
 

@@ -12,9 +12,9 @@ from aiocoap import GET, PUT, Message, error
 
 from aiolobac import open_lobac
 from aiolobac.coap import create_context
-from tests.services.namespace import AIOLOBAC, open_namespace, wait_for_line
-from tests.services.test_coap import Store, site_of
+from tests.coap.test_coap import Store, site_of
 from tests.support import processes
+from tests.support.namespace import AIOLOBAC, open_namespace, wait_for_line
 from tests.support.refbus import Referee, breaches
 
 pytestmark = pytest.mark.realtime

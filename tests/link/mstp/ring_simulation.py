@@ -1,6 +1,6 @@
 """A seeded ring under random faults. For many seeds:
 
-python -m tests.link.ring_simulation FIRST COUNT
+python -m tests.link.mstp.ring_simulation FIRST COUNT
 """
 
 import asyncio

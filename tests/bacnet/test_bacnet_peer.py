@@ -10,9 +10,9 @@ from aiocoap import GET, Message
 from aiolobac import open_lobac
 from aiolobac.bacnet import bind
 from aiolobac.coap import create_context
-from tests.services.namespace import running, wait_for_line
-from tests.services.test_bacnet import LONG, device
-from tests.services.test_coap import Store, site_of
+from tests.bacnet.test_bacnet import LONG, device
+from tests.coap.test_coap import Store, site_of
+from tests.support.namespace import running, wait_for_line
 from tests.support.refbus import Referee, breaches
 
 pytestmark = pytest.mark.realtime

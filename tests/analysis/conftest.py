@@ -1,0 +1,3 @@
+from tests.apps.conftest import cli
+
+__all__ = ["cli"]

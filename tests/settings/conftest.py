@@ -1,0 +1,3 @@
+from tests.ipv6.conftest import segment
+
+__all__ = ["segment"]

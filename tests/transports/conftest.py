@@ -1,0 +1,3 @@
+from tests.link.conftest import segment
+
+__all__ = ["segment"]
