@@ -5,12 +5,13 @@ import os
 import platform
 import sys
 from collections.abc import Callable, Iterator
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from pkgutil import iter_modules
 
-from benchmarks import coap, codec, footprint, ring, simulator
+import benchmarks
 from benchmarks.table import Row
-from tests.support.needs import SHARED
 
 METHOD = """\
 Rings are two stations with Max_Master 1 on the referee's ptys, paced at 115200 bit/s. Delays
@@ -23,17 +24,11 @@ the run in which it took least is shown, with that share."""
 MAX_STOLEN, ATTEMPTS = 0.02, 3
 
 
-SECTIONS = {
-    "token": ring.token,
-    "load": ring.load,
-    "transfer": ring.transfer,
-    "coap": coap.coap,
-    "startup": footprint.startup,
-    "codec": codec.codec,
-    "decode": codec.decode,
-    "registration": simulator.registration,
-    "simulator": simulator.simulator,
-    "memory": footprint.memory,
+SECTIONS: dict[str, Callable[[], Iterator[Row]]] = {
+    name: section
+    for module in iter_modules(benchmarks.__path__)
+    if not module.name.startswith("_")
+    for name, section in getattr(import_module(f"benchmarks.{module.name}"), "SECTIONS", {}).items()
 }
 
 
@@ -66,8 +61,6 @@ def main() -> None:
     chosen = sys.argv[1:] or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):
         sys.exit(f"no section {min(unknown)!r}; there are: {' '.join(SECTIONS)}")
-    if not (SHARED / "tools" / "refbus.py").exists():
-        sys.exit("the benchmarks need the referee, ../shared/tools/refbus.py")
     logging.disable(logging.WARNING)  # each ring ends with its ports being taken away
     print(machine(), METHOD, sep="\n\n", end="\n\n")
     print(Row("Measure", "aiolobac", "Reference").format("Ratio"), "Stolen |")

@@ -101,3 +101,6 @@ async def _clients(port_a: Port, port_b: Port) -> AsyncIterator[list[Exchange]]:
 
 def _get(context: Context, uri: str) -> Awaitable[Message]:
     return context.request(Message(code=GET, uri=uri)).response_raising
+
+
+SECTIONS = {"coap": coap}

@@ -96,3 +96,6 @@ def decode() -> Iterator[Row]:
             subprocess.run([*command, dump.name], check=True, stdout=DEVNULL, stderr=DEVNULL)
             rate = frames / (time.perf_counter() - start)
             yield Row(f"`aiolobac {' '.join(command[3:])}`", f"{rate:,.0f} frames/s")
+
+
+SECTIONS = {"codec": codec, "decode": decode}

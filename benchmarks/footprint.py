@@ -68,3 +68,6 @@ def memory() -> Iterator[Row]:
     for name, before, after in zip(("worker", "application"), early, late, strict=True):
         measure = f"Memory of the {name}, from {DATAGRAMS // 10:,} to {2 * echoed:,} datagrams"
         yield Row(measure, f"{before:.1f} to {after:.1f} MB")
+
+
+SECTIONS = {"startup": startup, "memory": memory}

@@ -125,3 +125,6 @@ def transfer() -> Iterator[Row]:
     yield Row(*ours, f"{bare:,.0f} (bare loop)", goodput / bare)
     wire = f"{WIRE_PING_MS} ms (wire)"
     yield Row("Ping of 1500 octets, median", f"{ping:.1f} ms", wire, ping / WIRE_PING_MS)
+
+
+SECTIONS = {"token": token, "load": load, "transfer": transfer}

@@ -56,3 +56,6 @@ def registration() -> Iterator[Row]:
         joined, registered = asyncio.run(_register(baud))
         measure = f"32 hosts powered on at {baud} bit/s are registered, simulated"
         yield Row(measure, f"{registered:.1f} s", f"{joined:.1f} s (ring whole)")
+
+
+SECTIONS = {"registration": registration, "simulator": simulator}

@@ -47,3 +47,8 @@ def test_a_git_url_installs_and_runs_the_demo(tmp_path):
     for arguments in (["init"], ["add", "."], ["commit", "-m", "snapshot"]):
         run(*git, *arguments, cwd=repository)
     assert "fe80::ff:fe00:" in install_and_run_demo(f"git+{repository.as_uri()}", tmp_path)
+
+
+def test_the_referee_shares_no_code_with_the_product():
+    for tool in needs.TOOLS.glob("*.py"):
+        assert "aiolobac" not in tool.read_text()

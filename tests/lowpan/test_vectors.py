@@ -9,7 +9,7 @@ from aiolobac.lowpan import ghc
 from aiolobac.lowpan.lobac import decode_msdu, encode_msdu
 from aiolobac.lowpan.reader import Reader
 from tests.lowpan.support import case_contexts
-from tests.support.needs import shared, vectors
+from tests.support.needs import VECTORS, vectors
 
 
 @pytest.mark.parametrize("case", vectors("iphc_mstp.json"))
@@ -36,7 +36,7 @@ def test_ghc_examples(case):
 
 def test_our_ghc_is_within_a_tenth_of_the_examples():
     ours = theirs = 0
-    for case in json.loads(shared("vectors/ghc_rfc7400.json").read_text()):
+    for case in json.loads((VECTORS / "ghc_rfc7400.json").read_text()):
         addresses = bytes.fromhex(case["ip_header"])[8:]
         ours += len(ghc.compress(bytes.fromhex(case["payload"]), addresses))
         theirs += len(case["compressed"]) // 2

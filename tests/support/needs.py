@@ -8,11 +8,14 @@ from pathlib import Path
 import pytest
 
 PROJECT = Path(__file__).resolve().parents[2]
+TOOLS = PROJECT / "tools"
+VECTORS = PROJECT / "tests" / "vectors"
+INPUTS = PROJECT / "tests" / "inputs"
 SHARED = PROJECT.parent / "shared"
 
 
 def shared(relative):
-    """A path in the reference material beside the project."""
+    """A path in the reference material beside the project, which is other people's."""
     path = SHARED / relative
     if not path.exists():
         pytest.skip(f"needs the reference file ../shared/{relative}")
@@ -21,7 +24,9 @@ def shared(relative):
 
 def vectors(name):
     """The cases of a vector file, for `pytest.mark.parametrize`."""
-    path = SHARED / "vectors" / name
+    path = VECTORS / name
+    if not path.exists():
+        path = SHARED / "vectors" / name  # other people's
     if not path.exists():
         reason = f"needs the reference file ../shared/vectors/{name}"
         return [pytest.param(None, marks=pytest.mark.skip(reason=reason))]

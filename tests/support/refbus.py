@@ -1,4 +1,4 @@
-"""Runs the referee, `../shared/tools/refbus.py`: an RS-485 segment made of ptys."""
+"""Runs the referee, `tools/refbus.py`: an RS-485 segment made of ptys."""
 
 import json
 import signal
@@ -15,7 +15,7 @@ class Referee:
     def __init__(self, directory, *options, ports=2):
         self.pcap = directory / "bus.pcap"
         self.ports = [str(directory / f"port{number}") for number in range(ports)]
-        command = [sys.executable, "-B", needs.shared("tools/refbus.py"), "--dir", directory]
+        command = [sys.executable, "-B", needs.TOOLS / "refbus.py", "--dir", directory]
         command += ["--ports", ports, "--pcap", self.pcap, *options]
         self.pcap.unlink(missing_ok=True)
         self.process = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE)
@@ -30,7 +30,7 @@ class Referee:
     def as_wpan(self):
         """After `report`: the type 34 frames, in a capture that tshark can dissect."""
         path = self.pcap.with_name("wpan.pcap")
-        tool = needs.shared("tools/as_wpan.py")
+        tool = needs.TOOLS / "as_wpan.py"
         subprocess.run([sys.executable, "-B", tool, self.pcap, path], check=True)
         return path
 

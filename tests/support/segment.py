@@ -317,7 +317,7 @@ class Peer:
 @asynccontextmanager
 async def open_segment(seed=0):
     """A segment in virtual time. In this block, `open_lobac` opens nodes on nothing else."""
-    with virtual_time(), mock.patch("aiolobac.node.node.create_link", MemoryLink):
+    with virtual_time(), mock.patch("aiolobac.node.opening.create_link", MemoryLink):
         async with AsyncExitStack() as nodes:
             segment = Segment(nodes, seed)
             yield segment
