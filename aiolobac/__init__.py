@@ -22,7 +22,8 @@ _EXPORTS = {
     "link.mstp.frame_endpoint": ("FrameEndpoint",),
     "lowpan.context": ("Context",),
     "mstp.statistics": ("RingState", "RingStatistics"),
-    "node.node": ("Node", "open_lobac"),
+    "node.node": ("Node",),
+    "node.opening": ("open_lobac",),
     "node.ping": ("EchoReply",),
     "node.records": ("DefaultRouter", "Neighbor", "Statistics"),
     "settings.secret": ("SecretFileError",),
@@ -74,7 +75,8 @@ if TYPE_CHECKING:
     from aiolobac.mstp.statistics import RingState, RingStatistics
     from aiolobac.node.endpoint import Datagram, UdpSocket
     from aiolobac.node.event_stream import EventStream
-    from aiolobac.node.node import Node, open_lobac
+    from aiolobac.node.node import Node
+    from aiolobac.node.opening import open_lobac
     from aiolobac.node.ping import EchoReply
     from aiolobac.node.records import DefaultRouter, Neighbor, Statistics
     from aiolobac.node.uplink import Uplink

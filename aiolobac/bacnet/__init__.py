@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from aiolobac.mstp.frames import BROADCAST, MAX_EXTENDED_DATA, MAX_PLAIN_DATA, FrameType
 from aiolobac.mstp.service import DataIndication
+from aiolobac.node.access import NodeAccess
 from aiolobac.node.node import Node
 
 try:
@@ -124,7 +125,7 @@ class _LinkLayer(comm.Server[PDU]):  # type: ignore[misc]
     def __init__(self, node: Node, max_npdu: int) -> None:
         super().__init__()
         self._frames = node.frames(*_FRAME_TYPES.values())
-        self._drops, self._max_npdu = node._drops, max_npdu
+        self._drops, self._max_npdu = NodeAccess(node).drops, max_npdu
         self.address = LocalStation(node.mac)
         self._awaited: tuple[_Transaction, DataIndication] | None = None
         """The latest request. The sender of no other can still be holding the bus."""

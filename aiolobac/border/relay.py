@@ -7,6 +7,7 @@ from ipaddress import IPv6Address
 
 from aiolobac.base.errors import LobacError
 from aiolobac.ipv6.router.fair_queue import FairQueue
+from aiolobac.node.access import NodeAccess
 from aiolobac.node.node import Node
 
 MAX_PACKET = 0xFFFF
@@ -20,7 +21,7 @@ async def relay(node: Node, descriptor: int, address: IPv6Address) -> None:
     `descriptor` reads and writes whole packets without blocking. `address` is the device's own.
     """
     loop = asyncio.get_running_loop()
-    queue = FairQueue(node.octets_per_second, node._drops)
+    queue = FairQueue(node.octets_per_second, NodeAccess(node).drops)
     arrived = asyncio.Event()
     failures: list[OSError] = []
 
@@ -61,4 +62,4 @@ def _write(node: Node, descriptor: int, packet: bytes) -> None:
     try:
         os.write(descriptor, packet)
     except OSError:  # the device is down
-        node._drops["uplink_write_failed"] += 1
+        NodeAccess(node).drops["uplink_write_failed"] += 1

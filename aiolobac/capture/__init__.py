@@ -1,1 +1,4 @@
-"""Captures of a link: reading, writing, dissecting and judging them. None of this is public."""
+"""Files of frames: pcap, pcapng, pasted text, and the recorder that writes them.
+
+It may import `settings` and the pure folders. What frames mean is for `analysis`.
+"""

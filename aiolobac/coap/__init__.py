@@ -10,10 +10,10 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from ipaddress import IPv6Address
-from random import Random
 from typing import Any
 from urllib.parse import urljoin
 
+from aiolobac.node.access import NodeAccess
 from aiolobac.node.node import Node
 
 try:
@@ -173,8 +173,8 @@ class _Exchanges(MessageManager):  # type: ignore[misc]
     def __init__(self, tokens: TokenManager, node: Node, port: int, *, serving: bool) -> None:
         super().__init__(tokens)
         self._node = node
-        # From the node, so that a simulation's seed decides the whole run.
-        self.rng = Random(node._stack.interface.rng.getrandbits(64))
+        access = NodeAccess(node)
+        self._drops, self.rng = access.drops, access.new_random()
         self.message_id, tokens._token = self.rng.getrandbits(16), self.rng.getrandbits(16)
         self._collectors: dict[bytes, tuple[dict[_Remote, Message], asyncio.Future[None]]] = {}
         self.message_interface = _Datagrams(self, node, port, serving=serving)
@@ -227,7 +227,7 @@ class _Exchanges(MessageManager):  # type: ignore[misc]
             waiting = [entry for entry in backlog if entry[0].token == message.token]
             if len(waiting) > _MAX_NOTIFICATIONS:
                 backlog.remove(waiting[0])
-                self._node._drops["coap_stale_notification"] += 1
+                self._drops["coap_stale_notification"] += 1
 
     def _process_response(self, response: Message) -> bool:
         if response.token not in self._collectors:
@@ -236,7 +236,7 @@ class _Exchanges(MessageManager):  # type: ignore[misc]
         if len(responses) < _MAX_ANSWERS:
             responses.setdefault(response.remote, response)
         else:
-            self._node._drops["coap_too_many_answers"] += 1
+            self._drops["coap_too_many_answers"] += 1
         return True
 
     def _schedule_retransmit(self, message: Message, timeout: float, count: int) -> Any:
@@ -260,6 +260,7 @@ class _Datagrams(interfaces.MessageInterface):  # type: ignore[misc]
 
     def __init__(self, exchanges: _Exchanges, node: Node, port: int, *, serving: bool) -> None:
         self._exchanges, self._node = exchanges, node
+        self._drops = NodeAccess(node).drops
         self._socket = node.udp(port, on_error=self._error_received)
         for group in _ALL_COAP_NODES if serving else ():
             self._socket.join(group)
@@ -287,7 +288,7 @@ class _Datagrams(interfaces.MessageInterface):  # type: ignore[misc]
                 return  # RFC 7252 section 8.2
             delay = self._exchanges.rng.uniform(0, _leisure(self._node))
         if len(self._unsent) >= _MAX_UNSENT:
-            self._node._drops["coap_queue_full"] += 1
+            self._drops["coap_queue_full"] += 1
             return
         # A task each, so that a neighbour who does not answer holds up no other.
         task = asyncio.create_task(self._send(message.encode(), message.remote, delay))
@@ -304,7 +305,7 @@ class _Datagrams(interfaces.MessageInterface):  # type: ignore[misc]
                 await asyncio.sleep(delay)
             await self._socket.sendto(data, (remote.host, remote.port), source=remote.local_host)
         except (OSError, ValueError) as cause:
-            self._node._drops["coap_unsendable"] += 1
+            self._drops["coap_unsendable"] += 1
             self._exchanges.dispatch_error(cause, remote)
 
     async def _read(self) -> None:
@@ -318,22 +319,22 @@ class _Datagrams(interfaces.MessageInterface):  # type: ignore[misc]
             self._exchanges.fail_all(cause)
         finally:
             for task in self._unsent:
-                self._node._drops["closed_unsent"] += task.cancel()
+                self._drops["closed_unsent"] += task.cancel()
             await asyncio.gather(*self._unsent, return_exceptions=True)
 
     def _received(self, data: bytes, remote: _Remote) -> None:
         try:
             message = Message.decode(data, remote)
         except (error.UnparsableMessage, ValueError):  # the latter for text that is not UTF-8
-            self._node._drops["coap_malformed"] += 1
+            self._drops["coap_malformed"] += 1
             return
         if remote.is_multicast_locally and message.mtype != aiocoap.NON:
-            self._node._drops["coap_multicast_confirmable"] += 1  # RFC 7252 section 8.1
+            self._drops["coap_multicast_confirmable"] += 1  # RFC 7252 section 8.1
             return
         try:
             self._exchanges.dispatch_message(message)
         except Exception:  # one message must not end the service
-            self._node._drops["coap_failed"] += 1
+            self._drops["coap_failed"] += 1
             _logger.exception("aiocoap failed on a message from %s", remote.uri_base)
 
     def _error_received(self, cause: OSError, address: tuple[str, int, int, int]) -> None:

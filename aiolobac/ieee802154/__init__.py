@@ -1,1 +1,4 @@
-"""IEEE 802.15.4 frames, with no I/O and no clock."""
+"""The IEEE 802.15.4 data link: frames, the mesh header and the transmitter.
+
+Pure: no asyncio, I/O, clock or global randomness. It may import `lowpan` and `base`.
+"""

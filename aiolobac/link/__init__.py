@@ -1,1 +1,4 @@
-"""The asyncio side of each link: ports, the MAC task and its worker process."""
+"""Links, which carry IPv6 packets over a port: their interface, and the plug-ins' (`transport`).
+
+It may import `capture`, `settings` and the pure folders, and knows nothing of a node.
+"""

@@ -19,8 +19,8 @@ from aiolobac.link.interface import (
     LinkStatistics,
 )
 from aiolobac.link.log import LinkLog
+from aiolobac.link.opening import open_port
 from aiolobac.link.transport import Connector, PortRequest
-from aiolobac.link.worker.mac_task import open_port
 from aiolobac.lowpan.context import ContextTable
 from aiolobac.lowpan.link import OutgoingPacket
 from aiolobac.settings.model import Settings

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
-from aiolobac.base.errors import SettingsError
 from aiolobac.ipv6.parameters import MAX_QUEUED_ND
 
 if TYPE_CHECKING:
     from aiolobac.base.events import LinkEvent
-    from aiolobac.link.mstp.frame_endpoint import FrameEndpoint
     from aiolobac.lowpan.link import LinkProfile, OutgoingPacket
     from aiolobac.mstp.statistics import RingStatistics
 
@@ -101,10 +99,6 @@ class Link(ABC):
 
     @abstractmethod
     def statistics(self) -> LinkStatistics: ...
-
-    def open_frames(self, frame_types: Collection[int]) -> FrameEndpoint:
-        """An endpoint for MS/TP frames of types other than IPv6."""
-        raise SettingsError("raw frames need an MS/TP link")
 
     @abstractmethod
     async def aclose(self) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from random import Random
 from typing import Protocol
 
+from aiolobac.link.clock import MacClock
 from aiolobac.link.transport import Connector
-from aiolobac.link.worker.clock import MacClock
 
 
 class Simulation(Connector):

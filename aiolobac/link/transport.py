@@ -7,15 +7,13 @@ A plug-in is a `Connector` subclass, named by an entry point of the group
 import asyncio
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar
 
 from aiolobac.base.drops import Dropped
 from aiolobac.base.errors import PortError, SettingsError
+from aiolobac.base.ports import LinkKind, Rs485Mode
 
 __all__ = ["Connector", "Dropped", "PortError", "PortRequest", "SettingsError"]
-
-LinkKind: TypeAlias = Literal["mstp", "ieee802154"]
-Rs485Mode: TypeAlias = Literal["rts-high", "rts-low"]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

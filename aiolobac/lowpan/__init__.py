@@ -1,1 +1,4 @@
-"""6LoWPAN adaptation: whole IPv6 packets to link payloads and back."""
+"""Header compression (IPHC, NHC, GHC, HC1), contexts, and the adaptation to each link.
+
+Pure: no asyncio, I/O, clock or global randomness. It may import `base`.
+"""

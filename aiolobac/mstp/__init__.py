@@ -1,1 +1,4 @@
-"""The MS/TP data link (BACnet Clause 9), with no I/O and no clock."""
+"""The MS/TP data link: frames, the receiver, the master node and the station around them.
+
+Pure: no asyncio, I/O, clock or global randomness. It may import `lowpan` and `base`.
+"""

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from ipaddress import IPv6Address, IPv6Network
 from typing import Any, Literal, TypedDict
 
-from aiolobac.link.transport import Rs485Mode
+from aiolobac.base.ports import Rs485Mode
 from aiolobac.settings.model import RouterSettings
 
 

@@ -19,8 +19,8 @@ from pydantic import (
 )
 
 from aiolobac.base.errors import SettingsError
+from aiolobac.base.ports import LinkKind, Rs485Mode
 from aiolobac.ipv6.addressing import is_routable
-from aiolobac.link.transport import LinkKind, Rs485Mode
 from aiolobac.mstp.frames import MAX_MASTER
 from aiolobac.mstp.timing import BAUD_RATES, T_USAGE_TIMEOUT
 

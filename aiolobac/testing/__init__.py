@@ -1,4 +1,7 @@
-"""Test programs and transports without hardware."""
+"""Test programs and transports without hardware: a loopback bus and radio, and virtual time.
+
+It is the top folder: it may import any other, and no other imports it.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

@@ -9,7 +9,7 @@ from typing import cast
 from aiolobac.link.registry import Port, resolve_port
 from aiolobac.link.transport import PortRequest
 from aiolobac.mstp.timing import octet_time
-from aiolobac.node.node import open_lobac
+from aiolobac.node.opening import open_lobac
 
 PATIENCE = 10.0
 _SETTLE = 0.2  # for a device server to attach a new connection to its line

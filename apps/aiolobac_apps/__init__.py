@@ -1,5 +1,5 @@
 """The `aiolobac` command.
 
-`cli` declares every subcommand and imports nothing but Typer, so that `--help` is quick. The
-work of each is in the module of its name, which is imported when it runs.
+Each command has a folder. Its `command.py` declares the grammar and imports nothing but Typer, so
+that `--help` is quick. The work is in the modules beside it, which are imported when it runs.
 """

@@ -161,7 +161,8 @@ def test_a_mistake_is_one_line_before_the_port_is_opened(command, complaint, cap
 )
 def test_a_missing_extra_is_named(command, missing, extra, status, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, missing, None)
-    monkeypatch.delitem(sys.modules, "aiolobac.coap")
+    for name in [name for name in sys.modules if name.startswith("aiolobac.coap")]:
+        monkeypatch.delitem(sys.modules, name)
     assert main(command.split()) == status
     assert f"pip install 'aiolobac[{extra}]'" in "".join(capsys.readouterr())
 

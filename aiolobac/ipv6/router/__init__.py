@@ -1,1 +1,4 @@
-"""The router's side of neighbour discovery, and forwarding. `role.py` puts it together."""
+"""The router's side of neighbour discovery, and forwarding. `role.py` puts it together.
+
+Pure. It may import the modules of `ipv6`, but not the other role.
+"""

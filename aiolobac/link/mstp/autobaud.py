@@ -5,8 +5,8 @@ from dataclasses import replace
 from itertools import cycle
 
 from aiolobac.base.errors import DetectionError, PortError, SettingsError
+from aiolobac.link.opening import open_port
 from aiolobac.link.transport import Connector, PortRequest
-from aiolobac.link.worker.mac_task import open_port
 from aiolobac.mstp.autobaud import BaudTrial, Verdict
 from aiolobac.mstp.timing import BAUD_RATES
 

@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 from aiolobac.base.errors import PortError, SettingsError
 from aiolobac.capture.framing import Deframer
 from aiolobac.link.mstp.autobaud import detect_baud
+from aiolobac.link.opening import open_port
 from aiolobac.link.registry import Port, resolve_port
 from aiolobac.link.transport import PortRequest
-from aiolobac.link.worker.mac_task import open_port
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.mstp.timing import T_FRAME_ABORT

@@ -8,7 +8,6 @@ kept waiting, so it has to know how old they may be.
 import asyncio
 import time
 from collections.abc import Callable
-from typing import Protocol
 
 NEVER = float("inf")
 
@@ -17,26 +16,6 @@ HEARTBEAT = 0.005
 STALL = 0.005
 """A timer later than this shows that we were kept waiting."""
 TIMER_RESOLUTION = 0.001
-
-
-class MacClock(Protocol):
-    """One alarm, and the time."""
-
-    def now(self) -> float: ...
-
-    def stamp_read(self) -> tuple[float, float]:
-        """For octets just read: the time, and the earliest at which they can have arrived."""
-
-    def set_alarm(self, when: float, *, watch: bool) -> None:
-        """Ring at about `when`, once the port is read dry. It may ring early, or more often.
-
-        `watch` asks for `stamp_read` to stay accurate meanwhile.
-        """
-
-    def reach(self, when: float) -> bool:
-        """Return True at `when` if that is very near; otherwise set the alarm for it."""
-
-    def cancel(self) -> None: ...
 
 
 class HostClock:

@@ -8,11 +8,13 @@ from dataclasses import replace
 from random import Random
 from typing import cast
 
-from aiolobac.base.errors import AddressConflictError, LobacError, PortError
+from aiolobac.base.errors import AddressConflictError, PortError
 from aiolobac.base.events import LinkEvent, LinkEventKind
+from aiolobac.link.clock import MacClock
+from aiolobac.link.opening import open_port
 from aiolobac.link.simulation import SimulatedSegment
-from aiolobac.link.transport import Connector, PortRequest
-from aiolobac.link.worker.clock import HostClock, MacClock
+from aiolobac.link.transport import Connector
+from aiolobac.link.worker.clock import HostClock
 from aiolobac.link.worker.messages import Failed, MacConfig, Report, Snapshot
 from aiolobac.mstp.service import Captured, Command
 from aiolobac.mstp.station import Station
@@ -25,18 +27,6 @@ T_HAND_OVER = 0.3
 T_DRAIN = 0.02
 """How long after its computed end a frame may still be inside an adapter."""
 T_RELEASE = 1.0
-
-
-async def open_port(
-    connector: Connector, request: PortRequest, protocol: asyncio.BaseProtocol
-) -> asyncio.BaseTransport:
-    """`Connector.connect`, with every failure to open as a `PortError`."""
-    try:
-        return await connector.connect(request, protocol)
-    except LobacError:
-        raise
-    except OSError as error:
-        raise PortError(f"cannot open {request.url}: {error}") from error
 
 
 class MacTask(asyncio.Protocol):

@@ -1,0 +1,4 @@
+"""`aiolobac coap`: a client, and a simulated thermostat.
+
+It may import `shell` and the library.
+"""

@@ -1,0 +1,4 @@
+"""`aiolobac ping`.
+
+It may import `shell` and the library.
+"""

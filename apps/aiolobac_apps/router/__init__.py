@@ -1,0 +1,4 @@
+"""`aiolobac router`: the link's router and border router.
+
+It may import `shell` and the library.
+"""

@@ -1,0 +1,4 @@
+"""`aiolobac scan`: who is on a trunk, and what is wrong with it.
+
+It may import `shell` and the library.
+"""

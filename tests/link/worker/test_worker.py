@@ -216,9 +216,8 @@ async def test_a_connector_that_cannot_reach_the_worker_is_refused_by_name():
 
 
 def test_the_worker_imports_little():
-    code = (
-        "import sys, aiolobac.link.worker.__main__, aiolobac_transports.serial; print(*sys.modules)"
-    )
+    imports = "sys, aiolobac.link.worker.__main__, aiolobac_transports.serial"
+    code = f"import {imports}; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "aiolobac.mstp.master" in modules
     assert not {"pydantic", "rich", "aiolobac.ipv6", "aiolobac.lowpan"} & set(modules)

@@ -1,0 +1,23 @@
+"""What the MAC task needs of a clock, be it the host's or a simulation's."""
+
+from typing import Protocol
+
+
+class MacClock(Protocol):
+    """One alarm, and the time."""
+
+    def now(self) -> float: ...
+
+    def stamp_read(self) -> tuple[float, float]:
+        """For octets just read: the time, and the earliest at which they can have arrived."""
+
+    def set_alarm(self, when: float, *, watch: bool) -> None:
+        """Ring at about `when`, once the port is read dry. It may ring early, or more often.
+
+        `watch` asks for `stamp_read` to stay accurate meanwhile.
+        """
+
+    def reach(self, when: float) -> bool:
+        """Return True at `when` if that is very near; otherwise set the alarm for it."""
+
+    def cancel(self) -> None: ...
