@@ -25,6 +25,8 @@ class PortRequest:
     baud: int = 115200
     rs485: Rs485Mode | None = None
     """The level of RTS while sending, if the driver is to switch the transmitter."""
+    keep_rts: bool = False
+    """Keep RTS raised, for a converter that draws its power from it. Otherwise it is lowered."""
 
 
 class Connector(ABC):
