@@ -17,11 +17,14 @@ class Keywords(TypedDict, total=False):
     usage_timeout: float
     mtu: int
     rs485: Rs485Mode | None
+    keep_rts: bool
     isolation: Literal["process", "inline"] | None
     reconnect: bool
     detection_timeout: float
     draft: bool
     capture: str | os.PathLike[str] | None
+    capture_size: int | str
+    capture_files: int
 
     pan_id: int
     short_address: int | None
@@ -36,6 +39,7 @@ class Keywords(TypedDict, total=False):
     linger: float
     contexts: Mapping[int, str | IPv6Network]
     ghc: bool
+    control: bool | str | os.PathLike[str]
 
     router: str | IPv6Network | Mapping[str, Any] | RouterSettings | None
     router_discovery: bool

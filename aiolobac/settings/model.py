@@ -23,12 +23,14 @@ from aiolobac.base.ports import LinkKind, Rs485Mode
 from aiolobac.ipv6.addressing import is_routable
 from aiolobac.mstp.frames import MAX_MASTER
 from aiolobac.mstp.timing import BAUD_RATES, T_USAGE_TIMEOUT
+from aiolobac.settings import spelling
 
 LINK_NAMES: Mapping[LinkKind, str] = {"mstp": "MS/TP", "ieee802154": "IEEE 802.15.4"}
 LINK_SETTINGS: Mapping[LinkKind, frozenset[str]] = {
     "mstp": frozenset(
         {"mac", "baud", "max_master", "max_info_frames", "usage_timeout", "rs485", "isolation"}
         | {"reconnect", "detection_timeout", "draft", "mtu", "capture"}
+        | {"keep_rts", "capture_size", "capture_files"}
     ),
     "ieee802154": frozenset(
         {"pan_id", "short_address", "eui64", "next_hops", "mesh_hops", "compression"}
@@ -51,6 +53,18 @@ def _integer(value: object) -> object:
         except ValueError:
             return text
     return value
+
+
+def _size(value: object) -> object:
+    return spelling.octets(value) if isinstance(value, str) else _integer(value)
+
+
+def _control(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    words = dict.fromkeys(("true", "yes", "on", "1"), True)
+    words |= dict.fromkeys(("false", "no", "off", "0"), False)
+    return words.get(value.lower(), Path(value))
 
 
 def _wpan_address(value: object) -> object:
@@ -168,6 +182,7 @@ class Settings(BaseModel):
     rs485: Rs485Mode | None = Field(
         None, description="Turn on the kernel's RS-485 mode, with RTS at this level to send."
     )
+    keep_rts: bool = Field(False, description="Leave RTS high, for a converter that it powers.")
     isolation: Literal["process", "inline"] | None = Field(
         None, description="Where the MAC runs; by default in its own process, for a real port."
     )
@@ -177,6 +192,10 @@ class Settings(BaseModel):
     )
     draft: bool = Field(False, description="Speak draft-ietf-6man-6lobac-01 (frame type 10).")
     capture: Path | None = Field(None, description="Write all traffic to this pcapng file.")
+    capture_size: Annotated[int, BeforeValidator(_size)] = Field(
+        100_000_000, ge=1000, description="The octets in one capture file."
+    )
+    capture_files: Integer = Field(10, ge=1, le=10_000, description="The capture files kept.")
 
     # IEEE 802.15.4
     pan_id: Integer = Field(0x0023, ge=0, le=0xFFFE, description="The PAN identifier.")
@@ -210,6 +229,9 @@ class Settings(BaseModel):
     )
     ghc: bool = Field(
         False, description="Send generic header compression to neighbours that announce it."
+    )
+    control: Annotated[bool | Path, BeforeValidator(_control)] = Field(
+        True, description="Listen on a control socket, or where to."
     )
 
     # IPv6

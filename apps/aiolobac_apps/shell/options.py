@@ -38,7 +38,7 @@ Duration = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, one object a line.")]
 Seed = Annotated[int, typer.Option("--seed", metavar="N", help="For all that is left to chance.")]
 
-PORT_SETTINGS = ("baud", "rs485", "detection_timeout")
+PORT_SETTINGS = ("baud", "rs485", "keep_rts", "detection_timeout")
 """Those of a command that only listens."""
 
 
@@ -67,11 +67,15 @@ FLAGS = {
     "max_info_frames": Flag("N", "Data frames that we may send with one token."),
     "usage_timeout": Flag("SECONDS", "How long we wait for a token to be used."),
     "rs485": Flag("rts-high|rts-low", "Have the kernel switch the transmitter."),
+    "keep_rts": Flag("", "Leave RTS high, for a converter that it powers.", Shape.SWITCH),
     "isolation": Flag("process|inline", "Where the MAC runs."),
     "reconnect": Flag("", "Reopen a port that is lost.", Shape.SWITCH),
     "detection_timeout": Flag("SECONDS", "How long `auto` may take."),
     "mtu": Flag("OCTETS", "The largest packet sent whole: 1280 to 1500."),
     "capture": Flag("FILE", "Write all traffic to this pcapng file."),
+    "capture_size": Flag("SIZE", "Begin a new capture file at this size, such as 100MB."),
+    "capture_files": Flag("N", "How many capture files are kept."),
+    "control": Flag("PATH", "Where the node's control socket is, or off."),
     "draft": Flag("", "Frame type 10 is IPv6, as in the draft of 2012.", Shape.SWITCH),
     "contexts": Flag("ID=PREFIX", "A compression context. Repeatable.", Shape.PAIRS, "context"),
     "ghc": Flag("", "Send generic header compression where it is understood.", Shape.SWITCH),
