@@ -31,8 +31,8 @@ def cimetrics_frame(link_type: int, octets: bytes) -> bytes | None:
     return None
 
 
-def udp_payload(link_type: int, octets: bytes) -> bytes | None:
-    """The data of a UDP datagram that is whole and follows its IP header directly."""
+def udp_payload(link_type: int, octets: bytes) -> tuple[bytes, int] | None:
+    """The data of an unfragmented UDP datagram, and the size that its header gives for them."""
     if link_type in _IP_OFFSETS:
         packet = octets[_IP_OFFSETS[link_type] :]
     elif link_type in _ETHERTYPE_AND_PAYLOAD:
@@ -50,7 +50,8 @@ def udp_payload(link_type: int, octets: bytes) -> bytes | None:
         datagram = packet[4 * (packet[0] & 0x0F) :]
     else:
         return None
-    return datagram[UDP_HEADER_SIZE : int.from_bytes(datagram[4:6])]
+    length = int.from_bytes(datagram[4:6])
+    return datagram[UDP_HEADER_SIZE:length], length - UDP_HEADER_SIZE
 
 
 def _link_payload(link_type: int, octets: bytes) -> tuple[bytes, bytes]:

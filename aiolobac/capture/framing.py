@@ -3,24 +3,29 @@
 import re
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 
 from aiolobac.base.drops import Dropped
+from aiolobac.capture.records import SNAPPED
 from aiolobac.mstp.frames import HEADER_SIZE, PREAMBLE, Frame, decode_header
 from aiolobac.mstp.receiver import InvalidFrame, Receiver
 
 _BEFORE_PREAMBLE = re.compile(b"(?=" + PREAMBLE + b")")
 
 
-def frames_of_record(octets: bytes, draft: bool) -> list[Frame | InvalidFrame]:
+def frames_of_record(octets: bytes, missing: int, draft: bool) -> list[Frame | InvalidFrame]:
     """What a packet of a capture file holds: at least one frame, good or bad."""
     if not octets.startswith(PREAMBLE):
-        return [InvalidFrame("mstp_no_preamble", octets)]
+        snapped = missing and PREAMBLE.startswith(octets)
+        return [InvalidFrame(SNAPPED if snapped else "mstp_no_preamble", octets)]
     receiver = Receiver(draft=draft)
     frames = receiver.feed(octets)
     if frames and isinstance(frames[0], InvalidFrame) and frames[0].header is None:
         return [InvalidFrame(frames[0].reason, octets)]
     if cut_off := receiver.abort():
-        frames.append(cut_off)
+        size = cut_off.header.frame_size if cut_off.header else HEADER_SIZE
+        was_whole = len(cut_off.octets) + missing >= size
+        frames.append(replace(cut_off, reason=SNAPPED) if was_whole else cut_off)
     return frames
 
 

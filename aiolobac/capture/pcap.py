@@ -26,9 +26,9 @@ _BYTE_ORDER_MAGIC = 0x1A2B3C4D
 _BYTE_ORDERS = {_BYTE_ORDER_MAGIC.to_bytes(4): ">", _BYTE_ORDER_MAGIC.to_bytes(4, "little"): "<"}
 _SECTION_HEADER = int.from_bytes(PCAPNG_MAGIC)
 _INTERFACE_DESCRIPTION, _OBSOLETE_PACKET, _SIMPLE_PACKET, _ENHANCED_PACKET = 1, 2, 3, 6
-_PACKET_FIELDS = {_OBSOLETE_PACKET: "H2xIII", _ENHANCED_PACKET: "IIII"}
+_PACKET_FIELDS = {_OBSOLETE_PACKET: "H2xIIII", _ENHANCED_PACKET: "IIIII"}
 _IF_NAME, _IF_SPEED, _IF_TSRESOL, _IF_TSOFFSET = 2, 8, 9, 14
-_SHB_USERAPPL = 4
+_OPT_COMMENT, _SHB_USERAPPL = 1, 4
 
 
 class _Cursor:
@@ -68,10 +68,10 @@ def read_pcap(read: Callable[[int], bytes]) -> Iterator[Record]:
     order, ticks = PCAP_MAGICS[header[:4]]
     (link_type,) = struct.unpack_from(order + "I", header, 20)
     interface = Interface(link_type & 0xFFFF)  # the high half describes the FCS
-    fields = struct.Struct(order + "III4x")
+    fields = struct.Struct(order + "IIII")
     while header := cursor.begin(fields.size):
-        seconds, fraction, size = fields.unpack(header)
-        yield Record(interface, seconds + fraction / ticks, cursor.take(size))
+        seconds, fraction, size, whole = fields.unpack(header)
+        yield Record(interface, seconds + fraction / ticks, cursor.take(size), max(whole - size, 0))
 
 
 class _Source(NamedTuple):
@@ -80,6 +80,7 @@ class _Source(NamedTuple):
     interface: Interface
     ticks: int
     epoch: int
+    snap_length: int
 
 
 def read_pcapng(read: Callable[[int], bytes]) -> Iterator[Record]:
@@ -93,14 +94,19 @@ def read_pcapng(read: Callable[[int], bytes]) -> Iterator[Record]:
             elif kind == _INTERFACE_DESCRIPTION and len(sources) < MAX_INTERFACES:
                 sources.append(_describe(order, body))
             elif kind == _SIMPLE_PACKET:
-                (size,) = struct.unpack_from(order + "I", body)
-                yield Record(sources[0].interface, None, body[4 : 4 + size])
+                (whole,) = struct.unpack_from(order + "I", body)
+                octets = body[4 : 4 + min(whole, sources[0].snap_length or whole)]
+                yield Record(sources[0].interface, None, octets, whole - len(octets))
             elif kind in _PACKET_FIELDS:
-                index, high, low, size = struct.unpack_from(order + _PACKET_FIELDS[kind], body)
+                fields = struct.unpack_from(order + _PACKET_FIELDS[kind], body)
+                index, high, low, size, whole = fields
                 if 20 + size > len(body):
                     raise cursor.damaged("is too short for its packet")
-                interface, ticks, epoch = sources[index]
-                yield Record(interface, epoch + (high << 32 | low) / ticks, body[20 : 20 + size])
+                interface, ticks, epoch, _ = sources[index]
+                time = epoch + (high << 32 | low) / ticks
+                options = _read_options(order, body, 20 + size + -size % 4)
+                comment = options.get(_OPT_COMMENT, b"").decode(errors="replace")
+                yield Record(interface, time, body[20 : 20 + size], max(whole - size, 0), comment)
         except struct.error:
             raise cursor.damaged("is too short for its fields") from None
         except IndexError:
@@ -122,20 +128,24 @@ def _blocks(cursor: _Cursor) -> Iterator[tuple[str, int, bytes]]:
         yield order, kind, rest[:-4]
 
 
-def _describe(order: str, body: bytes) -> _Source:
-    (link_type,) = struct.unpack_from(order + "H6x", body)
+def _read_options(order: str, body: bytes, position: int) -> dict[int, bytes]:
     options: dict[int, bytes] = {}
-    position = 8
     while position < len(body):
         code, size = struct.unpack_from(order + "HH", body, position)
-        options[code] = body[position + 4 : position + 4 + size]
+        options.setdefault(code, body[position + 4 : position + 4 + size])
         position += 4 + size + -size % 4
+    return options
+
+
+def _describe(order: str, body: bytes) -> _Source:
+    link_type, snap_length = struct.unpack_from(order + "H2xI", body)
+    options = _read_options(order, body, 8)
     (resolution,) = struct.unpack("B", options.get(_IF_TSRESOL, b"\x06"))
     (epoch,) = struct.unpack(order + "q", options.get(_IF_TSOFFSET, bytes(8)))
     (speed,) = struct.unpack(order + "Q", options.get(_IF_SPEED, bytes(8)))
     name = options.get(_IF_NAME, b"").decode(errors="replace")
     ticks = (2 if resolution & 0x80 else 10) ** (resolution & 0x7F)
-    return _Source(Interface(link_type, name, speed or None), ticks, epoch)
+    return _Source(Interface(link_type, name, speed or None), ticks, epoch, snap_length)
 
 
 def encode_section(*interfaces: Interface) -> bytes:
@@ -150,11 +160,14 @@ def encode_section(*interfaces: Interface) -> bytes:
     return octets
 
 
-def encode_packet(interface: int, time: float, octets: bytes) -> bytes:
-    """A packet from the interface with this index in the section."""
-    high, low = divmod(round(time * 10**6), 1 << 32)
-    fields = struct.pack("<5I", interface, high, low, len(octets), len(octets))
-    return _block(_ENHANCED_PACKET, fields + _padded(octets))
+def encode_packet(
+    interface: int, time: float, octets: bytes, *, size: int = 0, comment: str = ""
+) -> bytes:
+    """A packet from the interface with this index in the section, or the start of one of `size`."""
+    high, low = divmod(min(max(round(time * 10**6), 0), (1 << 64) - 1), 1 << 32)
+    fields = struct.pack("<5I", interface, high, low, len(octets), max(size, len(octets)))
+    options = _options({_OPT_COMMENT: comment.encode()}) if comment else b""
+    return _block(_ENHANCED_PACKET, fields + _padded(octets) + options)
 
 
 def _block(kind: int, body: bytes) -> bytes:

@@ -3,14 +3,24 @@
 import gzip
 import io
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, Literal, NamedTuple, TypeAlias
+from ipaddress import IPv6Network
+from typing import Any, TypeAlias
 
 from aiolobac.capture import envelopes, pcap
 from aiolobac.capture.framing import Deframer, frames_of_record
 from aiolobac.capture.hexdump import HexReader
-from aiolobac.capture.records import DECOMPRESSED, CaptureError, LinkType, Record
+from aiolobac.capture.radio import RadioFrame as RadioFrame
+from aiolobac.capture.radio import RadioRecords
+from aiolobac.capture.records import (
+    DECOMPRESSED,
+    SNAPPED,
+    CaptureError,
+    LinkType,
+    Record,
+    decode_contexts,
+)
 from aiolobac.capture.text import text_encoding
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
@@ -18,14 +28,6 @@ from aiolobac.mstp.receiver import InvalidFrame
 _GZIP_MAGIC = b"\x1f\x8b\x08"
 _CHUNK = 1 << 16
 _ENOUGH_TO_TELL = 24
-
-
-class RadioFrame(NamedTuple):
-    """An IEEE 802.15.4 frame, not yet decoded, or a ZEP message that may hold one."""
-
-    octets: bytes
-    wrapping: Literal["fcs", "no-fcs", "zep"]
-
 
 AnyFrame: TypeAlias = Frame | InvalidFrame | RadioFrame
 Heard: TypeAlias = tuple[float | None, AnyFrame]
@@ -38,11 +40,22 @@ class CaptureReader:
     A broken file gives its good frames and then raises `CaptureError`.
     """
 
-    def __init__(self, file: io.BufferedIOBase, *, draft: bool = False) -> None:
+    def __init__(
+        self, file: io.BufferedIOBase, *, draft: bool = False, rssi_for_fcs: bool = False
+    ) -> None:
         self._file = file
         self._draft = draft
         self._deframer = Deframer(draft)
         self._hex: HexReader | None = None
+        self.radio = RadioRecords(rssi_for_fcs)
+        self.number = 0
+        """That of the latest frame: its packet's as in Wireshark, or else its place."""
+        self.contexts: dict[int, IPv6Network] = {}
+        """What our recorder has last noted. Each note makes this a new object."""
+        self.snapped = 0
+        """How many packets were cut by a snap length, so that they cannot be read whole."""
+        self.snap_length = 0
+        """The size of the longest of those."""
         self.position = 0
         """How many octets of the file have been read."""
         self.baud: int | None = None
@@ -90,24 +103,29 @@ class CaptureReader:
             raise CaptureError(f"damaged gzip before offset {self.position}: {error}") from None
 
     def _from_records(self, records: Iterable[Record]) -> Iterator[Heard]:
-        for interface, time, octets in records:
-            link_type = interface.link_type
-            if link_type == LinkType.BACNET_MS_TP:
-                self.baud = interface.speed
-                for frame in frames_of_record(octets, self._draft):
-                    yield time, frame
-            elif link_type == LinkType.IEEE802_15_4_WITH_FCS:
-                yield time, RadioFrame(octets, "fcs")
-            elif link_type == LinkType.IEEE802_15_4_NO_FCS:
-                yield time, RadioFrame(octets, "no-fcs")
-            elif interface == DECOMPRESSED:
+        for record in records:
+            self.number += 1
+            if record.interface == DECOMPRESSED:
                 continue
-            elif wrapped := envelopes.cimetrics_frame(link_type, octets):
-                yield time, frames_of_record(wrapped, self._draft)[0]
-            elif (payload := envelopes.udp_payload(link_type, octets)) and _is_zep(payload):
-                yield time, RadioFrame(payload, "zep")
-            else:
-                self.other_packets += 1
+            if record.comment and (contexts := decode_contexts(record.comment)) is not None:
+                self.contexts = contexts
+            frames = self._frames_in(record)
+            self.other_packets += not frames
+            if record.missing and (not frames or _is_snapped(frames[-1])):
+                self.snapped += 1
+                self.snap_length = max(self.snap_length, len(record.octets))
+            for frame in frames:
+                yield record.time, frame
+
+    def _frames_in(self, record: Record) -> Sequence[AnyFrame]:
+        interface, _, octets, missing, _ = record
+        if interface.link_type == LinkType.BACNET_MS_TP:
+            self.baud = interface.speed
+            return frames_of_record(octets, missing, self._draft)
+        if wrapped := envelopes.cimetrics_frame(interface.link_type, octets):
+            return frames_of_record(wrapped, missing, self._draft)[:1]
+        frame = self.radio.frame_in(record)
+        return [frame] if frame else []
 
     def _from_octets(self, chunks: Iterable[bytes]) -> Iterator[Heard]:
         size, fault = 0, None
@@ -115,10 +133,12 @@ class CaptureReader:
             for chunk in chunks:
                 size += len(chunk)
                 for frame in self._deframer.feed(chunk):
+                    self.number += 1
                     yield None, frame
         except CaptureError as error:
             fault = error
         for frame in self._deframer.finish():
+            self.number += 1
             yield None, frame
         if fault:
             raise fault
@@ -129,9 +149,10 @@ class CaptureReader:
             )
 
 
-def _is_zep(payload: bytes) -> bool:
-    """ZEP runs on any port in practice, so go by its preamble and version."""
-    return payload[:3] in (b"EX\x01", b"EX\x02", b"EX\x03")
+def _is_snapped(frame: AnyFrame) -> bool:
+    if isinstance(frame, RadioFrame):
+        return frame.wrapping == "snapped"
+    return isinstance(frame, InvalidFrame) and frame.reason == SNAPPED
 
 
 class _Replay(io.RawIOBase):

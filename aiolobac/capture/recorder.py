@@ -7,10 +7,11 @@ from typing import BinaryIO
 
 from aiolobac.base.drops import Dropped
 from aiolobac.capture import pcap
-from aiolobac.capture.records import DECOMPRESSED, Interface, LinkType
+from aiolobac.capture.records import DECOMPRESSED, SNAPPED, Interface, LinkType, encode_contexts
+from aiolobac.capture.rotation import RotatingFile
 from aiolobac.lowpan.context import Context
 from aiolobac.lowpan.lobac import decode_msdu
-from aiolobac.mstp.frames import Frame, FrameType
+from aiolobac.mstp.frames import HEADER_SIZE, Frame, FrameType
 from aiolobac.mstp.receiver import InvalidFrame
 
 _FRAMES, _PACKETS = range(2)
@@ -29,7 +30,11 @@ class Recorder:
     """A capture with two interfaces: every frame as it was, and the packets decompressed.
 
     Each frame is handed to the system at once, so a kill leaves a readable file. `contexts`
-    is consulted afresh for each packet. Opening and recording may raise `OSError`.
+    is consulted afresh for each packet, and noted in each file, which so opens by itself.
+
+    A file that is there already gets a number, as does one that would outgrow `max_size`
+    octets. Only the newest `max_files` are kept, this one included. Neither limit applies to
+    a stream, a pipe or a device. Opening and recording may raise `OSError`.
     """
 
     def __init__(
@@ -39,34 +44,80 @@ class Recorder:
         *,
         draft: bool = False,
         baud: int | None = None,
+        max_size: int | None = None,
+        max_files: int | None = None,
     ) -> None:
+        if max_files is not None and max_files < 1:
+            raise ValueError(f"max_files is at least 1, not {max_files}")
         self._contexts = contexts
         self._draft = draft
+        self._max_size = max_size
+        self._section = pcap.encode_section(
+            Interface(LinkType.BACNET_MS_TP, "mstp", baud), DECOMPRESSED
+        )
+        self._size = 0
+        self._noted: dict[int, Context] = {}
         self._owns_file = isinstance(path, Path)
-        self._file = path.open("wb") if isinstance(path, Path) else path
+        self._rotation: RotatingFile | None = None
+        if not isinstance(path, Path):
+            self._file = path
+        elif path.exists() and not path.is_file():
+            self._file = path.open("wb")
+        else:
+            self._rotation = RotatingFile(path, max_files)
+            self._file = self._rotation.file
         try:
-            self._write(
-                pcap.encode_section(Interface(LinkType.BACNET_MS_TP, "mstp", baud), DECOMPRESSED)
-            )
+            self._begin()
         except OSError:
             self.close()
             raise
 
     def record(self, timestamp: float, frame: Frame | InvalidFrame) -> None:
         """Add a frame that ended at this Unix time."""
-        blocks = pcap.encode_packet(_FRAMES, timestamp, frame.octets)
-        with suppress(Dropped):  # the frame itself is kept, for `aiolobac decode` to explain
-            if isinstance(frame, Frame) and (
-                packet := ipv6_packet(frame, self._contexts, self._draft)
-            ):
-                blocks += pcap.encode_packet(_PACKETS, timestamp, packet)
+        blocks, noted = self._encode(timestamp, frame)
+        if self._rotation and self._is_full(len(blocks)):
+            self._rotation.rotate()
+            self._file = self._rotation.file
+            self._begin()
+            blocks, noted = self._encode(timestamp, frame)
+        self._noted = noted
         self._write(blocks)
 
     def close(self) -> None:
         if self._owns_file:
             with suppress(OSError):  # only what `record` has already failed to write
-                self._file.close()
+                (self._rotation.file if self._rotation else self._file).close()
+
+    def _begin(self) -> None:
+        self._size = 0
+        self._noted = {}
+        self._write(self._section)
+
+    def _is_full(self, coming: int) -> bool:
+        """A file takes one frame, however low the limit."""
+        limit = self._max_size
+        return limit is not None and self._size > max(limit - coming, len(self._section))
+
+    def _encode(
+        self, timestamp: float, frame: Frame | InvalidFrame
+    ) -> tuple[bytes, dict[int, Context]]:
+        """The blocks for a frame, and the contexts that the file has noted once it holds them."""
+        if isinstance(frame, InvalidFrame):
+            size = 0
+            if frame.reason == SNAPPED:
+                size = frame.header.frame_size if frame.header else HEADER_SIZE
+            return pcap.encode_packet(_FRAMES, timestamp, frame.octets, size=size), self._noted
+        packet = None
+        with suppress(Dropped):  # the frame itself is kept, for `aiolobac decode` to explain
+            packet = ipv6_packet(frame, self._contexts, self._draft)
+        if not packet:
+            return pcap.encode_packet(_FRAMES, timestamp, frame.octets), self._noted
+        contexts = dict(self._contexts.items())
+        comment = "" if contexts == self._noted else encode_contexts(contexts)
+        blocks = pcap.encode_packet(_FRAMES, timestamp, frame.octets, comment=comment)
+        return blocks + pcap.encode_packet(_PACKETS, timestamp, packet), contexts
 
     def _write(self, blocks: bytes) -> None:
         self._file.write(blocks)
         self._file.flush()
+        self._size += len(blocks)

@@ -16,7 +16,7 @@ from aiolobac.analysis.findings import counted
 from aiolobac.capture.reader import CaptureReader, Heard
 from aiolobac.capture.records import CaptureError
 from aiolobac_apps.shell.options import STANDARD_STREAM
-from aiolobac_apps.shell.output import rich_console
+from aiolobac_apps.shell.output import note, rich_console
 
 PROGRESS_AFTER = 0.5
 FRAMES_PER_CHECK = 2048
@@ -25,9 +25,9 @@ FRAMES_PER_CHECK = 2048
 class CaptureFile:
     """The frames of a file. A break in it ends them, and `finish` then reports it."""
 
-    def __init__(self, name: str, file: io.BufferedIOBase, draft: bool) -> None:
+    def __init__(self, name: str, file: io.BufferedIOBase, draft: bool, rssi_for_fcs: bool) -> None:
         self.name = name
-        self.reader = CaptureReader(file, draft=draft)
+        self.reader = CaptureReader(file, draft=draft, rssi_for_fcs=rssi_for_fcs)
         status = os.fstat(file.fileno())
         self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
         """None for a pipe."""
@@ -60,6 +60,12 @@ class CaptureFile:
         return [f"{counted(number, noun)} skipped" for noun, number in amounts.items() if number]
 
     def finish(self) -> None:
+        """Say what is amiss with the file itself, and raise if that kept it from being read."""
+        remarks = self._remarks()
+        if not (self._fault or self._frames or self.is_blank) and remarks:
+            raise CaptureError(f"{self.name}: {'; '.join(remarks)}")
+        for remark in remarks:
+            note(f"{self.name}: {remark}", "yellow")
         if self._fault:
             raise CaptureError(f"{self.name}: {self._fault}")
         if self._frames or self.is_blank:
@@ -70,14 +76,30 @@ class CaptureFile:
             raise CaptureError(f"{self.name} is no capture, and holds no MS/TP preamble (55 FF)")
         raise CaptureError(f"{self.name} is empty")
 
+    def _remarks(self) -> list[str]:
+        reader, remarks = self.reader, []
+        if reader.snapped:
+            remarks.append(
+                f"a snap length of {reader.snap_length} octets cut "
+                f"{counted(reader.snapped, 'packet')} short, which is no fault of the wire; "
+                "capture again without one (-s 0)"
+            )
+        if reader.radio.looks_like_rssi:
+            remarks.append(
+                "no FCS is good; if the radio puts the signal strength in its place, as TI's do, "
+                "give --rssi-for-fcs"
+            )
+        return remarks
+
 
 @contextmanager
-def open_capture(path: Path, draft: bool) -> Iterator[CaptureFile]:
+def open_capture(path: Path, draft: bool, *, rssi_for_fcs: bool = False) -> Iterator[CaptureFile]:
     if path == STANDARD_STREAM:
-        yield CaptureFile("standard input", cast(io.BufferedIOBase, sys.stdin.buffer), draft)
+        stream = cast(io.BufferedIOBase, sys.stdin.buffer)
+        yield CaptureFile("standard input", stream, draft, rssi_for_fcs)
         return
     with path.open("rb") as file:
-        yield CaptureFile(str(path), file, draft)
+        yield CaptureFile(str(path), file, draft, rssi_for_fcs)
 
 
 class _Progress(ExitStack):
