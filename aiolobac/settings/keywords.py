@@ -1,51 +1,156 @@
-"""The fields of `Settings` as keywords, for type checkers and editors. A test keeps them equal."""
+"""Every setting's static type, help, flag and link. `model.py` has its default and checks.
+
+`--help` reads this file, so it must not import pydantic.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
+from enum import Enum
 from ipaddress import IPv6Address, IPv6Network
-from typing import Any, Literal, TypedDict
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypedDict
 
-from aiolobac.base.ports import Rs485Mode
-from aiolobac.settings.model import RouterSettings
+from aiolobac.base.ports import LinkKind, Rs485Mode
+
+if TYPE_CHECKING:
+    from aiolobac.settings.values import RouterSettings
+
+
+class Form(Enum):
+    """How a flag is written. Its value stays text until the model reads it."""
+
+    VALUE = "--name VALUE"
+    SWITCH = "--name or --no-name"
+    REPEATED = "--name VALUE --name VALUE"
+
+
+class Flag(NamedTuple):
+    metavar: str = ""
+    form: Form = Form.VALUE
+    name: str | None = None
+    """If it is not that of the setting."""
+
+
+class About(NamedTuple):
+    help: str
+    flag: Flag | None = None
+    link: LinkKind | None = None
+    """The one link that it belongs to, if not to all."""
+    rare: bool = False
+    """Whether `--help` sets it apart from those that most people need."""
+    standing: bool = False
+    """Whether it gives a standing node its part, which a passing client must not take on."""
+
+
+SWITCH = Flag(form=Form.SWITCH)
+MSTP: LinkKind = "mstp"
+WPAN: LinkKind = "ieee802154"
 
 
 class Keywords(TypedDict, total=False):
-    mac: int | Literal["auto"]
-    baud: int | Literal["auto"]
-    max_master: int
-    max_info_frames: int
-    usage_timeout: float
-    mtu: int
-    rs485: Rs485Mode | None
-    keep_rts: bool
-    isolation: Literal["process", "inline"] | None
-    reconnect: bool
-    detection_timeout: float
-    draft: bool
-    capture: str | os.PathLike[str] | None
-    capture_size: int | str
-    capture_files: int
+    mac: Annotated[
+        int | Literal["auto"], About("Our MS/TP address: 0 to 127, or auto.", Flag("N"), MSTP)
+    ]
+    baud: Annotated[
+        int | Literal["auto"],
+        About("9600, 19200, 38400, 57600, 76800, 115200 or auto.", Flag("RATE"), MSTP),
+    ]
+    max_master: Annotated[int, About("The highest address that we poll.", Flag("N"), MSTP)]
+    max_info_frames: Annotated[
+        int, About("Data frames that we may send with one token.", Flag("N"), MSTP, rare=True)
+    ]
+    usage_timeout: Annotated[
+        float, About("How long we wait for a token to be used.", Flag("SECONDS"), MSTP, rare=True)
+    ]
+    mtu: Annotated[
+        int, About("The largest packet sent whole: 1280 to 1500.", Flag("OCTETS"), MSTP, rare=True)
+    ]
+    rs485: Annotated[
+        Rs485Mode | None,
+        About("Have the kernel switch the transmitter.", Flag("rts-high|rts-low"), MSTP),
+    ]
+    keep_rts: Annotated[
+        bool, About("Leave RTS high, for a converter that it powers.", SWITCH, MSTP, rare=True)
+    ]
+    isolation: Annotated[
+        Literal["process", "inline"] | None,
+        About("Where the MAC runs.", Flag("process|inline"), MSTP, rare=True),
+    ]
+    reconnect: Annotated[bool, About("Reopen a port that is lost.", SWITCH, MSTP, rare=True)]
+    detection_timeout: Annotated[
+        float, About("How long `auto` may take.", Flag("SECONDS"), MSTP, rare=True)
+    ]
+    draft: Annotated[
+        bool, About("Frame type 10 is IPv6, as in the draft of 2012.", SWITCH, MSTP, rare=True)
+    ]
+    capture: Annotated[
+        str | os.PathLike[str] | None,
+        About("Write all traffic to this pcapng file.", Flag("FILE"), MSTP, standing=True),
+    ]
+    capture_size: Annotated[
+        int | str,
+        About("The size of one capture file, such as 100MB.", Flag("SIZE"), MSTP, rare=True),
+    ]
+    capture_files: Annotated[
+        int, About("How many capture files are kept.", Flag("N"), MSTP, rare=True)
+    ]
 
-    pan_id: int
-    short_address: int | None
-    eui64: str | bytes | None
-    next_hops: Mapping[Any, int | str | bytes] | None
-    mesh_hops: int
-    frame_retries: int
-    compression: Literal["iphc", "hc1", "none"]
+    pan_id: Annotated[int, About("The PAN identifier.", Flag("ID"), WPAN)]
+    short_address: Annotated[int | None, About("Our 16-bit address.", Flag("ADDRESS"), WPAN)]
+    eui64: Annotated[str | bytes | None, About("Our extended address.", Flag("ADDRESS"), WPAN)]
+    next_hops: Annotated[
+        Mapping[Any, int | str | bytes] | None,
+        About("A mesh route.", Flag("FINAL=NEXT", Form.REPEATED, "next-hop"), WPAN),
+    ]
+    mesh_hops: Annotated[int, About("The hops that a frame may take.", Flag("N"), WPAN)]
+    frame_retries: Annotated[
+        int, About("Ask for acknowledgements, and resend so many times.", Flag("N"), WPAN)
+    ]
+    compression: Annotated[
+        Literal["iphc", "hc1", "none"],
+        About("The header compression that we send.", Flag("iphc|hc1|none"), WPAN),
+    ]
 
-    send_queue: int
-    receive_queue: int
-    linger: float
-    contexts: Mapping[int, str | IPv6Network]
-    ghc: bool
-    control: bool | str | os.PathLike[str]
+    send_queue: Annotated[int, About("Packets that a sender may have queued before it waits.")]
+    receive_queue: Annotated[int, About("Unread datagrams that each socket holds.")]
+    linger: Annotated[float, About("Seconds that closing waits for queued packets.")]
+    contexts: Annotated[
+        Mapping[int, str | IPv6Network],
+        About("A compression context.", Flag("ID=PREFIX", Form.REPEATED, "context")),
+    ]
+    ghc: Annotated[
+        bool, About("Send generic header compression where it is understood.", SWITCH, rare=True)
+    ]
+    control: Annotated[
+        bool | str | os.PathLike[str],
+        About("Where the node's control socket is, or off.", Flag("PATH")),
+    ]
 
-    router: str | IPv6Network | Mapping[str, Any] | RouterSettings | None
-    router_discovery: bool
-    autoconf: bool
-    iid: Literal["stable", "mac"]
-    temporary_addresses: bool
-    addresses: Sequence[str | IPv6Address]
-    secret: str | bytes | None
-    secret_file: str | os.PathLike[str] | None
+    router: Annotated[
+        "str | IPv6Network | Mapping[str, Any] | RouterSettings | None",
+        About("Be the link's router, for this /64.", standing=True),
+    ]
+    router_discovery: Annotated[bool, About("Look for routers.", SWITCH, rare=True)]
+    autoconf: Annotated[bool, About("Form addresses from advertised prefixes.")]
+    iid: Annotated[
+        Literal["stable", "mac"],
+        About("What our global addresses end in.", Flag("stable|mac"), rare=True),
+    ]
+    temporary_addresses: Annotated[
+        bool, About("Also use addresses that change daily.", SWITCH, rare=True)
+    ]
+    addresses: Annotated[
+        Sequence[str | IPv6Address],
+        About("A static IPv6 address.", Flag("ADDRESS", Form.REPEATED, "address")),
+    ]
+    secret: Annotated[
+        str | bytes | None, About("The key behind stable addresses, in place of a file.")
+    ]
+    secret_file: Annotated[
+        str | os.PathLike[str] | None,
+        About("Where the key behind stable addresses is kept.", Flag("FILE"), rare=True),
+    ]
+
+
+ABOUT: Mapping[str, About] = {
+    name: annotation.__metadata__[0] for name, annotation in Keywords.__annotations__.items()
+}

@@ -1,4 +1,4 @@
-"""Reads numbers, rates, times and sizes as people type them. Each raises `ValueError`."""
+"""Reads numbers, rates, times and sizes as people type them, or raises `ValueError`."""
 
 import re
 from collections.abc import Mapping
@@ -36,7 +36,13 @@ _SIZE_UNITS = dict.fromkeys(("", "b", "byte", "bytes", "octet", "octets"), 1) | 
 def unquoted(text: str) -> str:
     """Without the blanks and quotes around it, which `set` on Windows and Docker pass on."""
     text = text.strip()
-    return text[1:-1].strip() if len(text) > 1 and text[0] + text[-1] in _QUOTES else text
+    is_quoted = len(text) > 1 and text[0] + text[-1] in _QUOTES and text[-1] not in text[1:-1]
+    return text[1:-1].strip() if is_quoted else text
+
+
+def unbracketed(text: str) -> str:
+    """An IPv6 address or prefix, without the brackets that it has in a URL."""
+    return re.sub(r"^\[([^]]*)\](/[0-9]+)?$", r"\1\2", "".join(unquoted(text).split()))
 
 
 def integer(text: str) -> int:

@@ -12,6 +12,7 @@ from typer.core import TyperGroup
 
 from aiolobac_apps.commands import build_app
 from aiolobac_apps.shell.exits import CommandError, ExitCode, Stopped
+from aiolobac_apps.shell.grammar import admit_negatives, group_help
 from aiolobac_apps.shell.output import complain
 
 
@@ -54,6 +55,9 @@ def _invoke(arguments: list[str]) -> None:
     while isinstance(command, TyperGroup) and arguments and arguments[0] in command.commands:
         word, *arguments = arguments
         command, name = command.commands[word], f"{name} {word}"
+    if not isinstance(command, TyperGroup):
+        group_help(command)
+        arguments = admit_negatives(command, arguments)
     # Not through the command's `main`, which has its own ideas about signals and pipes.
     with command.make_context(
         name, arguments, help_option_names=["-h", "--help"], max_content_width=100

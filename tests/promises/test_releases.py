@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from aiolobac import Settings, open_lobac
+from aiolobac.settings.sources import gather
 from aiolobac_apps.main import main
-from aiolobac_apps.shell.settings import gather
 from tests.promises.surface import surface
 
 FIRST = Path(__file__).with_name("2c59ddf")
@@ -42,7 +42,7 @@ async def test_a_stored_key_gives_the_same_addresses(lobac_bus):
 
 
 def test_a_settings_file_means_the_same():
-    settings = Settings.parse(gather({}, FIRST / "settings.toml"))
+    settings = Settings.parse(gather({}, FIRST / "settings.toml").keywords)
     assert settings.model_dump(exclude_unset=True) == {
         "mac": 3,
         "baud": 38400,

@@ -1,104 +1,80 @@
-"""Gathers settings from flags, `AIOLOBAC_*` variables and a TOML file, in that precedence."""
+"""Gives a command the flags of a node's settings, as the library declares them."""
 
-import os
-import re
-import tomllib
-from collections.abc import Iterable, Mapping
-from difflib import get_close_matches
+import inspect
+from collections.abc import Callable, Iterable
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, TypeAlias
 
-from aiolobac.base.errors import SettingsError
-from aiolobac.capture.text import text_encoding
-from aiolobac.settings.model import Settings
-from aiolobac_apps.shell.options import FLAGS, Keywords, Shape
+import typer
+
+from aiolobac.settings.keywords import ABOUT, WPAN, Form
 from aiolobac_apps.shell.output import note
 
-PREFIX = "AIOLOBAC_"
-CONFIG_VARIABLE = PREFIX + "CONFIG"
-MAX_FILE_SIZE = 1 << 20
+FLAGS = {name: about.flag for name, about in ABOUT.items() if about.flag}
+PORT_SETTINGS = ("baud", "rs485", "keep_rts", "detection_timeout")
+"""Those of a command that only listens."""
+
+USUAL, RARE, RADIO = HELP_GROUPS = ("Settings", "Rare settings", "IEEE 802.15.4 (zep:// ports)")
+
+_CONFIG = Annotated[
+    Path | None,
+    typer.Option(
+        "--config", metavar="FILE", help="Read settings from this TOML file.", rich_help_panel=USUAL
+    ),
+]
+_Command: TypeAlias = Callable[..., None]
 
 
-def gather(flags: Mapping[str, Any], config: Path | None) -> Keywords:
-    """The settings that the user gave and no others, checked against the model."""
-    if config is None and os.environ.get(CONFIG_VARIABLE):
-        config = Path(os.environ[CONFIG_VARIABLE])
-    values = _read_file(config) if config else {}
-    origins = dict.fromkeys(values, str(config))
-    for name, text in _read_environment().items():
-        many = name in FLAGS and FLAGS[name].shape in (Shape.LIST, Shape.PAIRS)
-        origins[name] = PREFIX + name.upper()
-        values[name] = _shaped(name, text.replace(",", " ").split() if many else text)
-    for name, value in flags.items():
-        if value not in (None, []):
-            values[name] = _shaped(name, value)
-            origins.pop(name, None)
-    try:
-        Settings.parse(values)
-    except SettingsError as error:
-        words = re.findall(r"\w+", str(error))
-        blamed = dict.fromkeys(origin for name, origin in origins.items() if name in words)
-        raise SettingsError(f"{error} (from {', '.join(blamed)})" if blamed else error) from None
-    return values
+def with_settings(
+    names: Iterable[str] = FLAGS, *, client: bool = False, tables: Iterable[str] = ()
+) -> Callable[[_Command], _Command]:
+    """Give a command `--config` and the flags of these settings, by default those of a node.
 
+    The command has a parameter `settings: Keywords`, which gets what all sources say, and one
+    named after each of `tables`, which gets that table of the file, unchecked.
 
-def _shaped(name: str, value: Any) -> Any:
-    return _pairs(name, value) if name in FLAGS and FLAGS[name].shape is Shape.PAIRS else value
+    A `client` is short-lived, and takes neither `router` nor `capture` from a file or variable.
+    """
+    options = {name: _annotation(name) for name in names} | {"config": _CONFIG}
+    tables = tuple(tables)
 
+    def decorate(command: _Command) -> _Command:
+        @wraps(command)
+        def wrapper(**arguments: Any) -> None:
+            from aiolobac.settings.sources import gather
 
-def _pairs(name: str, items: Iterable[str]) -> dict[str, str]:
-    pairs: dict[str, str] = {}
-    for item in items:
-        key, equals, value = (part.strip() for part in item.partition("="))
-        if not equals:
-            raise SettingsError(f"{name}: {item!r} is not of the form {FLAGS[name].metavar}")
-        if pairs.setdefault(key, value) != value:
-            raise SettingsError(f"{name}: {key} is given twice")
-    return pairs
+            flags = {name: arguments.pop(name) for name in options}
+            config = flags.pop("config")
+            gathered = gather(flags, config, client=client)
+            for variable in gathered.strangers:
+                note(f"warning: {variable} is not a setting, and is ignored", "yellow")
+            arguments |= {name: gathered.tables[name] for name in tables}
+            command(**arguments, settings=gathered.keywords)
 
-
-def _read_environment() -> dict[str, str]:
-    known = {PREFIX + name.upper(): name for name in Settings.model_fields}
-    values = {}
-    for variable, text in os.environ.items():
-        if not variable.startswith(PREFIX) or variable == CONFIG_VARIABLE or not text.strip():
-            continue
-        if variable in known:
-            values[known[variable]] = text.strip()
-            continue
-        names = [*Settings.model_fields, "config"]
-        if nearest := get_close_matches(variable.removeprefix(PREFIX).lower(), names, n=1):
-            raise SettingsError(
-                f"unknown variable {variable} (did you mean {PREFIX}{nearest[0].upper()}?)"
+        parameters = dict(inspect.signature(command).parameters)
+        for name in "settings", *tables:
+            del parameters[name]
+        for name, annotation in options.items():
+            parameters[name] = inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
             )
-        note(f"warning: {variable} is not a setting, and is ignored", "yellow")
-    return values
+        wrapper.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {name: each.annotation for name, each in parameters.items()}
+        return wrapper
+
+    return decorate
 
 
-def _read_file(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            octets = file.read(MAX_FILE_SIZE + 1)
-    except OSError as error:
-        raise SettingsError(f"cannot read {path}: {error.strerror}") from None
-    encoding = text_encoding(octets)
-    if encoding is None or len(octets) > MAX_FILE_SIZE:
-        raise SettingsError(f"{path} is not a TOML file")
-    text = re.sub(r"\r+\n?", "\n", octets.decode(encoding, errors="replace"))
-    try:
-        table = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise SettingsError(f"{path}: {error}{_quote_line(text, str(error))}") from None
-    values: dict[str, Any] = {}
-    for key, value in table.items():
-        # A legacy code page does no harm in a comment, but in a path it would.
-        if "\N{REPLACEMENT CHARACTER}" in str(value):
-            raise SettingsError(f"{path}: {key} is not in UTF-8; save the file as UTF-8")
-        if values.setdefault(key.replace("-", "_"), value) is not value:
-            raise SettingsError(f"{path}: {key} is given twice")
-    return values
-
-
-def _quote_line(text: str, complaint: str) -> str:
-    match = re.search(r"at line (\d+)", complaint)
-    return f": {text.split(chr(10))[int(match[1]) - 1].strip()[:80]}" if match else ""
+def _annotation(setting: str) -> Any:
+    about, flag = ABOUT[setting], FLAGS[setting]
+    name = flag.name or setting.replace("_", "-")
+    group = RADIO if about.link == WPAN else RARE if about.rare else USUAL
+    if flag.form is Form.SWITCH:
+        switch = typer.Option(f"--{name}/--no-{name}", help=about.help, rich_help_panel=group)
+        return Annotated[bool | None, switch]
+    text = f"{about.help} Repeatable." if flag.form is Form.REPEATED else about.help
+    option = typer.Option(f"--{name}", metavar=flag.metavar, help=text, rich_help_panel=group)
+    if flag.form is Form.REPEATED:
+        return Annotated[list[str] | None, option]
+    return Annotated[str | None, option]

@@ -1,8 +1,7 @@
 import pytest
 
 from aiolobac import Settings, SettingsError
-from aiolobac_apps.shell.options import FLAGS
-from aiolobac_apps.shell.settings import gather
+from aiolobac.settings.sources import gather
 
 TOML = """\
 # Büro
@@ -23,19 +22,15 @@ def config(tmp_path):
     return path
 
 
-def test_every_flag_is_a_setting():
-    assert FLAGS.keys() <= Settings.model_fields.keys()
-
-
 def test_only_what_was_given_is_passed_on():
-    assert gather({"mac": None, "contexts": [], "draft": False}, None) == {"draft": False}
+    assert gather({"mac": None, "contexts": [], "draft": False}, None).keywords == {"draft": False}
 
 
 def test_flags_beat_variables_which_beat_the_file(config, monkeypatch):
     monkeypatch.setenv("AIOLOBAC_MAC", "4")
     monkeypatch.setenv("AIOLOBAC_BAUD", "9600")
     monkeypatch.setenv("AIOLOBAC_MAX_MASTER", "")
-    settings = Settings.parse(gather({"mac": "5"}, config))
+    settings = Settings.parse(gather({"mac": "5"}, config).keywords)
     assert (settings.mac, settings.baud, settings.max_master) == (5, 9600, 10)
 
 
@@ -44,7 +39,7 @@ def test_variables_hold_lists_switches_and_the_file(config, monkeypatch):
     monkeypatch.setenv("AIOLOBAC_CONTEXTS", "1=fd00:1::/64, 2=fd00:2::/48")
     monkeypatch.setenv("AIOLOBAC_ADDRESSES", "fd00::1,fd00::2")
     monkeypatch.setenv("AIOLOBAC_RECONNECT", "no")
-    settings = Settings.parse(gather({}, None))
+    settings = Settings.parse(gather({}, None).keywords)
     assert (settings.mac, settings.reconnect, list(settings.contexts)) == (3, False, [1, 2])
     assert list(map(str, settings.addresses)) == ["fd00::1", "fd00::2"]
 
@@ -55,7 +50,7 @@ def test_variables_hold_lists_switches_and_the_file(config, monkeypatch):
 )
 def test_a_file_from_notepad_reads_like_a_clean_one(config, encoding, ending):
     config.write_bytes(TOML.replace("\n", ending).encode(encoding))
-    assert gather({}, config) == VALUES
+    assert gather({}, config).keywords == VALUES
 
 
 @pytest.mark.parametrize(
@@ -89,7 +84,7 @@ def test_a_wrong_variable_is_named(monkeypatch, name, value, complaint):
         gather({}, None)
 
 
-def test_a_variable_that_is_nothing_like_a_setting_is_only_mentioned(monkeypatch, capsys):
+def test_a_variable_that_is_nothing_like_a_setting_is_only_mentioned(monkeypatch):
     monkeypatch.setenv("AIOLOBAC_XYZZY", "1")
-    assert gather({}, None) == {}
-    assert "AIOLOBAC_XYZZY" in capsys.readouterr().err
+    assert gather({}, None).keywords == {}
+    assert gather({}, None).strangers == ["AIOLOBAC_XYZZY"]

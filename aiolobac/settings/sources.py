@@ -1,0 +1,88 @@
+"""Gathers settings from flags, `AIOLOBAC_*` variables and a TOML file, in that precedence."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from aiolobac.base.errors import SettingsError
+from aiolobac.settings.keywords import ABOUT
+from aiolobac.settings.model import Settings
+from aiolobac.settings.spelling import unquoted
+from aiolobac.settings.toml import read_toml
+
+PREFIX = "AIOLOBAC_"
+TABLES = ("border",)
+"""What a file may hold beside a node's settings. Whoever uses a table checks it."""
+
+
+@dataclass(frozen=True)
+class Gathered:
+    keywords: dict[str, Any]
+    """The settings that the user gave and no others, as written. The model has passed them."""
+    tables: dict[str, dict[str, Any]]
+    """Each of `TABLES`, empty if the file lacks it."""
+    strangers: list[str]
+    """Variables with our prefix that are nothing like a setting."""
+
+
+def gather(flags: Mapping[str, Any], config: Path | None, *, client: bool = False) -> Gathered:
+    """Read every source. A flag that was not given is None or empty.
+
+    A `client` is short-lived. The file and the variables may be those of a standing node, so it
+    does not take from them what would make it that node's double.
+    """
+    variables, strangers = _read_environment()
+    named = variables.pop("config", None)
+    config = config or (Path(named) if named else None)
+    values = read_toml(config) if config else {}
+    tables = {name: _take_table(values, name, config) for name in TABLES}
+    origins = dict.fromkeys(values, str(config)) | {n: PREFIX + n.upper() for n in variables}
+    values |= variables
+    if client:
+        values = {n: v for n, v in values.items() if not (n in ABOUT and ABOUT[n].standing)}
+    for name, value in flags.items():
+        if value not in (None, []):
+            values[name] = value
+            origins.pop(name, None)
+    try:
+        Settings.parse(values)
+    except SettingsError as error:
+        words = re.findall(r"\w+", str(error))
+        blamed = dict.fromkeys(origins[n] for n in values if n in origins and n in words)
+        raise SettingsError(f"{error} (from {', '.join(blamed)})" if blamed else error) from None
+    return Gathered(values, tables, strangers)
+
+
+def _take_table(values: dict[str, Any], name: str, path: Path | None) -> dict[str, Any]:
+    for key, value in values.items():
+        if isinstance(value, dict) and key != name and get_close_matches(key, [name], cutoff=0.75):
+            raise SettingsError(f"{path}: unknown table [{key}] (did you mean [{name}]?)")
+    table = values.pop(name, {})
+    if not isinstance(table, dict):
+        raise SettingsError(f"{path}: {name} must be a table, which begins with [{name}]")
+    # A line added at the end of the file lands in its last table, where most commands never look.
+    if misplaced := [key for key in table if key in ABOUT]:
+        raise SettingsError(f"{path}: {misplaced[0]} is a node's setting; put it above [{name}]")
+    return table
+
+
+def _read_environment() -> tuple[dict[str, str], list[str]]:
+    names = [*ABOUT, "config"]
+    values, strangers = {}, []
+    for variable, text in os.environ.items():
+        if not variable.startswith(PREFIX) or not unquoted(text):
+            continue
+        name = variable.removeprefix(PREFIX).strip().lower()
+        if name in names:
+            values[name] = unquoted(text)
+        elif nearest := get_close_matches(name, names, n=1):
+            raise SettingsError(
+                f"unknown variable {variable} (did you mean {PREFIX}{nearest[0].upper()}?)"
+            )
+        else:
+            strangers.append(variable)
+    return values, strangers
