@@ -1,6 +1,5 @@
 import asyncio
 import errno
-import json
 import socket
 import subprocess
 import sys
@@ -8,77 +7,12 @@ from random import Random
 
 import aiocoap
 import pytest
-from aiocoap import GET, PUT, Message, error, oscore, resource
-from aiocoap.credentials import CredentialsMap
-from aiocoap.oscore_sitewrapper import OscoreSiteWrapper
+from aiocoap import GET, PUT, Message, error
 
 from aiolobac import ClosedError, open_lobac
-from aiolobac.coap import create_context, discover, multicast
+from aiolobac.coap import create_context, discover
+from tests.coap.support import LARGE, QUIET, SERVER, Store, get, protect, site_of
 from tests.support.stations import now, until
-
-SERVER = "coap://[fe80::ff:fe00:2]"
-GROUP = "coap://[ff02::fd]"
-LARGE = Random(0).randbytes(3000)
-QUIET = {"router_discovery": False}
-
-
-class Store(resource.ObservableResource):
-    rt = "store"
-
-    def __init__(self, content=b"hello"):
-        super().__init__()
-        self.content, self.requests = content, []
-
-    def set(self, content):
-        self.content = content
-        self.updated_state()
-
-    async def render_get(self, request):
-        self.requests.append(request)
-        return Message(payload=self.content)
-
-    async def render_put(self, request):
-        self.set(request.payload)
-        return Message()
-
-
-def site_of(**resources):
-    site = resource.Site()
-    for name, each in resources.items():
-        site.add_resource([name], each)
-    listing = resource.WKCResource(site.get_resources_as_linkheader, impl_info=None)
-    site.add_resource([".well-known", "core"], listing)
-    return site
-
-
-@pytest.fixture
-def context(stack):
-    async def create(node, site=None, **options):
-        context = await create_context(node, site, **options)
-        stack.push_async_callback(context.shutdown)
-        return context
-
-    return create
-
-
-@pytest.fixture
-def store():
-    return Store()
-
-
-@pytest.fixture
-async def nodes(ring):
-    return await ring(2, **QUIET)
-
-
-@pytest.fixture
-async def client(nodes, context, store):
-    await context(nodes[1], site_of(store=store))
-    return await context(nodes[0])
-
-
-async def get(client, uri, **options):
-    return await client.request(Message(code=GET, uri=uri, **options)).response
 
 
 async def test_a_request_is_one_frame_each_way_and_needs_no_kernel_socket(
@@ -143,24 +77,13 @@ async def test_an_observer_of_a_fast_resource_does_not_fall_behind(client, nodes
 
 
 async def test_oscore_hides_the_path_and_the_payload(nodes, context, frames, tmp_path):
-    def security(sender, recipient):
-        directory = tmp_path / sender
-        directory.mkdir()
-        keys = {
-            "sender-id_ascii": sender,
-            "recipient-id_ascii": recipient,
-            "secret_ascii": "k" * 16,
-        }
-        (directory / "settings.json").write_text(json.dumps(keys))
-        return oscore.FilesystemSecurityContext(str(directory))
-
-    store, credentials = Store(b"confidential" * 200), CredentialsMap()
-    credentials[":client"] = security("s", "c")
-    await context(nodes[1], OscoreSiteWrapper(site_of(store=store), credentials))
+    store = Store(b"confidential" * 200)
+    site, security = protect(site_of(store=store), tmp_path)
+    await context(nodes[1], site)
     client = await context(nodes[0])
-    client.client_credentials[f"{SERVER}/*"] = security("c", "s")
+    client.client_credentials[f"{SERVER}/*"] = security
     assert (await get(client, f"{SERVER}/store")).payload == store.content
-    assert store.requests[0].remote.security_context is credentials[":client"]
+    assert store.requests[0].remote.security_context.sender_id == b"s"
     assert not any(b"confidential" in frame.data or b"store" in frame.data for _, frame in frames)
 
 
@@ -230,60 +153,6 @@ async def test_a_lost_request_is_repeated_and_a_silent_server_given_up(client, l
     with pytest.raises(error.ConRetransmitsExceeded):
         await get(client, "coap://[fe80::ff:fe00:9]/", transport_tuning=Hasty())
     assert (len(frames), now() - start) == (3, pytest.approx(0.1 + 0.2 + 0.4))
-
-
-async def test_discovery_collects_every_answer_and_they_are_spread(ring, context, frames):
-    first, *servers = await ring(9, **QUIET)
-    for node in servers:
-        await context(node, site_of(store=Store()))
-    links = await discover(await context(first), timeout=1.2)
-    assert sorted(link.href for link in links if "store" in link.href) == [
-        f"coap://[{node.link_local}]/store" for node in servers
-    ]
-    times = [time for time, frame in frames if frame.source != 1]
-    assert len(times) == 8
-    assert times[-1] - times[0] > 0.4  # without leisure, one turn of the token: 0.1 s
-
-
-@pytest.mark.lobac(baud=9600)
-async def test_the_default_wait_outlasts_a_slow_links_leisure(ring, context):
-    first, *servers = await ring(9, **QUIET)
-    for node in servers:
-        await context(node, site_of(store=Store()))
-    assert len(await discover(await context(first), "rt=store")) == 8
-
-
-async def test_an_answer_in_blocks_is_completed(nodes, context):
-    await context(nodes[1], site_of(**{f"point{number}": Store() for number in range(100)}))
-    assert len(await discover(await context(nodes[0]), "rt=store", timeout=1.5)) == 100
-
-
-async def test_a_group_hears_no_errors(client, nodes, frames):
-    assert await discover(client, "rt=nothing", timeout=1.2) == []
-    for code, path in (GET, "missing"), (aiocoap.DELETE, "store"):
-        assert await multicast(client, Message(code=code, uri=f"{GROUP}/{path}"), timeout=1.2) == []
-    async with nodes[0].udp() as sock:
-        await sock.sendto(b"\x40\x00\x00\x01", ("ff02::fd", 5683))  # a ping asks for a Reset
-        await asyncio.sleep(1.2)
-    assert {frame.source for _, frame in frames} == {1}
-    assert nodes[1].statistics().drops["coap_multicast_confirmable"] == 1
-
-
-async def test_a_server_that_answers_nonsense_hides_no_other(ring, context, caplog):
-    first, good, bad = await ring(3, **QUIET)
-    nonsense = resource.Site()
-    nonsense.add_resource([".well-known", "core"], Store(b"\xff<"))
-    await context(good, site_of(store=Store()))
-    await context(bad, nonsense)
-    assert len(await discover(await context(first), "rt=store", timeout=1.2)) == 1
-    assert "fe00:3] answered with something other" in caplog.text
-
-
-async def test_multicast_refuses_a_callers_mistakes(client):
-    with pytest.raises(ValueError, match="must be to a group"):
-        await multicast(client, Message(code=GET, uri=f"{SERVER}/store"))
-    with pytest.raises(TypeError, match="create_context"):
-        await multicast(aiocoap.Context(), Message(code=GET, uri=GROUP))
 
 
 async def test_bad_datagrams_are_counted_and_the_server_goes_on(client, nodes):

@@ -1,0 +1,33 @@
+"""Puts aiocoap's layers together on a node."""
+
+import asyncio
+from typing import Any
+
+import aiocoap
+from aiocoap import defaults
+from aiocoap.numbers.constants import COAP_PORT
+from aiocoap.tokenmanager import TokenManager
+
+from aiolobac.coap.messages import Exchanges
+from aiolobac.node.node import Node
+
+
+async def create_context(
+    node: Node, site: Any = None, *, port: int | None = None
+) -> aiocoap.Context:
+    """An aiocoap client on `node` and, given a `site`, a server too. End it with `shutdown()`.
+
+    A server binds port 5683 and joins the All CoAP Nodes groups. A client takes a free port.
+    """
+    context = aiocoap.Context(loop=asyncio.get_running_loop(), serversite=site)
+    if not defaults.oscore_missing_modules():
+        from aiocoap.transports.oscore import TransportOSCORE
+
+        # First, because the first interface that recognizes a request takes it.
+        context.request_interfaces.append(TransportOSCORE(context, context))
+    if port is None:
+        port = 0 if site is None else COAP_PORT
+    tokens = TokenManager(context)
+    tokens.token_interface = Exchanges(tokens, node, port, serving=site is not None)
+    context.request_interfaces.append(tokens)
+    return context

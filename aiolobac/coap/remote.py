@@ -1,0 +1,61 @@
+"""A peer's address, in the form that aiocoap asks for."""
+
+from dataclasses import dataclass, field, replace
+
+from aiocoap import interfaces
+from aiocoap.numbers.constants import COAP_PORT, MAX_REGULAR_BLOCK_SIZE_EXP
+from aiocoap.util import hostportjoin
+
+ALL_COAP_NODES = "ff02::fd", "ff05::fd"
+
+
+@dataclass(unsafe_hash=True)
+class Remote(interfaces.EndpointAddress):  # type: ignore[misc]
+    """A peer. Our own end does not count for equality: a request leaves before it is known."""
+
+    host: str
+    port: int
+    local_port: int = field(compare=False)
+    local_host: str = field(default="::", compare=False)
+    maximum_block_size_exp: int = field(default=MAX_REGULAR_BLOCK_SIZE_EXP, compare=False)
+
+    scheme = "coap"
+
+    @property
+    def hostinfo(self) -> str:
+        return _authority(self.host, self.port)
+
+    @property
+    def hostinfo_local(self) -> str:
+        return _authority(self.local_host, self.local_port)
+
+    @property
+    def uri_base(self) -> str:
+        return f"coap://{self.hostinfo}"
+
+    @property
+    def uri_base_local(self) -> str:
+        return f"coap://{self.hostinfo_local}"
+
+    @property
+    def is_multicast(self) -> bool:
+        return _is_group(self.host)
+
+    @property
+    def is_multicast_locally(self) -> bool:
+        return _is_group(self.local_host)
+
+    @property
+    def blockwise_key(self) -> tuple[str, int]:
+        return self.host, self.port
+
+    def as_response_address(self) -> "Remote":
+        return replace(self, local_host="::") if self.is_multicast_locally else self
+
+
+def _authority(host: str, port: int) -> str:
+    return str(hostportjoin(host, None if port == COAP_PORT else port))
+
+
+def _is_group(host: str) -> bool:
+    return host.startswith("ff") and host.index(":") == 4

@@ -1,0 +1,63 @@
+"""Resources and verbs that the CoAP tests share."""
+
+import json
+from random import Random
+
+from aiocoap import GET, Message, oscore, resource
+from aiocoap.credentials import CredentialsMap
+from aiocoap.oscore_sitewrapper import OscoreSiteWrapper
+
+SERVER = "coap://[fe80::ff:fe00:2]"
+GROUP = "coap://[ff02::fd]"
+LARGE = Random(0).randbytes(3000)
+QUIET = {"router_discovery": False}
+
+
+class Store(resource.ObservableResource):
+    rt = "store"
+
+    def __init__(self, content=b"hello"):
+        super().__init__()
+        self.content, self.requests = content, []
+
+    def set(self, content):
+        self.content = content
+        self.updated_state()
+
+    async def render_get(self, request):
+        self.requests.append(request)
+        return Message(payload=self.content)
+
+    async def render_put(self, request):
+        self.set(request.payload)
+        return Message()
+
+
+def site_of(**resources):
+    site = resource.Site()
+    for name, each in resources.items():
+        site.add_resource([name], each)
+    listing = resource.WKCResource(site.get_resources_as_linkheader, impl_info=None)
+    site.add_resource([".well-known", "core"], listing)
+    return site
+
+
+async def get(client, uri, **options):
+    return await client.request(Message(code=GET, uri=uri, **options)).response
+
+
+def protect(site, directory):
+    """The site behind OSCORE, and the security context that a client needs for it."""
+
+    def security(sender, recipient):
+        (directory / sender).mkdir()
+        keys = {
+            "sender-id_ascii": sender,
+            "recipient-id_ascii": recipient,
+            "secret_ascii": "k" * 16,
+        }
+        (directory / sender / "settings.json").write_text(json.dumps(keys))
+        return oscore.FilesystemSecurityContext(str(directory / sender))
+
+    credentials = CredentialsMap({":client": security("s", "c")})
+    return OscoreSiteWrapper(site, credentials), security("c", "s")
