@@ -1,36 +1,16 @@
 """The grammar of `aiolobac router`."""
 
-from typing import Annotated
-
-import typer
-
-from aiolobac_apps.shell.options import (
-    FLAGS,
-    Duration,
-    Keywords,
-    PortArgument,
-    with_settings,
-)
-
-_NOT_FOR_ROUTERS = {"router_discovery", "temporary_addresses"}
+from aiolobac_apps.router.options import ROUTER_FLAGS, with_border
+from aiolobac_apps.shell.options import Duration, Keywords, PortArgument, with_settings
 
 
-@with_settings(name for name in FLAGS if name not in _NOT_FOR_ROUTERS)
+@with_settings(ROUTER_FLAGS, tables=["border"])
+@with_border
 def router(
-    port: PortArgument,
-    settings: Keywords,
-    prefix: Annotated[
-        str | None,
-        typer.Option("--prefix", metavar="PREFIX", help="The link's /64, such as fd00:b::/64."),
-    ] = None,
-    tun: Annotated[
-        str | None,
-        typer.Option("--tun", metavar="NAME", help="Connect this host through a new TUN device."),
-    ] = None,
-    duration: Duration = None,
+    port: PortArgument, settings: Keywords, border: Keywords, duration: Duration = None
 ) -> None:
-    """Be the link's router and, with --tun, its border router."""
+    """Be the link's router; with --tun its border router; with --lan, for a whole LAN."""
     from aiolobac_apps.router.service import route
     from aiolobac_apps.shell.runner import run_until_stopped
 
-    run_until_stopped(route(port, settings, prefix, tun, duration))
+    run_until_stopped(route(port, settings, border, duration))
