@@ -3,7 +3,8 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
+from pathlib import Path
 from random import Random, SystemRandom
 from typing import Unpack
 
@@ -13,6 +14,7 @@ from aiolobac.link.registry import Port, resolve_port
 from aiolobac.link.simulation import Simulation
 from aiolobac.link.transport import Connector
 from aiolobac.lowpan.context import ContextTable
+from aiolobac.node.control.server import ControlServer
 from aiolobac.node.driver import Driver
 from aiolobac.node.links import create_link
 from aiolobac.node.node import Node
@@ -32,23 +34,34 @@ def open_lobac(port: Port, **settings: Unpack[Keywords]) -> AbstractAsyncContext
     checked = Settings.parse(settings)
     connector, url = resolve_port(port)
     checked.check_link(connector.link)
-    return _run_node(connector, url, checked)
+    # A connector that is given as an object has no name that a command could resolve.
+    return _run_node(connector, url, checked, f"{url}://" if port is connector else url)
 
 
 @asynccontextmanager
-async def _run_node(connector: Connector, url: str, settings: Settings) -> AsyncIterator[Node]:
+async def _run_node(
+    connector: Connector, url: str, settings: Settings, name: str
+) -> AsyncIterator[Node]:
     simulated = isinstance(connector, Simulation)
     rng = connector.new_random() if isinstance(connector, Simulation) else SystemRandom()
     parameters = _parameters(settings, rng, simulated)
     contexts = ContextTable(settings.contexts)
     link = create_link(connector, url, settings, contexts, rng)
     driver = Driver(link)
-    try:
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(link.aclose)
         await link.open(driver)
         # No `await` from here to the caller, so that `Node.events` can see the very first event.
         driver.start(Stack(link, contexts, parameters, rng, driver.loop.time()))
         try:
-            yield Node(driver, settings, contexts)
+            node = Node(driver, settings, contexts)
+            place = settings.control if isinstance(settings.control, Path) else None
+            if place or (settings.control and not simulated):
+                control = ControlServer(node, name)
+                stack.push_async_callback(control.aclose)
+                driver.link_watchers[control.reporter] = None
+                control.start(place)
+            yield node
         except Exception:
             await _linger(driver, settings.linger)
             raise
@@ -56,8 +69,6 @@ async def _run_node(connector: Connector, url: str, settings: Settings) -> Async
             await _linger(driver, settings.linger)
         finally:
             driver.close()
-    finally:
-        await link.aclose()
     await asyncio.sleep(0)  # so that each protocol's `connection_lost` has run by now
 
 

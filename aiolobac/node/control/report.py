@@ -1,0 +1,93 @@
+"""What a node tells of itself. Of its settings only those named here leave it, never its key."""
+
+import asyncio
+import os
+import time
+from collections import deque
+from dataclasses import asdict, replace
+
+from aiolobac.base.events import LinkEvent
+from aiolobac.mstp.statistics import RingState
+from aiolobac.node.control.messages import Message
+from aiolobac.node.node import Node
+
+MAX_EVENTS = 32
+
+_IN_THE_RING = (RingState.JOINED, RingState.SOLE_MASTER)
+
+
+def is_healthy(node: Node) -> bool:
+    """Whether what the node sends now will leave."""
+    ring = node.statistics().ring
+    return node._link.joined and (ring is None or ring.state in _IN_THE_RING)
+
+
+class Reporter:
+    """Keeps the latest events, as a watcher of the link."""
+
+    def __init__(self, node: Node, port: str) -> None:
+        self._node, self._port = node, port
+        self._now = asyncio.get_running_loop().time
+        self._started = self._now()
+        self._events: deque[tuple[float, LinkEvent]] = deque(maxlen=MAX_EVENTS)
+
+    def link_event(self, event: LinkEvent) -> None:
+        self._events.append((time.time(), event))
+
+    def identity(self) -> Message:
+        node = self._node
+        return {
+            "port": self._port,
+            "pid": os.getpid(),
+            "mac": node.mac,
+            "baud": None if node.mac is None else round(node.octets_per_second * 10),
+            "draft": node.settings.draft,
+            "mtu": node.mtu,
+            "round_trip": node.round_trip,
+            "octets_per_second": node.octets_per_second,
+        }
+
+    def status(self) -> Message:
+        node = self._node
+        statistics = node.statistics()
+        counters = asdict(replace(statistics, drops={}))
+        del counters["drops"]
+        return self.identity() | {
+            "healthy": is_healthy(node),
+            "role": "router" if node.settings.router else "host",
+            "uptime": round(self._now() - self._started, 3),
+            "addresses": [str(address) for address in node.addresses],
+            "ring": counters.pop("ring"),
+            "queue_delay": counters.pop("queue_delay", None),
+            "backlog": counters.pop("backlog"),
+            "routers": [
+                {
+                    "address": str(router.address),
+                    **self._station(router.link_address),
+                    "lifetime": round(router.lifetime, 3),
+                    "registered": [str(address) for address in router.registered],
+                }
+                for router in node.routers
+            ],
+            "neighbors": [
+                {
+                    "address": str(neighbor.address),
+                    **self._station(neighbor.link_address),
+                    "state": neighbor.state,
+                }
+                for neighbor in node.neighbors
+            ],
+            "contexts": {str(number): str(each.prefix) for number, each in node.contexts.items()},
+            "counters": counters,
+            "drops": dict(statistics.drops),
+            "events": [
+                {"time": round(when, 3), "kind": event.kind.value, "message": event.message}
+                for when, event in self._events
+            ],
+        }
+
+    def _station(self, link_address: bytes | None) -> Message:
+        return {
+            "mac": link_address[0] if link_address and self._node.mac is not None else None,
+            "link_address": link_address.hex(":") if link_address else None,
+        }
