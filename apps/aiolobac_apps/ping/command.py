@@ -4,10 +4,17 @@ from typing import Annotated
 
 import typer
 
-from aiolobac_apps.shell.options import Duration, Keywords, PortArgument, positive, with_settings
+from aiolobac_apps.shell.options import (
+    Duration,
+    Keywords,
+    PortArgument,
+    integer,
+    seconds,
+    with_settings,
+)
 
 
-@with_settings()
+@with_settings(client=True)
 def ping(
     port: PortArgument,
     destination: Annotated[
@@ -16,16 +23,21 @@ def ping(
     settings: Keywords,
     count: Annotated[
         int | None,
-        typer.Option("--count", "-c", metavar="N", min=1, help="Stop after so many requests."),
+        typer.Option(
+            "--count", "-c", metavar="N", parser=integer(1), help="Stop after so many requests."
+        ),
     ] = None,
     interval: Annotated[
         float,
         typer.Option(
-            "--interval", "-i", metavar="SECONDS", callback=positive, help="Between requests."
+            "--interval", "-i", metavar="SECONDS", parser=seconds, help="Between requests."
         ),
     ] = 1,
     size: Annotated[
-        int, typer.Option("--size", "-s", metavar="OCTETS", min=0, max=65527, help="Of the data.")
+        int,
+        typer.Option(
+            "--size", "-s", metavar="OCTETS", parser=integer(0, 65527), help="Of the data."
+        ),
     ] = 56,
     timeout: Annotated[
         float | None,
@@ -33,13 +45,16 @@ def ping(
             "--timeout",
             "-W",
             metavar="SECONDS",
-            callback=positive,
+            parser=seconds,
             help="For each reply; by default it suits the size and the ring.",
         ),
     ] = None,
     duration: Duration = None,
 ) -> None:
-    """Join the ring and ping a node."""
+    """Ping a node.
+
+    It joins the ring, or asks the running node that holds PORT.
+    """
     from aiolobac_apps.ping.pinger import Pinger
     from aiolobac_apps.shell.runner import run_until_stopped
 

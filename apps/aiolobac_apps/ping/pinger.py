@@ -5,9 +5,11 @@ import itertools
 import math
 import os
 
-from aiolobac import EchoReply, LobacError, Node, open_lobac
+from aiolobac import EchoReply, LobacError, Node, Settings, open_lobac
 from aiolobac.ipv6.wire.icmp import ICMP_HEADER_SIZE
 from aiolobac.link.registry import Port
+from aiolobac.node.control.client import RunningNode, find_node, identify
+from aiolobac.node.control.places import is_device
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note, say
 from aiolobac_apps.shell.peers import get_ready, parse_host
@@ -34,13 +36,24 @@ class Pinger:
         self._least, self._most, self._sum, self._squares = math.inf, 0.0, 0.0, 0.0
 
     async def join_and_run(self, port: Port, settings: Keywords, duration: float | None) -> None:
-        async with open_lobac(port, **settings) as node, at_most(duration):
-            await self.run(node)
+        checked = Settings.parse(settings)
+        running = await find_node(port, checked.control)
+        if running is None or _wants_own_node(running, checked):
+            async with open_lobac(port, **settings) as node, at_most(duration):
+                await self.run(node)
+        else:
+            unused = "" if checked.mac in (None, running.mac) else f", and not as {checked.mac}"
+            note(f"Pinging through {running}{unused}")
+            async with at_most(duration):
+                await self._send_all(running)
         if not self._sent:
             note("The time was up before a request could be sent")
 
     async def run(self, node: Node) -> None:
         await get_ready(node, self._destination)
+        await self._send_all(node)
+
+    async def _send_all(self, node: Node | RunningNode) -> None:
         say(f"PING {self._destination} {self._size} data bytes")
         now = asyncio.get_running_loop().time
         start, room = now(), asyncio.Semaphore(MAX_OUTSTANDING)
@@ -55,9 +68,9 @@ class Pinger:
         finally:
             self._summarise(now() - start)
 
-    async def _probe(self, node: Node, sequence: int) -> None:
+    async def _probe(self, node: Node | RunningNode, sequence: int) -> None:
         self._sent += 1
-        timeout = self._timeout or self._patience(node)
+        timeout = self._timeout or await self._patience(node)
         try:
             replies = await node.ping_all(self._destination, size=self._size, timeout=timeout)
         except LobacError:
@@ -74,7 +87,9 @@ class Pinger:
         for reply in replies:
             self._print_reply(sequence, reply)
 
-    def _patience(self, node: Node) -> float:
+    async def _patience(self, node: Node | RunningNode) -> float:
+        if isinstance(node, RunningNode):
+            node = await identify(node.socket)  # for the ring as it is now
         frames = 1 + self._size // node.mtu
         wire = frames * node.round_trip + 3 * self._size / node.octets_per_second
         return wire + (MULTICAST_PATIENCE if self._destination.is_multicast else UNICAST_PATIENCE)
@@ -103,3 +118,12 @@ class Pinger:
             deviation = math.sqrt(max(self._squares / replies - mean**2, 0))
             times = "/".join(f"{ms:.3f}" for ms in (self._least, mean, self._most, deviation))
             say(f"rtt min/avg/max/mdev = {times} ms")
+
+
+def _wants_own_node(running: RunningNode, settings: Settings) -> bool:
+    """Unlike a device, a URL may have room for a second station, as a virtual bus has."""
+    if is_device(running.port):
+        return False
+    if running.mac is None:
+        return settings.short_address is not None or settings.eui64 is not None
+    return settings.mac not in (None, running.mac)

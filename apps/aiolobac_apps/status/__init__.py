@@ -1,0 +1,4 @@
+"""`aiolobac status`: asks a running node how it is.
+
+It may import `shell` and the library.
+"""

@@ -1,0 +1,114 @@
+"""A node's status, for a person."""
+
+import time
+from collections.abc import Iterable, Iterator
+from datetime import timedelta
+
+from rich import box
+from rich.console import RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from aiolobac.analysis.findings import counted, format_addresses
+from aiolobac.node.control.messages import Message
+from aiolobac_apps.shell.output import printable
+
+EVENTS_SHOWN = 10
+
+_STATES = {
+    "joined": "in the ring",
+    "sole_master": "the only master: no other station answers our polls",
+    "joining": "out of the ring: waiting for the token",
+    "listening": "out of the ring: listening before we speak",
+    "offline": "out of the ring: the port is not open",
+}
+
+
+def node_view(status: Message) -> RenderableType:
+    grid = Table.grid(padding=(0, 2))
+    grid.add_column(style="bold", no_wrap=True)
+    grid.add_column(overflow="fold")
+    grid.add_row("Health", _health(status))
+    for title, lines in _sections(status):
+        if text := "\n".join(map(printable, lines)):
+            grid.add_row(title, text)
+    return grid
+
+
+def list_view(nodes: Iterable[Message]) -> RenderableType:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for title in ("MAC", "Role", "Process", "Health"):
+        table.add_column(title, no_wrap=True)
+    table.add_column("Port", overflow="fold")
+    for status in nodes:
+        mac = "-" if status["mac"] is None else str(status["mac"])
+        health = Text("ok", "green") if status["healthy"] else Text("out of the ring", "bold red")
+        table.add_row(mac, status["role"], str(status["pid"]), health, printable(status["port"]))
+    return table
+
+
+def _health(status: Message) -> Text:
+    state = status["ring"]["state"] if status["ring"] else None
+    if status["healthy"]:
+        words = f"ok, {_STATES.get(state, state)}" if state else "ok"
+        return Text(words, "yellow" if state == "sole_master" else "green")
+    waiting = state in ("joining", "listening", "offline")
+    return Text(_STATES[str(state)] if waiting else "out of the ring", "bold red")
+
+
+def _sections(status: Message) -> Iterator[tuple[str, Iterable[str]]]:
+    uptime = timedelta(seconds=round(status["uptime"]))
+    yield "Node", [f"{status['role']}, process {status['pid']}, up {uptime}"]
+    yield "Port", [status["port"]]
+    if ring := status["ring"]:
+        yield "Station", [f"{status['mac']} at {status['baud']} bit/s"]
+        members = sorted({status["mac"], *ring["stations"]})
+        if status["healthy"]:
+            yield "Ring", [" > ".join(map(str, members))]
+            yield "Rotation", [_duration(ring["rotation"])] if ring["rotation"] else []
+        else:
+            yield "Heard", [format_addresses(ring["stations"]) or "no other master"]
+        yield "Answer delay", [f"{_delays(ring['answer_delay'])}; {ring['late_answers']:,} late"]
+    yield "Queue delay", [f"{_delays(status['queue_delay'])}; {status['backlog']:,} waiting"]
+    yield "Addresses", status["addresses"]
+    yield "Routers", map(_router, status["routers"])
+    hosts = [each for each in status["neighbors"] if each["state"] == "registered"]
+    others = [each for each in status["neighbors"] if each["state"] != "registered"]
+    if hosts or status["role"] == "router":
+        hosts.sort(key=lambda host: host["link_address"])
+        yield "Hosts", [f"{host['address']}  {_station(host)}" for host in hosts] or ["none"]
+    yield "Neighbours", (f"{each['address']}  {_station(each)}, {each['state']}" for each in others)
+    yield "Traffic", [_traffic(status["counters"])]
+    yield "Drops", [f"{reason} {count:,}" for reason, count in status["drops"].items()] or ["none"]
+    yield "Events", map(_event, status["events"][-EVENTS_SHOWN:])
+
+
+def _router(router: Message) -> str:
+    return f"{router['address']}  {_station(router)}, for {router['lifetime']:,.0f} s more"
+
+
+def _station(entry: Message) -> str:
+    if entry["mac"] is not None:
+        return f"station {entry['mac']}"
+    return entry["link_address"] or "no link address"
+
+
+def _traffic(counters: Message) -> str:
+    return (
+        f"{counted(counters['packets_received'], 'packet')} received, "
+        f"{counters['packets_sent']:,} sent, {counters['packets_forwarded']:,} forwarded"
+    )
+
+
+def _event(event: Message) -> str:
+    return f"{time.strftime('%b %d %H:%M:%S', time.localtime(event['time']))}  {event['message']}"
+
+
+def _delays(delays: Message | None) -> str:
+    if delays is None:
+        return "not measured yet"
+    return ", ".join(f"{name} {_duration(delays[name])}" for name in ("median", "p99", "max"))
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds * 1000:,.1f} ms"
