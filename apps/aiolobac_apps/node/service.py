@@ -5,24 +5,28 @@ from collections.abc import Iterable
 
 from aiolobac import LobacError, UdpSocket, open_lobac
 from aiolobac.link.registry import Port
-from aiolobac_apps.shell.narration import narrate, summary
 from aiolobac_apps.shell.options import Keywords
-from aiolobac_apps.shell.output import note, say
+from aiolobac_apps.shell.output import say
 from aiolobac_apps.shell.runner import at_most
+from aiolobac_apps.shell.service import serving
 
 
 async def serve(
-    port: Port, settings: Keywords, echo_ports: Iterable[int], duration: float | None
+    port: Port,
+    settings: Keywords,
+    echo_ports: Iterable[int],
+    duration: float | None,
+    metrics: str | None = None,
 ) -> None:
-    async with open_lobac(port, **settings) as node:
-        try:
-            async with at_most(duration), asyncio.TaskGroup() as tasks:
-                for number in echo_ports:
-                    tasks.create_task(echo(node.udp(number, on_error=lambda *_: None)))
-                    say(f"Echoing UDP port {number}")
-                await narrate(node)
-        finally:
-            note(summary(node))
+    async with (
+        serving(open_lobac(port, **settings), metrics) as service,
+        at_most(duration),
+        asyncio.TaskGroup() as tasks,
+    ):
+        for number in echo_ports:
+            tasks.create_task(echo(service.node.udp(number, on_error=lambda *_: None)))
+            say(f"Echoing UDP port {number}")
+        await service.run()
 
 
 async def echo(sock: UdpSocket) -> None:

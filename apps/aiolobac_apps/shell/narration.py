@@ -1,8 +1,9 @@
 """What the commands that stay on a link say of their node."""
 
+from collections.abc import Callable
 from ipaddress import IPv6Address
 
-from aiolobac import LinkEventKind, Node
+from aiolobac import EventStream, LinkEventKind, Node
 from aiolobac.analysis.findings import counted
 from aiolobac_apps.shell.output import say
 from aiolobac_apps.shell.runner import at_most
@@ -10,12 +11,14 @@ from aiolobac_apps.shell.runner import at_most
 ADDRESS_CHECK = 0.5
 
 
-async def narrate(node: Node) -> None:
+async def narrate(
+    node: Node, events: EventStream | None = None, changed: Callable[[], None] = lambda: None
+) -> None:
     """Print the node's addresses and its joining as they happen. Raises when the link fails.
 
     Call it with no `await` after `open_lobac`, or it may miss the first event.
     """
-    events = node.events()
+    events = events or node.events()
     if node.mac is not None:
         say(f"Station {node.mac} at {node.octets_per_second * 10:.0f} bit/s")
     # The library logs all other events as warnings, and keeps those from flooding.
@@ -30,6 +33,7 @@ async def narrate(node: Node) -> None:
             if address not in current:
                 say(f"Address {address} is gone")
         known = current
+        changed()
         async with at_most(ADDRESS_CHECK):
             event = await anext(events)
             if event.kind is LinkEventKind.JOINED:

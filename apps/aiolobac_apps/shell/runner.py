@@ -1,8 +1,9 @@
-"""Runs a command's coroutine, so that Ctrl-C and SIGTERM leave its `async with` blocks in order."""
+"""Runs a command's coroutine, so that a signal leaves its `async with` blocks in order."""
 
 import asyncio
 import logging
 import signal
+import sys
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
 from typing import Any
@@ -12,7 +13,7 @@ from aiolobac_apps.shell.output import note
 
 
 def run(main: Coroutine[Any, Any, None]) -> None:
-    """Run work that has an end. A signal cancels it, and makes the exit code 130 or 143."""
+    """Run work that has an end. A signal cancels it, and the exit code is 128 and its number."""
     signals: list[int] = []
 
     async def supervise() -> None:
@@ -25,7 +26,14 @@ def run(main: Coroutine[Any, Any, None]) -> None:
                 raise Stopped(number)
             loop.call_soon_threadsafe(task.cancel)
 
+        def hang_up(number: int, frame: object) -> None:
+            if not signals:  # a closing terminal sends two, and neither means impatience
+                loop.call_soon_threadsafe(_mention_hangup)
+                stop(number, frame)
+
         handlers = {n: signal.signal(n, stop) for n in (signal.SIGINT, signal.SIGTERM)}
+        if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+            handlers[signal.SIGHUP] = signal.signal(signal.SIGHUP, hang_up)
         try:
             await main
         finally:
@@ -59,6 +67,11 @@ async def at_most(duration: float | None) -> AsyncIterator[None]:
     except TimeoutError:
         if not limit.expired():
             raise
+
+
+def _mention_hangup() -> None:
+    with suppress(OSError):
+        note("Stopping on SIGHUP")
 
 
 def _first(error: Exception) -> Exception:
