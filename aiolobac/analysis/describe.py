@@ -1,5 +1,6 @@
 """One line of plain ASCII for an IPv6 packet, down to UDP, ICMPv6 and neighbour discovery."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from functools import lru_cache
 from ipaddress import IPv6Address
@@ -16,8 +17,13 @@ PREVIEW = 32
 MAX_TUNNELS = 2
 
 
-def describe_packet(packet: Packet, depth: int = 0) -> str:
-    """The packet in words. Raises `Dropped` if it is malformed or a checksum is wrong."""
+def describe_packet(
+    packet: Packet, describe_udp: Callable[[UdpMessage], str | None], depth: int = 0
+) -> str:
+    """The packet in words. Raises `Dropped` if it is malformed or a checksum is wrong.
+
+    `describe_udp` words a datagram's data, if it knows the protocol.
+    """
     chain = HeaderChain.parse(packet)
     if chain.fragment:
         piece = chain.fragment
@@ -26,10 +32,11 @@ def describe_packet(packet: Packet, depth: int = 0) -> str:
             f"octets {piece.offset}-{piece.offset + len(chain.payload)}"
         ) + ("" if piece.more else ", the last")
     elif chain.protocol == NextHeader.IPV6 and depth < MAX_TUNNELS:
-        text = "tunnel: " + describe_packet(Packet.parse(chain.payload), depth + 1)
+        text = "tunnel: " + describe_packet(Packet.parse(chain.payload), describe_udp, depth + 1)
     elif chain.protocol == NextHeader.UDP:
         udp = UdpMessage.parse(chain.payload, packet.source, packet.destination)
-        text = f"UDP {udp.source_port} > {udp.destination_port}, {describe_data(udp.data)}"
+        data = describe_udp(udp) or describe_data(udp.data)
+        text = f"UDP {udp.source_port} > {udp.destination_port}, {data}"
     elif chain.protocol == NextHeader.ICMPV6:
         text = _icmp(chain.payload, packet)
     else:

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 from ipaddress import IPv6Network
 from typing import TypeAlias
 
+from aiolobac.analysis.contents.messages import BacnetMessage, CoapMessage
+from aiolobac.analysis.contents.readers import BACNET_TYPES, Readers
 from aiolobac.analysis.describe import describe_addresses, describe_data, describe_packet
+from aiolobac.analysis.oversize import illegal_header, oversize_data
 from aiolobac.base.drops import Dropped
 from aiolobac.base.inet import NextHeader
 from aiolobac.capture.reader import AnyFrame, RadioFrame
 from aiolobac.capture.recorder import ipv6_packet
+from aiolobac.capture.records import SNAPPED
 from aiolobac.ieee802154.decoder import Decoder
 from aiolobac.ieee802154.frames import Frame as RadioMacFrame
 from aiolobac.ipv6.wire.extension import HeaderChain
@@ -18,14 +22,23 @@ from aiolobac.ipv6.wire.icmp import IcmpMessage, IcmpType
 from aiolobac.ipv6.wire.nd import ND_HOP_LIMIT, parse_nd
 from aiolobac.ipv6.wire.options import ContextInformation
 from aiolobac.ipv6.wire.packet import Packet
+from aiolobac.ipv6.wire.udp import UdpMessage
 from aiolobac.lowpan.context import Context, ContextTable
 from aiolobac.lowpan.dispatch import HeaderStack
-from aiolobac.mstp.frames import PROPRIETARY_TYPES, Frame, FrameType
+from aiolobac.mstp.frames import (
+    COBS_TYPES,
+    MAX_PLAIN_DATA,
+    PROPRIETARY_TYPES,
+    Frame,
+    FrameType,
+    Header,
+)
 from aiolobac.mstp.receiver import InvalidFrame
 
 UnwrapZep: TypeAlias = Callable[[bytes], tuple[int, bytes] | None]
 """The ZEP transport's decoder, which the library may not import: a channel and a frame."""
 
+_COAP_PORT = 5683
 _ABANDONED = ("lowpan_reassembly_timeout", "lowpan_reassembly_evicted", "lowpan_fragment_overlap")
 _FRAME_NAMES: Mapping[int, str] = {
     FrameType.TOKEN: "Token",
@@ -50,6 +63,7 @@ _EXPLANATIONS = {
     "mstp_frame_too_long": "too long",
     "mstp_no_preamble": "no preamble",
     "iphc_unknown_context": "unknown context; give it with --context ID=PREFIX",
+    SNAPPED: "cut by the capture's snap length",
     "wpan_bad_fcs": "bad FCS",
     "udp_checksum": "bad UDP checksum",
     "icmp_checksum": "bad ICMPv6 checksum",
@@ -67,10 +81,12 @@ class Dissection:
     destination: int | str | None = None
     data: bytes = b""
     packet: bytes | None = None
+    bacnet: BacnetMessage | None = None
+    coap: CoapMessage | None = None
     error: str | None = None
     """The reason for which a node would count this as dropped."""
     summary: str = ""
-    """Printable ASCII."""
+    """Printable, and ASCII but for the letters of a BACnet character string."""
 
     def fail(self, reason: str, what: str) -> None:
         self.error = reason
@@ -81,8 +97,14 @@ class Dissector:
     """Remembers what later frames depend on: the contexts that routers have advertised."""
 
     def __init__(
-        self, contexts: Mapping[int, IPv6Network], unwrap_zep: UnwrapZep, *, draft: bool = False
+        self,
+        contexts: Mapping[int, IPv6Network],
+        unwrap_zep: UnwrapZep,
+        *,
+        draft: bool = False,
+        readers: Readers | None = None,
     ) -> None:
+        self._readers = readers or Readers()
         self.contexts = ContextTable(contexts)
         self._unwrap_zep = unwrap_zep
         self._draft = draft
@@ -109,7 +131,11 @@ class Dissector:
             "mstp", frame.octets, True, frame.frame_type, frame.source, frame.destination
         )
         result.data, result.summary = frame.data, self._name(frame.frame_type)
-        if frame.data:
+        if frame.frame_type in BACNET_TYPES and frame.data:
+            result.bacnet = self._readers.bacnet(frame.data)
+        if result.bacnet:
+            result.summary = f"BACnet {result.bacnet.summary}"
+        elif frame.data:
             try:
                 result.packet = ipv6_packet(frame, self.contexts, self._draft)
             except Dropped as error:
@@ -120,15 +146,34 @@ class Dissector:
 
     def _invalid(self, frame: InvalidFrame) -> Dissection:
         result = Dissection("mstp", frame.octets, False)
+        if header := illegal_header(frame):
+            return self._oversize(result, frame, header)
         what = describe_data(frame.octets)
         if frame.header:
             result.frame_type, result.destination, result.source, _ = frame.header
             what = f"{self._name(frame.header.frame_type)}, {len(frame.octets)} octets"
-        result.fail(frame.reason, f"Bad frame ({what})")
+        result.fail(frame.reason, what if frame.reason == SNAPPED else f"Bad frame ({what})")
+        return result
+
+    def _oversize(self, result: Dissection, frame: InvalidFrame, header: Header) -> Dissection:
+        result.frame_type, result.destination, result.source, length = header
+        result.fail(frame.reason, f"Bad frame ({self._name(header.frame_type)}, {length} octets)")
+        if header.frame_type not in COBS_TYPES:
+            result.summary += f", whose limit is {MAX_PLAIN_DATA}"
+        if data := oversize_data(frame, header):
+            result.data = data
+            result.summary += "; both CRCs are good"
+            if header.frame_type in BACNET_TYPES:
+                result.bacnet = self._readers.bacnet(data)
+            if result.bacnet:
+                result.summary += f". {result.bacnet.summary}"
         return result
 
     def _radio(self, time: float | None, frame: RadioFrame) -> Dissection:
         result = Dissection("ieee802154", frame.octets, False)
+        if frame.wrapping == "snapped":
+            result.fail(SNAPPED, describe_data(frame.octets))
+            return result
         if frame.wrapping == "zep":
             try:
                 message = self._unwrap_zep(frame.octets)
@@ -157,10 +202,15 @@ class Dissector:
         return _FRAME_NAMES.get(frame_type) or f"{kind} type {frame_type}"
 
     def _read_packet(self, result: Dissection, octets: bytes) -> None:
+        def describe_udp(udp: UdpMessage) -> str | None:
+            if _COAP_PORT in (udp.source_port, udp.destination_port):
+                result.coap = self._readers.coap(udp.data)
+            return result.coap.summary if result.coap else None
+
         what = "IPv6" if result.link == "mstp" else f"{result.summary}  IPv6"
         try:
             packet = Packet.parse(octets)
-            result.summary = f"{what} {describe_packet(packet)}"
+            result.summary = f"{what} {describe_packet(packet, describe_udp)}"
             self._learn_contexts(packet)
         except Dropped as error:
             with suppress(Dropped):

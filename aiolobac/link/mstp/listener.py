@@ -93,5 +93,8 @@ class Listener(asyncio.Protocol):
 
     def _request(self) -> PortRequest:
         return PortRequest(
-            url=self.name, baud=self.baud or DEFAULT_BAUD, rs485=self._settings.rs485
+            url=self.name,
+            baud=self.baud or DEFAULT_BAUD,
+            rs485=self._settings.rs485,
+            keep_rts=self._settings.keep_rts,
         )

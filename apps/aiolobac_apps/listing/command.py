@@ -11,6 +11,7 @@ from aiolobac_apps.shell.options import (
     Json,
     Keywords,
     PortArgument,
+    integer,
     with_settings,
 )
 
@@ -20,16 +21,30 @@ Stations = Annotated[
     typer.Option("--station", metavar="MAC", help="Only frames from or to it. Repeatable."),
 ]
 Types = Annotated[
-    list[int] | None, typer.Option("--type", metavar="N", help="Only this frame type. Repeatable.")
+    list[int] | None,
+    typer.Option(
+        "--type", metavar="N", parser=integer(0, 0xFF), help="Only this frame type. Repeatable."
+    ),
 ]
 UdpPorts = Annotated[
-    list[int] | None, typer.Option("--udp", metavar="N", help="Only this UDP port. Repeatable.")
+    list[int] | None,
+    typer.Option(
+        "--udp", metavar="N", parser=integer(0, 0xFFFF), help="Only this UDP port. Repeatable."
+    ),
 ]
 Ipv6 = Annotated[bool, typer.Option("--ipv6", help="Only IPv6.")]
 Errors = Annotated[bool, typer.Option("--errors", help="Only frames with something wrong.")]
 Count = Annotated[
     int | None,
-    typer.Option("--count", "-c", metavar="N", min=1, help="Stop after showing so many frames."),
+    typer.Option(
+        "--count", "-c", metavar="N", parser=integer(1), help="Stop after showing so many frames."
+    ),
+]
+RssiForFcs = Annotated[
+    bool,
+    typer.Option(
+        "--rssi-for-fcs", help="IEEE 802.15.4 frames end in the signal strength, as from TI radios."
+    ),
 ]
 Write = Annotated[
     Path | None,
@@ -37,7 +52,7 @@ Write = Annotated[
 ]
 
 
-@with_settings([*PORT_SETTINGS, "contexts", "draft"])
+@with_settings([*PORT_SETTINGS, "contexts", "draft", "capture_size", "capture_files"])
 def sniff(
     port: PortArgument,
     settings: Keywords,
@@ -77,6 +92,7 @@ def decode(
     json: Json = False,
     write: Write = None,
     count: Count = None,
+    rssi_for_fcs: RssiForFcs = False,
 ) -> None:
     """List the frames in a capture, a serial dump or pasted hex."""
     from aiolobac_apps.listing.decode import decode
@@ -84,4 +100,4 @@ def decode(
 
     selection = Selection.parse(stations, types, udp_ports, ipv6=ipv6, errors=errors)
     view = View(selection=selection, everything=everything, json=json, count=count, write=write)
-    decode(file, settings, view)
+    decode(file, settings, view, rssi_for_fcs=rssi_for_fcs)

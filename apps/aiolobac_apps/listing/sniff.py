@@ -20,6 +20,7 @@ async def sniff(port: Port, keywords: Keywords, view: View, duration: float | No
     settings = Settings.parse(keywords)
     listing = Listing(view, settings, live=True)
     listener = Listener(port, settings)
+    listing.readers.preload("bacnet", "coap")
     if settings.baud == "auto":
         await listener.find_baud(settings.detection_timeout)
 
@@ -29,7 +30,7 @@ async def sniff(port: Port, keywords: Keywords, view: View, duration: float | No
                 note(nothing_valid(listener.octets).message, "yellow")
 
     async with listener.opened():
-        with listing.recording(listener.baud):
+        with listing.recording(listener.baud, limited=True):
             note(f"Listening on {listener}")
             timer = asyncio.get_running_loop().call_later(PATIENCE, check)
             try:

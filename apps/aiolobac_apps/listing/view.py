@@ -4,29 +4,35 @@ import json
 import re
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
+from ipaddress import IPv6Network
 from pathlib import Path
 from typing import Self
 
+from aiolobac.analysis.contents.readers import Readers
 from aiolobac.analysis.dissect import Dissection, Dissector
 from aiolobac.analysis.findings import counted
 from aiolobac.base.errors import SettingsError
 from aiolobac.base.inet import NextHeader
 from aiolobac.capture.reader import AnyFrame, RadioFrame
 from aiolobac.capture.recorder import Recorder
+from aiolobac.capture.records import SNAPPED
 from aiolobac.ipv6.wire.extension import upper_layer
 from aiolobac.ipv6.wire.packet import Packet
+from aiolobac.lowpan.context import Context
 from aiolobac.mstp.frames import BROADCAST, FrameType
 from aiolobac.settings.model import Settings
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.options import STANDARD_STREAM
-from aiolobac_apps.shell.output import Tone, say
+from aiolobac_apps.shell.output import Tone, note, say
 from aiolobac_transports.zep_codec import unwrap
 
 _UPKEEP = (FrameType.TOKEN, FrameType.POLL_FOR_MASTER, FrameType.REPLY_TO_POLL_FOR_MASTER)
+_FIRST_DAYS = 2 * 86400
+"""A time before this counts from the start of a recording, and has no time zone."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,9 +55,6 @@ class Selection:
         ipv6: bool,
         errors: bool,
     ) -> Self:
-        for option, numbers, limit in ("--type", types, 0xFF), ("--udp", udp_ports, 0xFFFF):
-            if not all(0 <= number <= limit for number in numbers or ()):
-                raise SettingsError(f"{option} is 0 to {limit}")
         return cls(
             stations=frozenset(name for text in stations or () for name in _spellings(text)),
             types=frozenset(types or ()),
@@ -90,44 +93,79 @@ class Listing:
         if view.write == STANDARD_STREAM and (view.json or sys.stdout.isatty()):
             raise SettingsError("-w - puts pcapng on standard output: pipe it, and omit --json")
         self._view = view
-        self._draft = settings.draft
+        self._settings = settings
         self._live = live
-        self._dissector = Dissector(settings.contexts, unwrap, draft=settings.draft)
+        self._start = time.perf_counter()
+        self.readers = Readers(partial(note, tone="yellow"), self._off_the_clock)
+        self._dissector = Dissector(
+            settings.contexts, unwrap, draft=settings.draft, readers=self.readers
+        )
         self._recorder: Recorder | None = None
         self.shows_upkeep = view.everything or view.json or bool(view.selection.types)
         """Whether tokens and polls are shown."""
         self.frames = self.bad = self.packets = self._shown = self._hidden = 0
 
+    @property
+    def rate(self) -> float:
+        """Frames a second so far. Loading a library counts as starting up, and so not at all."""
+        return self.frames / (time.perf_counter() - self._start)
+
     @contextmanager
-    def recording(self, baud: int | None) -> Iterator[None]:
-        """Within this block, every frame also goes to the file that the view names, if any."""
+    def _off_the_clock(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._start += time.perf_counter() - start
+
+    def learn(self, contexts: Mapping[int, IPv6Network]) -> None:
+        """Take contexts that a file or a node states, except where the user has given one."""
+        for identifier, prefix in contexts.items():
+            if identifier not in self._settings.contexts:
+                self._dissector.contexts.set(identifier, Context(prefix))
+
+    @contextmanager
+    def recording(self, baud: int | None, *, limited: bool = False) -> Iterator[None]:
+        """Within this block, every frame also goes to the file that the view names, if any.
+
+        If `limited`, the limits on capture files apply, but only those that the user has set.
+        """
         path = self._view.write
         if path is None:
             yield
             return
         file = sys.stdout.buffer if path == STANDARD_STREAM else path
-        self._recorder = Recorder(file, self._dissector.contexts, draft=self._draft, baud=baud)
+        settings = self._settings
+        given = settings.model_fields_set if limited else set()
+        self._recorder = Recorder(
+            file,
+            self._dissector.contexts,
+            draft=settings.draft,
+            baud=baud,
+            max_size=settings.capture_size if "capture_size" in given else None,
+            max_files=settings.capture_files if "capture_files" in given else None,
+        )
         with closing(self._recorder):
             yield
 
-    def add(self, when: float | None, frame: AnyFrame) -> None:
+    def add(self, when: float | None, frame: AnyFrame, number: int | None = None) -> None:
+        """`number` is the one that the frame has in its file."""
         if self._recorder:
             if isinstance(frame, RadioFrame):
                 raise CommandError("-w is for MS/TP; Wireshark reads IEEE 802.15.4 as it is")
             self._recorder.record(when or 0, frame)
         dissection = self._dissector.dissect(when, frame)
         self.frames += 1
-        self.bad += not dissection.valid
+        self.bad += not dissection.valid and dissection.error != SNAPPED
         self.packets += dissection.packet is not None
         if not self._view.selection.admits(dissection):
             return
         if not self.shows_upkeep and _is_upkeep(dissection):
             self._hidden += self._view.write != STANDARD_STREAM
             return
+        number = number or self.frames
         if self._view.json:
-            say(format_json(self.frames, when, dissection), flush=self._live)
+            say(format_json(number, when, dissection), flush=self._live)
         elif self._view.write != STANDARD_STREAM:
-            say(format_line(self.frames, when, dissection), tone_of(dissection), flush=self._live)
+            say(format_line(number, when, dissection), tone_of(dissection), flush=self._live)
         self._shown += 1
         if self._shown == self._view.count:
             raise Enough
@@ -146,7 +184,7 @@ class Listing:
 
 
 def format_line(number: int, when: float | None, frame: Dissection) -> str:
-    clock = "" if when is None else f"{_time_of_day(int(when))}.{int(when % 1 * 1000):03}  "
+    clock = "" if when is None else f"{_clock(when)}  "
     source, destination = format_station(frame.source), format_station(frame.destination)
     return f"{number:6}  {clock}{source:>3} > {destination:<3}  {frame.summary}"
 
@@ -163,6 +201,8 @@ def format_json(number: int, when: float | None, frame: Dissection) -> str:
             "dst": frame.destination,
             "data": frame.data.hex(),
             "ipv6": frame.packet and frame.packet.hex(),
+            "bacnet": frame.bacnet and frame.bacnet.as_data(),
+            "coap": frame.coap and frame.coap.as_data(),
             "error": frame.error,
             "summary": frame.summary,
             "octets": frame.octets.hex(),
@@ -172,13 +212,13 @@ def format_json(number: int, when: float | None, frame: Dissection) -> str:
 
 def tone_of(frame: Dissection) -> Tone | None:
     if frame.error:
-        return "yellow" if frame.valid else "red"
+        return "yellow" if frame.valid or frame.error == SNAPPED else "red"
     return "cyan" if frame.packet else "dim" if _is_upkeep(frame) else None
 
 
 def _spellings(station: str) -> tuple[int | str, ...]:
     """An address as a `Dissection` of either link would give it."""
-    text = station.lower()
+    text = station.strip().lower()
     if re.fullmatch(r"([0-9a-f]{2}:){7}[0-9a-f]{2}", text):
         return (text,)
     if not re.fullmatch(r"[0-9]{1,5}|0x[0-9a-f]{1,4}", text):
@@ -204,9 +244,16 @@ def format_station(address: int | str | None) -> str:
     return "?" if address is None else "all" if address == BROADCAST else str(address) or "-"
 
 
+def _clock(when: float) -> str:
+    # As a float, .010 may be a little less.
+    seconds, microseconds = divmod(round(when * 10**6), 10**6)
+    return f"{_time_of_day(seconds)}.{microseconds // 1000:03}"
+
+
 @lru_cache(maxsize=1)
 def _time_of_day(seconds: int) -> str:
     try:
-        return time.strftime("%H:%M:%S", time.localtime(seconds))
+        split = time.gmtime if seconds < _FIRST_DAYS else time.localtime
+        return time.strftime("%H:%M:%S", split(seconds))
     except (OverflowError, OSError, ValueError):
         return "??:??:??"
