@@ -1,11 +1,10 @@
 """Every setting's default and checks, for keywords, TOML files and the command line alike."""
 
 from collections.abc import Mapping
-from difflib import get_close_matches
 from ipaddress import IPv6Address, IPv6Network
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from aiolobac.base.errors import SettingsError
 from aiolobac.base.ports import LinkKind, Rs485Mode
@@ -13,6 +12,7 @@ from aiolobac.mstp.frames import MAX_MASTER
 from aiolobac.mstp.timing import BAUD_RATES, T_USAGE_TIMEOUT
 from aiolobac.settings import spelling
 from aiolobac.settings.keywords import ABOUT
+from aiolobac.settings.table import Table
 from aiolobac.settings.values import (
     ANY_CASE,
     SEVERAL,
@@ -39,11 +39,11 @@ MAX_STATIC_ADDRESSES = 8
 ContextId = Annotated[Integer, Field(ge=0, le=15)]
 
 
-class Settings(BaseModel):
+class Settings(Table):
     """The keywords of `open_lobac`."""
 
     # Built at first use, by when the fields have their descriptions.
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(defer_build=True)
 
     mac: int | Literal["auto"] | None = None
     baud: int | Literal["auto"] = 115200
@@ -86,14 +86,6 @@ class Settings(BaseModel):
     addresses: Annotated[tuple[StaticAddress, ...], SEVERAL] = ()
     secret: Secret | None = None
     secret_file: File | None = None
-
-    @classmethod
-    def parse(cls, values: Mapping[str, Any]) -> Self:
-        """Validate `values`, or raise a `SettingsError` that names each wrong one."""
-        try:
-            return cls.model_validate(values)
-        except ValidationError as error:
-            raise SettingsError("; ".join(map(cls._explain, error.errors()))) from None
 
     def check_link(self, link: LinkKind) -> None:
         """Refuse settings that belong to another link, and insist on those that this one needs."""
@@ -155,23 +147,6 @@ class Settings(BaseModel):
         if isinstance(self.mac, int) and self.mac > self.max_master:
             raise ValueError(f"mac={self.mac} is above max_master={self.max_master}")
         return self
-
-    @classmethod
-    def _explain(cls, error: Any) -> str:
-        name = ".".join(str(part) for part in error["loc"] if part != "[key]")
-        if error["type"] == "extra_forbidden":
-            if len(error["loc"]) > 1 and error["loc"][-1] in cls.model_fields:
-                return f"{name}: {error['loc'][-1]} is a node's setting; put it above [router]"
-            model = RouterSettings if len(error["loc"]) > 1 else cls
-            nearest = get_close_matches(str(error["loc"][-1]), model.model_fields, n=1)
-            nearest = [name.removesuffix(str(error["loc"][-1])) + known for known in nearest]
-            return f"unknown setting {name!r}" + "".join(f" (did you mean {n!r}?)" for n in nearest)
-        reason: str = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
-        if error["type"] == "missing":
-            return f"{name}: must be given"
-        if name == "secret":
-            return f"{name}: {reason}"
-        return f"{name}={error['input']!r}: {reason}" if name else reason
 
 
 for _name, _field in Settings.model_fields.items():

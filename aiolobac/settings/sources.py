@@ -49,12 +49,19 @@ def gather(flags: Mapping[str, Any], config: Path | None, *, client: bool = Fals
             values[name] = value
             origins.pop(name, None)
     try:
-        Settings.parse(values)
+        Settings.parse(_with_any_prefix(values))
     except SettingsError as error:
         words = re.findall(r"\w+", str(error))
         blamed = dict.fromkeys(origins[n] for n in values if n in origins and n in words)
         raise SettingsError(f"{error} (from {', '.join(blamed)})" if blamed else error) from None
     return Gathered(values, tables, strangers)
+
+
+def _with_any_prefix(values: dict[str, Any]) -> dict[str, Any]:
+    """A `[router]` table may leave its prefix to the command, so check only the rest of it."""
+    if isinstance(router := values.get("router"), dict):
+        return values | {"router": {"prefix": "fd00::/64"} | router}
+    return values
 
 
 def _take_table(values: dict[str, Any], name: str, path: Path | None) -> dict[str, Any]:

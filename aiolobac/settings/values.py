@@ -7,10 +7,11 @@ from ipaddress import IPv6Address, IPv6Network
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretBytes
+from pydantic import AfterValidator, BeforeValidator, Field, SecretBytes
 
 from aiolobac.ipv6.addressing import is_routable
 from aiolobac.settings import spelling
+from aiolobac.settings.table import Table
 
 MIN_SECRET_SIZE = 16  # RFC 7217 section 5
 
@@ -178,10 +179,8 @@ StaticAddress = Annotated[IPv6Address, BeforeValidator(_static_address)]
 Secret = Annotated[SecretBytes, BeforeValidator(_secret)]
 
 
-class RouterSettings(BaseModel):
+class RouterSettings(Table):
     """What `router=` takes when a prefix alone is not enough."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
 
     prefix: Subnet = Field(description="The link's /64.")
     max_registrations: Integer = Field(

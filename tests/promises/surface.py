@@ -65,7 +65,8 @@ def _class(name, kind):
         yield from (f"{name}.{field.name}" for field in dataclasses.fields(kind))
     elif "__init__" in vars(kind) and kind.__name__ not in CONSTRUCTED_BY_A_NODE:
         yield from _function(name, kind.__init__)
-    for key in vars(kind):
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("aiolobac")] or [kind]
+    for key in dict.fromkeys(key for base in ours for key in vars(base)):
         protocol = key in ("__aenter__", "__aiter__", "__enter__")
         if protocol or not (key.startswith(("_", "model_")) or key in INTERNAL):
             yield from _value(f"{name}.{key}", getattr(kind, key))

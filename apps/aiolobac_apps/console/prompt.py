@@ -10,7 +10,7 @@ from typing import Any
 from aioconsole import AsynchronousCli
 from aioconsole.stream import NonFileStreamReader
 
-from aiolobac import Node, open_lobac
+from aiolobac import open_lobac
 from aiolobac.link.registry import Port
 from aiolobac_apps.console.verbs import Session
 from aiolobac_apps.shell.exits import CommandError
@@ -25,16 +25,11 @@ async def interact(port: Port, settings: Keywords) -> None:
     async with open_lobac(port, **settings) as node, asyncio.TaskGroup() as tasks:
         terminal = _Terminal()
         session = Session(node, tasks, terminal.interrupt)
-        watcher = tasks.create_task(_fail_with_link(node))
+        watcher = tasks.create_task(session.follow_link())
         banner = f"{node.link_local} is on the link. Try 'help'; 'exit' or Ctrl-D leaves."
         await _Shell(session, terminal).interact(banner, stop=False, handle_sigint=False)
         watcher.cancel()
         session.close()
-
-
-async def _fail_with_link(node: Node) -> None:
-    async for _ in node.events():
-        pass
 
 
 class _Terminal:

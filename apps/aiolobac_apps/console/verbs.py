@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import Any, TypeAlias
 
-from aiolobac import Node, UdpSocket
+from aiolobac import LinkEvent, LinkEventKind, Node, UdpSocket
 from aiolobac.analysis.describe import describe_data
 from aiolobac.analysis.findings import format_addresses
+from aiolobac.settings.spelling import integer
 from aiolobac_apps.ping.pinger import Pinger
 from aiolobac_apps.shell.exits import CommandError
+from aiolobac_apps.shell.joining import HOPELESS, join
 from aiolobac_apps.shell.output import Tone, say
 from aiolobac_apps.shell.peers import get_ready, parse_host
 
@@ -36,6 +38,14 @@ class Session:
         self._interrupt = interrupt
         self._sockets: dict[int, UdpSocket] = {}
         """By the port that was asked for. 0 is the one that `send` uses by default."""
+        self._events = node.events()
+        self._diagnosis: LinkEvent | None = None
+
+    async def follow_link(self) -> None:
+        """Raises when the link fails. It gives each diagnosis once, so the latest is kept."""
+        async for event in self._events:
+            if event.kind in HOPELESS or event.kind is LinkEventKind.JOINED:
+                self._diagnosis = event
 
     def commands(self) -> dict[str, Command]:
         methods = self.ping, self.send, self.listen, self.addresses, self.neighbours
@@ -45,16 +55,16 @@ class Session:
         }
         add = commands["ping"][1].add_argument
         add("destination", metavar="DEST")
-        add("-c", dest="count", metavar="N", type=int, default=1, help="how many requests")
-        add("-s", dest="size", metavar="OCTETS", type=int, default=56, help="of the data")
+        add("-c", dest="count", metavar="N", type=integer, default=1, help="how many requests")
+        add("-s", dest="size", metavar="OCTETS", type=integer, default=56, help="of the data")
         add = commands["send"][1].add_argument
         add("destination", metavar="DEST")
-        add("port", metavar="PORT", type=int)
+        add("port", metavar="PORT", type=integer)
         add("words", metavar="TEXT", nargs="*")
         add("-x", dest="digits", metavar="HEX", default="", help="octets to send after the text")
-        add("-p", dest="local", metavar="PORT", type=int, default=0, help="send from this port")
+        add("-p", dest="local", metavar="PORT", type=integer, default=0, help="send from this port")
         add = commands["listen"][1].add_argument
-        add("port", metavar="PORT", type=int)
+        add("port", metavar="PORT", type=integer)
         add("-g", dest="group", metavar="GROUP", help="also join this multicast group")
         add("--stop", action="store_true", help="close the port again")
         return commands
@@ -67,13 +77,16 @@ class Session:
         """Ping a node or a group."""
         if count < 1 or size < 0:
             raise CommandError("-c is 1 or more, and -s is 0 or more")
-        await Pinger(destination, count=count, size=size).run(self._node)
+        pinger = Pinger(destination, count=count, size=size)
+        await join(self._node, self._diagnosis)
+        await pinger.run(self._node)
 
     async def send(
         self, destination: str, port: int, words: list[str], digits: str, local: int
     ) -> None:
         """Send UDP, and print any reply."""
         host, data = parse_host(destination), " ".join(words).encode() + bytes.fromhex(digits)
+        await join(self._node, self._diagnosis)
         await get_ready(self._node, host)
         sock = self._socket(local)
         await sock.sendto(data, (host, port))
@@ -88,7 +101,7 @@ class Session:
             return
         sock = self._socket(port)
         if group:
-            sock.join(group)
+            sock.join(parse_host(group))
         say(f"Listening on UDP port {sock.port}")
 
     def addresses(self) -> None:

@@ -35,9 +35,10 @@ def with_settings(
     named after each of `tables`, which gets that table of the file, unchecked.
 
     A `client` is short-lived, and takes neither `router` nor `capture` from a file or variable.
+    Nor does a command without `mac`, which opens no node.
     """
     options = {name: _annotation(name) for name in names} | {"config": _CONFIG}
-    tables = tuple(tables)
+    tables, client = tuple(tables), client or "mac" not in options
 
     def decorate(command: _Command) -> _Command:
         @wraps(command)

@@ -1,0 +1,78 @@
+"""A command's wait to join the ring, which it either ends or explains."""
+
+import asyncio
+from contextlib import aclosing
+
+from aiolobac import LinkEvent, LinkEventKind, Node, RingState
+from aiolobac.analysis.findings import format_addresses
+from aiolobac_apps.shell.exits import CommandError
+from aiolobac_apps.shell.output import note
+from aiolobac_apps.shell.runner import at_most
+
+NOTICEABLE, LONG = 1, 10
+NO_RING_TIMEOUT = 120
+RING_TIMEOUT = 600
+"""While a token goes round. A full, slow ring can take minutes to poll its way to us."""
+
+HOPELESS = {
+    LinkEventKind.NO_VALID_FRAMES: (
+        "no frame is valid at {baud:.0f} bit/s; try --baud auto, or swap the two data wires"
+    ),
+    LinkEventKind.TRANSMIT_FAULT: (
+        "no station hears us in time; check the adapter's transmit enable (--rs485) and latency"
+    ),
+    LinkEventKind.NEVER_POLLED: (
+        "no station polls address {mac}; take a lower one, or try --mac auto"
+    ),
+}
+"""The diagnoses that waiting does not cure. The others are logged as warnings, and we wait on."""
+
+
+async def join(node: Node, earlier: LinkEvent | None = None) -> None:
+    """Wait until the node may send. `earlier` is a diagnosis from before the call."""
+    now = asyncio.get_running_loop().time
+    start, latest, diagnosis = now(), earlier, earlier
+    remarks, was_alone = [NOTICEABLE, LONG], _is_alone(node)
+    async with aclosing(node.events()) as events:
+        while not await _joins_within(node, NOTICEABLE):
+            waited, heard = now() - start, _heard(node)
+            # A diagnosis is a second old by now, so a burst of noise has had time to pass.
+            if diagnosis and diagnosis.kind is LinkEventKind.NO_VALID_FRAMES and heard:
+                diagnosis = None
+            if diagnosis and (cure := HOPELESS.get(diagnosis.kind)):
+                cure = cure.format(baud=node.octets_per_second * 10, mac=node.mac)
+                raise CommandError(f"cannot join the ring: {cure}")
+            async with at_most(0):
+                async for latest in events:
+                    diagnosis = latest if latest.kind in HOPELESS else diagnosis
+            if waited >= (RING_TIMEOUT if heard else NO_RING_TIMEOUT):
+                cause = latest.message if latest and not heard else _situation(node, heard)
+                raise CommandError(f"no station passed us the token in {waited:.0f} s: {cause}")
+            if remarks and waited >= remarks[0]:
+                reason = f": {_situation(node, heard)}" if remarks.pop(0) == LONG else ""
+                note(f"Waiting to join the ring{reason}")
+    if _is_alone(node) and not was_alone:
+        note("No other master answers; if there is one, check the wiring and --max-master")
+
+
+async def _joins_within(node: Node, seconds: float) -> bool:
+    async with at_most(seconds):
+        await node.wait_joined()
+        return True
+    return False
+
+
+def _is_alone(node: Node) -> bool:
+    ring = node.statistics().ring
+    return ring is not None and ring.state is RingState.SOLE_MASTER
+
+
+def _heard(node: Node) -> list[int]:
+    ring = node.statistics().ring
+    return sorted(ring.stations) if ring else []
+
+
+def _situation(node: Node, heard: list[int]) -> str:
+    if not heard:
+        return "we hear no master"
+    return f"we hear {format_addresses(heard)}, and none has polled address {node.mac} yet"
