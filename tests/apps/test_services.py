@@ -1,6 +1,5 @@
-"""`aiolobac coap` and the plain `aiolobac router`: their work in virtual time, then as programs."""
+"""`aiolobac coap`: its work in virtual time, then as programs."""
 
-import asyncio
 import json
 import sys
 from random import Random
@@ -11,9 +10,8 @@ from aiolobac.coap import create_context
 from aiolobac_apps.coap import client as coap
 from aiolobac_apps.coap.thermostat import run_thermostat
 from aiolobac_apps.main import main
-from aiolobac_apps.router.service import route
 from aiolobac_apps.shell.exits import CommandError
-from tests.coap.test_coap import LARGE, Store, site_of
+from tests.coap.support import LARGE, Store, site_of
 from tests.support.namespace import AIOLOBAC, running, wait_for_line
 from tests.support.refbus import Referee
 
@@ -116,26 +114,43 @@ async def test_discovery_and_a_request_to_a_group(room, lobac_bus, ask, capsysbi
         await coap.list_resources(lobac_bus, CLIENT, "rt=valve", 1.5, False)
 
 
-async def test_the_plain_router_gives_addresses_that_the_client_can_use(
-    lobac_bus, lobac_node, stack, ask, capsysbinary
-):
-    settings = {"mac": 2, "max_master": 2, "router": {"prefix": "fd00:a::/64", "redirects": False}}
-    router = asyncio.create_task(route(lobac_bus, settings, "fd00:b::/64", None, 8))
+async def test_the_client_waits_for_an_address_to_ask_beyond_link_local(lobac_node, stack, ask):
+    await lobac_node(2, max_master=2, router="fd00:b::/64")
     node = await lobac_node(1, max_master=2, iid="mac")
     await stack.enter_async_context(run_thermostat(node, Random(0)))
-    assert str(await node.wait_address()) == "fd00:b::ff:fe00:1"
-    assert b"Router for fd00:b::/64" in capsysbinary.readouterr().out
+    await node.wait_address()
     assert b"21.0" in await ask("GET", "[fd00:b::ff:fe00:1]/setpoint")
-    await router
-    assert settings["router"]["redirects"] is False
+
+
+@pytest.mark.parametrize(
+    "target",
+    ["COAP://[FE80::FF:FE00:4]/Set", "coap://4/Set", " 4/Set\u00a0", '"0x04/Set"', "Coap://04/Set"],
+)
+def test_a_target_as_people_type_it(target):
+    assert coap.make_request("GET", target).get_request_uri() == "coap://[fe80::ff:fe00:4]/Set"
+
+
+@pytest.mark.parametrize("text", ["50", "0x32", "Application/JSON", " application/json "])
+def test_a_content_format_as_people_type_it(text):
+    assert coap.make_request("PUT", "4/x", b"1", text).opt.content_format == 50
+
+
+@pytest.mark.parametrize("payload", ["-5", "-5.5", "-.5", "-1e3"])
+def test_a_negative_payload_is_no_option_and_a_client_is_no_router(payload, monkeypatch):
+    asked = []
+
+    async def ask(port, settings, request, timeout):
+        asked.append((request.payload.decode(), timeout, "router" in settings))
+
+    monkeypatch.setattr(coap, "ask", ask)
+    monkeypatch.setenv("AIOLOBAC_ROUTER", "fd00:b::/64")
+    assert main(["coap", "put", "PORT", "4/x", payload, "--mac", "1", "-W", "500ms"]) == 0
+    assert asked == [(payload, 0.5, False)]
 
 
 @pytest.mark.parametrize(
     ("command", "complaint"),
     [
-        ("router PORT", "--prefix is needed"),
-        ("router PORT --prefix fd00:b::/48", "/64"),
-        ("router PORT --prefix fd00:b::/64 --tun a/b", "a name is 1 to 15"),
         ("coap get PORT boiler/temperature", "neither coap://"),
         ("coap get PORT coaps://[fe80::1]/x", "neither coap://"),
         ("coap get PORT 4:99999/x", "neither coap://"),
@@ -155,7 +170,6 @@ def test_a_mistake_is_one_line_before_the_port_is_opened(command, complaint, cap
     ("command", "missing", "extra", "status"),
     [
         ("coap serve PORT --mac 1", "aiocoap", "coap", 1),
-        ("router PORT --mac 1 --prefix fd00:b::/64 --tun x", "pyroute2", "router", 1),
         ("demo", "aiocoap", "coap", 0),
     ],
 )

@@ -4,7 +4,7 @@ import json
 import re
 import sys
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from ipaddress import IPv6Address
 from random import Random
 
@@ -16,21 +16,23 @@ from aiolobac import open_lobac
 from aiolobac.base.errors import SettingsError
 from aiolobac.coap import create_context, discover, multicast
 from aiolobac.link.registry import Port
+from aiolobac.settings.spelling import integer, unquoted
 from aiolobac_apps.coap.thermostat import run_thermostat
 from aiolobac_apps.shell.exits import CommandError
-from aiolobac_apps.shell.narration import narrate
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note, say
 from aiolobac_apps.shell.peers import get_ready, parse_host
 from aiolobac_apps.shell.runner import at_most
+from aiolobac_apps.shell.service import serving
 
 ALL_COAP_NODES = IPv6Address("ff02::fd")
+_TARGET = re.compile(r"(?:coap://)?(\[[^]]*\]|\w+)((?::\d+)?(?:[/?].*)?)", re.IGNORECASE)
 
 
 def make_request(
     method: str, target: str, payload: bytes = b"", content_format: str | None = None
 ) -> Message:
-    parts = re.fullmatch(r"(?:coap://)?(\[[^]]*\]|\w+)((?::\d+)?(?:[/?].*)?)", target)
+    parts = _TARGET.fullmatch(unquoted(target))
     try:
         if parts is None:
             raise ValueError
@@ -93,11 +95,16 @@ async def list_resources(
         raise CommandError("no server answered")
 
 
-async def serve(port: Port, settings: Keywords, duration: float | None) -> None:
-    async with open_lobac(port, **settings) as node, run_thermostat(node, Random()):
+async def serve(
+    port: Port, settings: Keywords, duration: float | None, metrics: str | None
+) -> None:
+    async with (
+        serving(open_lobac(port, **settings), metrics) as service,
+        run_thermostat(service.node, Random()),
+    ):
         say("Serving /temperature and /setpoint on UDP port 5683")
         async with at_most(duration):
-            await narrate(node)
+            await service.run()
 
 
 async def _values(context: Context, request: Message) -> AsyncIterator[Message]:
@@ -140,11 +147,13 @@ def _host(request: Message) -> IPv6Address:
 
 
 def _content_format(text: str) -> ContentFormat:
-    if text.isdecimal() and int(text) <= 0xFFFF:
-        return ContentFormat(int(text))
+    with suppress(ValueError):
+        if 0 <= (number := integer(text)) <= 0xFFFF:
+            return ContentFormat(number)
+    name = unquoted(text).lower()
     try:
         return ContentFormat.by_media_type(
-            "text/plain;charset=utf-8" if text == "text/plain" else text
+            "text/plain;charset=utf-8" if name == "text/plain" else name
         )
     except (KeyError, ValueError):
         raise SettingsError(f"--content-format {text!r}: not a known media type") from None

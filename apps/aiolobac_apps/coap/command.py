@@ -14,9 +14,11 @@ from aiolobac_apps.shell.options import (
     Json,
     Keywords,
     PortArgument,
-    positive,
+    integer,
+    seconds,
     with_settings,
 )
+from aiolobac_apps.shell.service_options import Metrics
 
 coap = typer.Typer(help="Ask CoAP servers on the link, or be one.", rich_markup_mode=None)
 Target = Annotated[
@@ -26,7 +28,7 @@ Target = Annotated[
 Timeout = Annotated[
     float | None,
     typer.Option(
-        "--timeout", "-W", metavar="SECONDS", callback=positive, help="To wait for the response."
+        "--timeout", "-W", metavar="SECONDS", parser=seconds, help="To wait for the response."
     ),
 ]
 
@@ -49,7 +51,7 @@ def _without_payload(method: str) -> Callable[..., None]:
 
         run(_coap().ask(port, settings, _coap().make_request(method, uri), timeout))
 
-    return with_settings()(command)
+    return with_settings(client=True)(command)
 
 
 def _with_payload(method: str) -> Callable[..., None]:
@@ -82,7 +84,7 @@ def _with_payload(method: str) -> Callable[..., None]:
         request = _coap().make_request(method, uri, data, content_format)
         run(_coap().ask(port, settings, request, timeout))
 
-    return with_settings()(command)
+    return with_settings(client=True)(command)
 
 
 coap.command("get", help="Print a resource.")(_without_payload("GET"))
@@ -92,14 +94,16 @@ coap.command("delete", help="Remove a resource.")(_without_payload("DELETE"))
 
 
 @coap.command()
-@with_settings()
+@with_settings(client=True)
 def observe(
     port: PortArgument,
     uri: Target,
     settings: Keywords,
     count: Annotated[
         int | None,
-        typer.Option("--count", "-c", metavar="N", min=1, help="Stop after so many values."),
+        typer.Option(
+            "--count", "-c", metavar="N", parser=integer(1), help="Stop after so many values."
+        ),
     ] = None,
     duration: Duration = None,
 ) -> None:
@@ -111,7 +115,7 @@ def observe(
 
 
 @coap.command()
-@with_settings()
+@with_settings(client=True)
 def discover(
     port: PortArgument,
     settings: Keywords,
@@ -119,7 +123,7 @@ def discover(
     timeout: Annotated[
         float | None,
         typer.Option(
-            "--timeout", "-W", metavar="SECONDS", callback=positive, help="To wait for answers."
+            "--timeout", "-W", metavar="SECONDS", parser=seconds, help="To wait for answers."
         ),
     ] = None,
     as_json: Json = False,
@@ -132,8 +136,10 @@ def discover(
 
 @coap.command()
 @with_settings()
-def serve(port: PortArgument, settings: Keywords, duration: Duration = None) -> None:
+def serve(
+    port: PortArgument, settings: Keywords, duration: Duration = None, metrics: Metrics = None
+) -> None:
     """Run a simulated thermostat, with /temperature and /setpoint."""
     from aiolobac_apps.shell.runner import run_until_stopped
 
-    run_until_stopped(_coap().serve(port, settings, duration))
+    run_until_stopped(_coap().serve(port, settings, duration, metrics))
