@@ -1,0 +1,4 @@
+"""`aiolobac selftest`: whether two adapters are fit for a trunk.
+
+It may import `shell` and the library.
+"""
