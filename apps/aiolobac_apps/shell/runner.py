@@ -2,10 +2,12 @@
 
 import asyncio
 import logging
+import os
 import signal
 import sys
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from aiolobac_apps.shell.exits import Stopped
@@ -15,6 +17,7 @@ from aiolobac_apps.shell.output import note
 def run(main: Coroutine[Any, Any, None]) -> None:
     """Run work that has an end. A signal cancels it, and the exit code is 128 and its number."""
     signals: list[int] = []
+    terminals = [descriptor for descriptor in (1, 2) if os.isatty(descriptor)]
 
     async def supervise() -> None:
         loop, task = asyncio.get_running_loop(), asyncio.current_task()
@@ -28,7 +31,7 @@ def run(main: Coroutine[Any, Any, None]) -> None:
 
         def hang_up(number: int, frame: object) -> None:
             if not signals:  # a closing terminal sends two, and neither means impatience
-                loop.call_soon_threadsafe(_mention_hangup)
+                loop.call_soon_threadsafe(_hung_up, terminals)
                 stop(number, frame)
 
         handlers = {n: signal.signal(n, stop) for n in (signal.SIGINT, signal.SIGTERM)}
@@ -69,7 +72,12 @@ async def at_most(duration: float | None) -> AsyncIterator[None]:
             raise
 
 
-def _mention_hangup() -> None:
+def _hung_up(terminals: list[int]) -> None:
+    """Writing to a terminal that is gone fails, which must not upset an orderly end."""
+    with Path(os.devnull).open("wb") as nowhere:
+        for descriptor in terminals:
+            if not os.isatty(descriptor):
+                os.dup2(nowhere.fileno(), descriptor)
     with suppress(OSError):
         note("Stopping on SIGHUP")
 

@@ -1,0 +1,102 @@
+"""`status`, and `ping` through a node, on the loopback bus."""
+
+import asyncio
+import json
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from aiolobac import open_lobac
+from aiolobac_apps.ping.pinger import Pinger
+from aiolobac_apps.status.inquiry import Inquiry
+
+PORT = "loopbackbus://"
+KEYS = {"mac", "healthy", "addresses", "ring", "neighbors", "drops"}
+
+
+@pytest.fixture
+def control():
+    with tempfile.TemporaryDirectory() as name:
+        yield {"control": Path(name)}
+
+
+@pytest.fixture
+def status(control, capsys):
+    async def ask(port=PORT, as_json=False):
+        inquiry = Inquiry(port, control, as_json=as_json)
+        await inquiry.once()
+        return inquiry.healthy, *capsys.readouterr()
+
+    return ask
+
+
+@pytest.fixture
+async def host(lobac_node, control):
+    await lobac_node(1, max_master=2, router="fd00:b::/64", **control)
+    node = await lobac_node(2, max_master=2)
+    await node.wait_address()
+    return node
+
+
+async def test_status_shows_a_router_and_its_hosts(host, status):
+    healthy, out, err = await status()
+    assert (healthy, err) == (True, "")
+    rows = {" ".join(line.split()) for line in out.splitlines()}
+    assert {"Health ok, in the ring", "Ring 1 > 2", f"Hosts {host.addresses[1]} station 2"} <= rows
+    assert {"Rotation", "Answer", "Queue", "Events"} <= {row.split()[0] for row in rows}
+
+
+async def test_the_manual_names_every_key(host, status):
+    manual = (Path(__file__).parents[2] / "docs/operating.md").read_text()
+    report = json.loads((await status(as_json=True))[1])
+    keys = {*report, *report["ring"], *report["neighbors"][0], *report["events"][0]}
+    assert keys >= KEYS
+    assert [key for key in keys if f"`{key}`" not in manual] == []
+
+
+async def test_a_node_out_of_the_ring_is_unhealthy(lobac_bus, host, status):
+    lobac_bus.mute(1)
+    await asyncio.sleep(10)
+    for port in PORT, None:
+        healthy, out, _ = await status(port)
+        assert not healthy
+        assert "out of the ring" in out
+
+
+async def test_the_list_has_a_line_for_each_node(lobac_node, host, control, status):
+    await (await lobac_node(0, max_master=2, **control)).wait_joined()
+    healthy, out, _ = await status(None, as_json=True)
+    assert healthy
+    assert sorted(json.loads(line)["mac"] for line in out.splitlines()) == [0, 1]
+
+
+async def test_watching_follows_a_node_that_comes_and_goes(lobac_bus, control, capsys):
+    inquiry = Inquiry(PORT, control, as_json=True)
+    watching = asyncio.create_task(inquiry.watch(6.9))
+    await asyncio.sleep(0.5)
+    async with open_lobac(lobac_bus, mac=1, max_master=1, **control):
+        await asyncio.sleep(5)
+    await watching
+    reports = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+    assert all(report.keys() >= KEYS for report in reports)
+    assert [report["mac"] for report in reports] == [None, 1, 1, 1, 1, 1, None]
+    assert reports[-2]["healthy"]
+    assert not inquiry.healthy
+
+
+def test_an_absent_node_exits_1(cli):
+    for arguments in ["/dev/ttyNONE\x1b[2J"], []:
+        code, out, err = cli("status", *arguments)
+        assert (code, out, err.count("\n"), "\x1b" in err) == (1, "", 1, False)
+    assert cli("status", "--control", "off").code == 2
+
+
+@pytest.mark.parametrize("mac", [{}, {"mac": 1}])
+async def test_ping_goes_through_the_node(host, control, frames, capsys, mac):
+    pinger = Pinger(str(host.addresses[1]), count=3)
+    await pinger.join_and_run(PORT, control | mac, None)
+    out, err = capsys.readouterr()
+    assert "3 packets transmitted, 3 received" in out
+    assert "through the running node (station 1" in err
+    assert {frame.source for _, frame in frames} == {1, 2}
