@@ -5,9 +5,7 @@ import os
 import signal
 import socket
 import sys
-import tempfile
 from itertools import pairwise
-from pathlib import Path
 
 import pytest
 
@@ -17,18 +15,18 @@ from aiolobac_apps.shell import exporter
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.service import serving
 from tests.apps.conftest import finish, read_until
+from tests.node.control.conftest import directory
+
+__all__ = ["directory"]
 
 ALONE = {"mac": 1, "max_master": 1}
 
 
 @pytest.fixture(params=["path", "abstract"])
-def notices(request, monkeypatch):
+def notices(request, directory, monkeypatch):
     """The service manager's end."""
-    with (
-        tempfile.TemporaryDirectory() as directory,
-        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock,
-    ):
-        name = str(Path(directory, "notify"))
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+        name = str(directory / "notify")
         sock.bind(name if request.param == "path" else "\0" + name)
         sock.setblocking(False)
         monkeypatch.setenv("NOTIFY_SOCKET", name if request.param == "path" else "@" + name)
@@ -141,15 +139,17 @@ def test_sighup_is_logged_and_a_service_carries_on(spawn, pty):
     assert finish(node).code == 0
 
 
-def test_a_service_leaves_in_order_with_its_terminal(spawn, pty):
+def test_a_service_leaves_in_order_with_its_terminal(spawn, pty, directory):
     ours, terminal = os.openpty()
     with os.fdopen(ours, "rb", 0) as screen, os.fdopen(terminal, "wb", 0):
         port = os.ttyname(pty[1].fileno())
-        node = spawn("node", port, "--mac", 1, stdout=terminal, stderr=terminal)
+        arguments = "node", port, "--mac", 1, "--control", directory
+        node = spawn(*arguments, stdout=terminal, stderr=terminal)
         read_until(screen, "Address")
+        assert list(directory.iterdir())
     node.send_signal(signal.SIGHUP)
     assert finish(node).code == 0
-    assert list(Path(os.environ["XDG_RUNTIME_DIR"]).rglob("*.sock")) == []
+    assert list(directory.iterdir()) == []
 
 
 def test_sighup_ends_other_commands_in_order(spawn, pty):
