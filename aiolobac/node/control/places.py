@@ -72,9 +72,13 @@ def known_sockets(control: bool | Path) -> list[Path]:
         return _sockets_in(control) if os.path.isdir(control) else [control]  # noqa: PTH112
     if not control:
         return []
-    directories = _own_directories()
-    found = [path for each in directories if _is_ours(each) for path in _sockets_in(each)]
-    return found if _chosen_runtime() else found + _sockets_in(SERVICES)
+    directories = [each for each in _own_directories() if _is_ours(each)]
+    if _chosen_runtime() is None:
+        directories.append(SERVICES)
+        named = Path(os.environ.get("XDG_RUNTIME_DIR", ""), "aiolobac")
+        if os.geteuid() == 0 and named.is_absolute():  # as after `sudo -E`
+            directories.append(named)
+    return [path for each in dict.fromkeys(directories) for path in _sockets_in(each)]
 
 
 def _own_directories() -> list[Path]:

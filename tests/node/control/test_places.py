@@ -114,6 +114,14 @@ async def test_another_users_directory_is_not_used(pty, runtime, caplog):
     assert "is not a directory of this user's" in caplog.text
 
 
+@needs_root
+async def test_root_finds_the_nodes_of_the_user_whose_environment_it_has(pty, directory, runtime):
+    async with open_lobac(pty.path, **INLINE):
+        for each in directory, runtime:
+            os.chown(each, OTHER_USER, OTHER_USER)
+        assert (await find_node(pty.path)).mac == 1
+
+
 ASK_AS_ANOTHER = f"""
 import asyncio, os, pathlib, sys
 from aiolobac.node.control.client import ControlError, identify
