@@ -1,22 +1,14 @@
 """What a border router is told: keywords, flags and the TOML file's `[border]` table alike."""
 
 import re
-from collections.abc import Iterable, Mapping
-from difflib import get_close_matches
+from collections.abc import Iterable
 from ipaddress import IPv6Address
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    ValidationError,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, model_validator
 
-from aiolobac.base.errors import SettingsError
 from aiolobac.ipv6.addressing import LINK_SCOPE, scope
+from aiolobac.settings.table import Table
 
 ALL_COAP_NODES = IPv6Address("ff05::fd")
 DEFAULT_NAME = "lobac"
@@ -65,10 +57,8 @@ def _group(word: str) -> IPv6Address:
     return IPv6Address(group.packed)
 
 
-class BorderSettings(BaseModel):
+class BorderSettings(Table):
     """`open_border_router` explains each."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
 
     tun: Annotated[str, AfterValidator(_new_device)] | None = None
     lan: Annotated[str, AfterValidator(_interface)] | None = None
@@ -81,14 +71,6 @@ class BorderSettings(BaseModel):
         borrowed = re.sub(r"[._]", "-", self.tun or "").strip("-").lower()
         return self.name or borrowed or DEFAULT_NAME
 
-    @classmethod
-    def parse(cls, values: Mapping[str, Any]) -> Self:
-        """Validate `values`, or raise a `SettingsError` that names each wrong one."""
-        try:
-            return cls.model_validate(values)
-        except ValidationError as error:
-            raise SettingsError("; ".join(map(cls._explain, error.errors()))) from None
-
     @model_validator(mode="after")
     def _check_devices(self) -> Self:
         if self.lan is not None and self.tun is None:
@@ -96,13 +78,3 @@ class BorderSettings(BaseModel):
         if self.lan is not None and self.lan == self.tun:
             raise ValueError("lan, tun: the LAN's interface cannot be the new TUN device")
         return self
-
-    @classmethod
-    def _explain(cls, error: Any) -> str:
-        name = str(error["loc"][0]) if error["loc"] else ""
-        if error["type"] == "extra_forbidden":
-            nearest = get_close_matches(name, cls.model_fields, n=1)
-            hint = "".join(f" (did you mean 'border.{known}'?)" for known in nearest)
-            return f"unknown setting 'border.{name}'{hint}"
-        reason: str = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
-        return f"{name}={error['input']!r}: {reason}" if name else reason

@@ -112,7 +112,7 @@ def test_a_mistake_is_one_line_before_the_port_is_opened(options, complaint, cap
 
 
 def test_a_mistyped_key_is_named():
-    with pytest.raises(SettingsError, match=r"'border\.group' \(did you mean 'border\.groups'"):
+    with pytest.raises(SettingsError, match=r"'group' \(did you mean 'groups'"):
         BorderSettings.parse({"group": "ff05::fd"})
 
 

@@ -1,10 +1,12 @@
 """Acts on the border router's options, for every command that takes them."""
 
-from collections.abc import Mapping
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
 
 from aiolobac import Node, Settings
 from aiolobac.border import derive_prefix, open_border_router
-from aiolobac.border.host import check_host
+from aiolobac.border.host import check_host, forwarding_commands, is_forwarding
 from aiolobac.border.settings import BorderSettings
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note, say
@@ -32,16 +34,24 @@ def prepare_border(settings: Keywords, border: Keywords) -> BorderSettings:
     return checked
 
 
-async def serve_border(node: Node, border: BorderSettings) -> None:
-    """Be the border router until cancelled. Without a TUN device, only name the prefix."""
+@asynccontextmanager
+async def bordering(node: Node, border: BorderSettings) -> AsyncIterator[None]:
+    """Be the border router, whose failure ends the block. Without a TUN device, only a router."""
     assert node.settings.router is not None
     say(f"Router for {node.settings.router.prefix}")
     if border.tun is None:
+        yield
         return
-    async with open_border_router(
+    opening = open_border_router(
         node, tun=border.tun, lan=border.lan, name=border.name, groups=border.groups
-    ) as router:
+    )
+    async with opening as router, asyncio.TaskGroup() as tasks:
         say(f"This host is {router.address} on {border.tun}")
         if border.lan is not None:
             say(f"Stations are {border.trunk_name}-MAC.local on {border.lan}")
-        await router.serve_forever()
+        elif not is_forwarding():
+            commands = " && ".join(forwarding_commands(None))
+            say(f"Other hosts cannot reach the link until you turn on forwarding: {commands}")
+        watch = tasks.create_task(router.serve_forever())
+        yield
+        watch.cancel()
