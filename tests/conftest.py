@@ -1,4 +1,5 @@
 import os
+import tempfile
 
 import pytest
 from hypothesis import settings
@@ -19,6 +20,11 @@ def private_state(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "state"))
     for name in [name for name in os.environ if name.startswith("AIOLOBAC_")]:
         monkeypatch.delenv(name)
+    for name in "NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID":
+        monkeypatch.delenv(name, raising=False)
+    with tempfile.TemporaryDirectory(prefix="run") as runtime:  # a socket's path must be short
+        monkeypatch.setenv("XDG_RUNTIME_DIR", runtime)
+        yield
 
 
 def pytest_collection_modifyitems(items):

@@ -1,5 +1,7 @@
 """The exceptions that a program can catch."""
 
+from copy import copy
+
 
 class LobacError(Exception):
     """The base of every exception that aiolobac defines."""
@@ -27,3 +29,13 @@ class AddressConflictError(LinkError):
 
 class DetectionError(LinkError):
     """`baud="auto"` or `mac="auto"` did not settle."""
+
+
+def fresh(error: Exception) -> Exception:
+    """A copy to raise, since one exception raised again and again gathers tracebacks for ever."""
+    try:
+        twin = copy(error)
+    except TypeError:
+        return error.with_traceback(None)
+    twin.__cause__ = error.__cause__
+    return twin

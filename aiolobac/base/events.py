@@ -16,6 +16,10 @@ class LinkEventKind(StrEnum):
     NO_VALID_FRAMES = "no_valid_frames"
     NEVER_POLLED = "never_polled"
     MAX_MASTER_TOO_LOW = "max_master_too_low"
+    STATION_JOINED = "station_joined"
+    STATION_LEFT = "station_left"
+    HOST_REGISTERED = "host_registered"
+    HOST_EXPIRED = "host_expired"
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,6 @@ from functools import partial
 from ipaddress import IPv6Address
 
 from aiolobac.base.errors import LobacError
-from aiolobac.ipv6.router.fair_queue import FairQueue
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.node import Node
 
@@ -21,41 +20,28 @@ async def relay(node: Node, descriptor: int, address: IPv6Address) -> None:
     `descriptor` reads and writes whole packets without blocking. `address` is the device's own.
     """
     loop = asyncio.get_running_loop()
-    queue = FairQueue(node.octets_per_second, NodeAccess(node).drops)
-    arrived = asyncio.Event()
-    failures: list[OSError] = []
+    failure: asyncio.Future[OSError] = loop.create_future()
 
     def read() -> None:
-        now = loop.time()
         try:
             for _ in range(READ_BATCH):
-                queue.put(os.read(descriptor, MAX_PACKET), now)
+                uplink.send(os.read(descriptor, MAX_PACKET))
         except BlockingIOError:
             pass
         except OSError as error:
             loop.remove_reader(descriptor)
-            failures.append(error)
-        arrived.set()
+            if not failure.done():
+                failure.set_result(error)
 
     with node.open_uplink(partial(_write, node, descriptor), addresses=[address]) as uplink:
         loop.add_reader(descriptor, read)
         try:
-            while not failures:
-                if not queue:
-                    arrived.clear()
-                    await arrived.wait()
-                # What the link has taken can no longer be overtaken, so it gets only enough for
-                # one turn of the token, and that while the turn before is still on the wire.
-                await uplink.wait_backlog(below=1)
-                octets = 0
-                while uplink.backlog < node.settings.max_info_frames and octets < node.mtu / 2:
-                    if (packet := queue.take(loop.time())) is None:
-                        break
-                    uplink.send(packet)
-                    octets += len(packet)
+            error = await failure
         finally:
             loop.remove_reader(descriptor)
-    raise LobacError(f"the uplink device is gone: {failures[0].strerror}")
+    if isinstance(error, LobacError):
+        raise error
+    raise LobacError(f"the uplink device is gone: {error.strerror}")
 
 
 def _write(node: Node, descriptor: int, packet: bytes) -> None:

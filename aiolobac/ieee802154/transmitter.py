@@ -3,9 +3,9 @@
 from collections import deque
 from dataclasses import dataclass
 
+from aiolobac.base.queue import Place, SendQueue
 from aiolobac.ieee802154.device import Device
 from aiolobac.ieee802154.frames import airtime, decode_frame
-from aiolobac.lowpan.link import OutgoingPacket
 
 FRAME_QUEUE_LIMIT = 256
 """Frames that wait for the air before we stop relaying those of others."""
@@ -16,8 +16,10 @@ ACK_TIMEOUT = 0.02
 
 
 @dataclass(slots=True)
-class _Entry:
+class _Frame:
     frame: bytes
+    place: Place | None = None
+    """None for another node's frame, which we relay."""
     ends_packet: bool = False
     attempts: int = 0
     awaited_ack: int | None = None
@@ -26,71 +28,59 @@ class _Entry:
 class Transmitter:
     """Packets become frames one at a time, so relayed frames never wait behind a backlog."""
 
-    def __init__(self, device: Device, *, retries: int, data_limit: int, urgent_limit: int) -> None:
+    def __init__(self, device: Device, *, retries: int) -> None:
         self._device = device
         self._retries = retries
-        self._data: deque[OutgoingPacket] = deque(maxlen=data_limit)
-        self._urgent: deque[OutgoingPacket] = deque(maxlen=urgent_limit)
-        self._entries: deque[_Entry] = deque()
-        self._mid_packet = False
+        self.queue = SendQueue()
+        """Its parts are `OutgoingPacket`s, and each has a turn for all its frames."""
+        self._frames: deque[_Frame] = deque()
+        self._current: Place | None = None
         self.frames_sent = 0
 
-    @property
-    def backlog(self) -> int:
-        return len(self._data) + len(self._urgent) + self._mid_packet
-
-    @property
-    def urgent_backlog(self) -> int:
-        return len(self._urgent)
-
-    def send(self, outgoing: OutgoingPacket) -> None:
-        queue = self._urgent if outgoing.urgent else self._data
-        if len(queue) == queue.maxlen:
-            self._device.drops["link_queue_full"] += 1
-        else:
-            queue.append(outgoing)
-
     def relay(self, frame: bytes) -> None:
-        if len(self._entries) >= FRAME_QUEUE_LIMIT:
+        if len(self._frames) >= FRAME_QUEUE_LIMIT:
             self._device.drops["mesh_queue_full"] += 1
         else:
-            self._entries.append(_Entry(frame))
+            self._frames.append(_Frame(frame))
 
-    def next_frame(self) -> tuple[bytes, float] | None:
+    def next_frame(self, now: float) -> tuple[bytes, float] | None:
         """A frame to send now, and the seconds after which to ask again."""
-        if self._entries and self._entries[0].attempts > self._retries:
+        self.queue.expire(now)
+        if self._frames and self._frames[0].attempts > self._retries:
             self._device.drops["wpan_no_ack"] += 1
-            self._finish()
-        if not self._mid_packet and (queue := self._urgent or self._data):
-            self._entries.extend(map(_Entry, self._device.frames_for(queue.popleft())))
-            self._entries[-1].ends_packet = self._mid_packet = True
-        if not self._entries:
+            self._frames.popleft()
+        if self._current is not None and not self.queue.get(self._current.entry.number):
+            # Its last frame has not gone, so no receiver can complete it.
+            self._frames = deque(each for each in self._frames if each.place is not self._current)
+            self._current = None
+        if self._current is None and (place := self.queue.head(now)):
+            self._current, place.started_at = place, min(place.started_at, now)
+            self._frames.extend(_Frame(each, place) for each in self._device.frames_for(place.part))
+            self._frames[-1].ends_packet = True
+        if not self._frames:
             return None
 
-        entry = self._entries[0]
+        waiting = self._frames[0]
         self.frames_sent += 1
-        header = decode_frame(entry.frame)
+        if waiting.ends_packet and waiting.place is not None and not waiting.attempts:
+            self.queue.sent(waiting.place, now, now + airtime(waiting.frame))
+            self._current = None
+        header = decode_frame(waiting.frame)
         if not header.ack_request:
-            self._finish()
-            return entry.frame, airtime(entry.frame) + INTERFRAME_SPACING
-        entry.attempts += 1
-        entry.awaited_ack = header.sequence
-        return entry.frame, airtime(entry.frame) + ACK_TIMEOUT
+            self._frames.popleft()
+            return waiting.frame, airtime(waiting.frame) + INTERFRAME_SPACING
+        waiting.attempts += 1
+        waiting.awaited_ack = header.sequence
+        return waiting.frame, airtime(waiting.frame) + ACK_TIMEOUT
 
     def acknowledge(self, sequence: int) -> bool:
         """Take an acknowledgement, and say whether it is the one that we wait for."""
-        if not self._entries or self._entries[0].awaited_ack != sequence:
+        if not self._frames or self._frames[0].awaited_ack != sequence:
             return False
-        self._finish()
+        self._frames.popleft()
         return True
 
     def clear(self) -> None:
-        if self.backlog:
-            self._device.drops["closed_unsent"] += self.backlog
-        for queue in self._data, self._urgent, self._entries:
-            queue.clear()
-        self._mid_packet = False
-
-    def _finish(self) -> None:
-        if self._entries.popleft().ends_packet:
-            self._mid_packet = False
+        self.queue.clear()
+        self._frames.clear()
+        self._current = None

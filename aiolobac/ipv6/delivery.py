@@ -110,8 +110,6 @@ class Delivery:
             self._discovery.receive(packet, message, station)
         elif message.type == IcmpType.ECHO_REQUEST:
             source, next_hop = self._output.route_reply(packet)
-            if not self._output.has_room_for_reply(next_hop):
-                raise Dropped("icmp_congested")
             reply = replace(Echo.parse(message), reply=True).to_icmp()
             self._output.send_icmp(reply, source, packet.source, next_hop)
         elif message.type == IcmpType.ECHO_REPLY:

@@ -2,24 +2,25 @@
 
 from collections import Counter, deque
 from dataclasses import dataclass
-from math import inf
 from random import Random
 
+from aiolobac.base.backlog import Kind, Ticket
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.inet import NextHeader
 from aiolobac.ipv6.addresses import AddressTable, OwnAddress
 from aiolobac.ipv6.addressing import LINK_LOCAL_PREFIX, is_multicast, text
 from aiolobac.ipv6.clock import Clock, ExpiringMap, RateLimit
 from aiolobac.ipv6.events import AddressesChanged, Event, Notice
-from aiolobac.ipv6.parameters import MAX_QUEUED_ND, LinkState, Parameters
+from aiolobac.ipv6.parameters import LinkState, Parameters
 from aiolobac.ipv6.wire.nd import ND_HOP_LIMIT, NdMessage, NeighborSolicitation
-from aiolobac.ipv6.wire.options import Capabilities, SourceLinkAddress
+from aiolobac.ipv6.wire.options import AddressRegistration, Capabilities, SourceLinkAddress
 from aiolobac.ipv6.wire.packet import DEFAULT_HOP_LIMIT, Packet
 from aiolobac.lowpan.link import OutgoingPacket
 
 REACHABLE_TIME = 30.0
 RETRANS_TIMER = 1.0
 
+MIN_REPLY_LIFETIME = 10.0
 EASY_QUEUED_ND = 2
 MAX_GHC_PEERS = 256
 GHC_LIFETIME = 600.0
@@ -43,7 +44,7 @@ class Counters:
 
 class Interface:
     def __init__(self, link: LinkState, parameters: Parameters, rng: Random, now: float) -> None:
-        self.link, self.profile = link, link.profile
+        self.link, self.profile, self.backlog = link, link.profile, link.backlog
         self.parameters, self.rng = parameters, rng
         self.clock = Clock(now)
         self.addresses = AddressTable(self.clock, self.link_local_of(self.profile.address))
@@ -58,13 +59,11 @@ class Interface:
         self.retrans_timer = RETRANS_TIMER
 
         # The caller empties these after every call.
-        self.outgoing: list[OutgoingPacket] = []
+        self.outgoing: list[tuple[Ticket, list[OutgoingPacket]]] = []
         self.events: deque[Event] = deque()
 
         self.counters = Counters()
         self.drops: DropCounter = Counter()
-        self.nd_sent = 0
-        self._latest_nd = ExpiringMap[bytes, tuple[bytes, int]](self.clock, MAX_QUEUED_ND)
         self._ghc_peers = ExpiringMap[bytes, bool](self.clock, MAX_GHC_PEERS)
         self._notice_limit = RateLimit(self.clock, burst=20, per_second=1 / 60)
         self._warned = ExpiringMap[str, bool](self.clock, limit=20)
@@ -75,26 +74,15 @@ class Interface:
         return max(self.retrans_timer, self.link.round_trip)
 
     @property
-    def backlog(self) -> int:
-        return self.link.backlog + len(self.outgoing)
-
-    @property
-    def nd_backlog(self) -> int:
-        return self.link.urgent_backlog + sum(packet.urgent for packet in self.outgoing)
-
-    @property
-    def nd_departed(self) -> int:
-        """How many of `nd_sent` have left the link's queue."""
-        return self.nd_sent - self.nd_backlog
+    def reply_deadline(self) -> float:
+        """When a reply made now is of no more use, though every station had asked us at once."""
+        rounds = 2 + len(self.link.stations) / 3  # a round trip allows for three tokens
+        return self.clock.now + max(MIN_REPLY_LIFETIME, rounds * self.link.round_trip)
 
     @property
     def behind_with_nd(self) -> bool:
         """Whether neighbour discovery is piling up, so that we should say only what we must."""
-        return self.nd_backlog > EASY_QUEUED_ND
-
-    @property
-    def congested(self) -> bool:
-        return self.backlog >= self.parameters.send_queue
+        return self.backlog.packets[Kind.DISCOVERY] > EASY_QUEUED_ND
 
     def link_local_of(self, link_address: bytes) -> bytes:
         return LINK_LOCAL_PREFIX + self.profile.iid(link_address)
@@ -105,10 +93,16 @@ class Interface:
             return self.profile.multicast(address)
         return self.profile.address_of(address[8:]) if address[:8] == LINK_LOCAL_PREFIX else None
 
-    def transmit(self, packet: Packet, link_address: bytes) -> None:
-        use_ghc = self.parameters.ghc and self._reads_ghc(link_address)
-        self.outgoing.append(OutgoingPacket(packet.encode(), link_address, use_ghc=use_ghc))
-        self.counters.packets_sent += 1
+    def admit(self, ticket: Ticket, packets: list[Packet]) -> bool:
+        """Find a packet, or its fragments, room to wait. False if it is shed."""
+        return self.backlog.admit(ticket, sum(each.size for each in packets), self.clock.now)
+
+    def transmit(self, ticket: Ticket, packets: list[Packet], link_address: bytes) -> None:
+        """Send what has been admitted."""
+        ghc = self.parameters.ghc and self._reads_ghc(link_address)
+        parts = [OutgoingPacket(packet.encode(), link_address, use_ghc=ghc) for packet in packets]
+        self.outgoing.append((ticket, parts))
+        self.counters.packets_sent += len(parts)
 
     def send_nd(
         self,
@@ -117,27 +111,26 @@ class Interface:
         link_address: bytes | None = None,
         *,
         source: bytes | None = None,
+        ticket: Ticket | None = None,
     ) -> None:
-        """Send ahead of all data, by default from our link-local address and to a group."""
+        """By default from our link-local address and to a group.
+
+        A request brings its `ticket`, and waits until it is withdrawn. Anything else expires.
+        """
         source = source or self.addresses.link_local
         payload = message.to_icmp().encode(source, destination)
         packet = Packet(source, destination, NextHeader.ICMPV6, payload, ND_HOP_LIMIT)
         next_hop = link_address or self.profile.multicast(destination)
-        # A busy router is asked again before its answers are out. Repeats would only bury it.
-        conversation = next_hop + source + destination
-        latest, ticket = self._latest_nd.get(conversation) or (None, 0)
-        if payload == latest and self.nd_departed < ticket:
-            return
-        if self.nd_backlog >= MAX_QUEUED_ND:
-            self.drops["nd_queue_full"] += 1
-            return
-        self.nd_sent += 1
-        self._latest_nd.put(conversation, (payload, self.nd_sent), inf)
-        # These messages are what repairs contexts that are out of step, so they rely on none.
-        self.outgoing.append(
-            OutgoingPacket(packet.encode(), next_hop, urgent=True, use_contexts=False)
-        )
-        self.counters.packets_sent += 1
+        ticket = ticket or Ticket(expires=self.reply_deadline)
+        ticket.flow, ticket.sheddable = (Kind.DISCOVERY, next_hop), True
+        # A busy router is asked again before its answers are out. The newest says it all.
+        subject = getattr(message, "target", None), message.find(AddressRegistration) is None
+        ticket.key = source, destination, payload[0], subject
+        if self.admit(ticket, [packet]):
+            # These messages are what repairs contexts that are out of step, so they rely on none.
+            part = OutgoingPacket(packet.encode(), next_hop, use_contexts=False)
+            self.outgoing.append((ticket, [part]))
+            self.counters.packets_sent += 1
 
     def set_usable(self, entry: OwnAddress, usable: bool) -> None:
         if entry.usable != usable:

@@ -3,11 +3,13 @@
 Read RFC 4861 sections 7.2 and 7.3 before editing this.
 """
 
-from collections import deque
+import errno
 from collections.abc import Callable, Iterator
 from enum import StrEnum
 from functools import partial
+from math import inf
 
+from aiolobac.base.backlog import Outcome, Ticket
 from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.addressing import solicited_node
 from aiolobac.ipv6.clock import Timer
@@ -43,7 +45,7 @@ class NeighborEntry:
         self.address = address
         self.link_address = interface.link_address_of(address)
         self.state = NeighborState.STALE if self.link_address else NeighborState.INCOMPLETE
-        self.queue: deque[list[Packet]] = deque()
+        self.queue: dict[Ticket, list[Packet]] = {}
         self._source = interface.addresses.link_local
         self._timer = Timer(interface.clock, self._time_out)
         self._retry = Retry(interface, self._solicit, partial(give_up, self))
@@ -97,14 +99,14 @@ class NeighborEntry:
         else:
             self._enter(NeighborState.STALE)
 
-    def _solicit(self) -> None:
+    def _solicit(self, ticket: Ticket) -> None:
         interface = self._interface
         message = NeighborSolicitation(self.address, options=(interface.link_address_option,))
         if self.link_address:
-            interface.send_nd(message, self.address, self.link_address)
+            interface.send_nd(message, self.address, self.link_address, ticket=ticket)
         else:
             source = self._source if interface.addresses.is_usable(self._source) else None
-            interface.send_nd(message, solicited_node(self.address), source=source)
+            interface.send_nd(message, solicited_node(self.address), source=source, ticket=ticket)
 
 
 class NeighborCache:
@@ -115,14 +117,13 @@ class NeighborCache:
         self._interface, self._unreachable = interface, unreachable
         self._entries: dict[bytes, NeighborEntry] = {}  # the least recently used comes first
         self._waiting: dict[bytes, NeighborEntry] = {}
+        self._expiry = Timer(interface.clock, self.release)
 
     def __iter__(self) -> Iterator[NeighborEntry]:
         return iter(self._entries.values())
 
-    @property
-    def waiting(self) -> int:
-        """Packets held back."""
-        return sum(len(entry.queue) for entry in self._waiting.values())
+    def is_resolving(self) -> bool:
+        return any(entry.link_address is None for entry in self._entries.values())
 
     def has_room(self, address: bytes) -> bool:
         if entry := self._waiting.get(address):
@@ -132,27 +133,43 @@ class NeighborCache:
         known = self._entries.get(address)
         return bool(known.link_address if known else self._interface.link_address_of(address))
 
-    def send(self, address: bytes, fragments: list[Packet]) -> None:
-        if not self.has_room(address):
+    def send(self, address: bytes, fragments: list[Packet], ticket: Ticket) -> None:
+        if ticket.sheddable and not self.has_room(address):
             raise Dropped("nd_queue_full")
+        if len(self._waiting) >= MAX_NEIGHBORS - 1 and not self.has_room(address):
+            raise OSError(errno.ENOBUFS, "too many addresses are being resolved")
+        if not self._interface.admit(ticket, fragments):
+            return
         entry = self._entry(address)
         entry.use(fragments[0].source)
         if entry.link_address and not entry.queue:
-            for fragment in fragments:
-                self._interface.transmit(fragment, entry.link_address)
+            self._interface.transmit(ticket, fragments, entry.link_address)
         else:
-            entry.queue.append(fragments)
+            entry.queue[ticket] = fragments
             self._waiting[address] = entry
 
     def release(self) -> None:
-        """Pass on what waited for neighbours now resolved, as far as the link has room."""
+        """Pass on what waited for neighbours now resolved, and let go of what is given up."""
+        if not self._waiting:
+            return
+        interface, now, deadline = self._interface, self._interface.clock.now, inf
         for entry in list(self._waiting.values()):
-            while entry.link_address and entry.queue and not self._interface.congested:
-                entry.use(entry.queue[0][0].source)
-                for fragment in entry.queue.popleft():
-                    self._interface.transmit(fragment, entry.link_address)
+            for ticket, fragments in list(entry.queue.items()):
+                due = min(ticket.expires, ticket.queued_at + ticket.patience)
+                if due <= now or ticket.outcome is not None:
+                    interface.backlog.settle(ticket, Outcome.EXPIRED)
+                elif entry.link_address:
+                    ticket.patience -= now - ticket.queued_at
+                    entry.use(fragments[0].source)
+                    interface.transmit(ticket, fragments, entry.link_address)
+                else:
+                    deadline = min(deadline, due)
+                    continue
+                del entry.queue[ticket]
             if not entry.queue:
                 del self._waiting[entry.address]
+        if deadline < inf:
+            self._expiry.start_at(deadline)
 
     def learn(self, address: bytes, link_address: bytes) -> None:
         """A solicitation, router advertisement or Redirect has named a link address."""
@@ -175,6 +192,7 @@ class NeighborCache:
     def _give_up(self, entry: NeighborEntry) -> None:
         del self._entries[entry.address]
         self._waiting.pop(entry.address, None)
-        if entry.queue:
-            self._interface.drops["nd_unreachable"] += len(entry.queue)
-        self._unreachable(entry.address, [fragments[0] for fragments in entry.queue])
+        lost = {ticket: parts[0] for ticket, parts in entry.queue.items() if ticket.outcome is None}
+        for ticket in lost:
+            self._interface.backlog.settle(ticket, Outcome.UNREACHABLE)
+        self._unreachable(entry.address, list(lost.values()))

@@ -4,6 +4,7 @@ import errno
 from collections import deque
 from dataclasses import replace
 
+from aiolobac.base.backlog import Kind, Outcome, Ticket
 from aiolobac.base.drops import Dropped
 from aiolobac.base.inet import IPV6_HEADER_SIZE, MIN_MTU, NextHeader
 from aiolobac.ipv6.addressing import LINK_SCOPE, LOOPBACK, UNSPECIFIED, is_multicast, scope, text
@@ -28,7 +29,6 @@ MAX_PATHS = 256
 PATH_MTU_LIFETIME = 600.0  # RFC 8201 section 4
 ERROR_BURST = 10
 ERRORS_PER_SECOND = 2
-REPLY_HEADROOM = 32
 
 _MAX_QUOTED = MIN_MTU - IPV6_HEADER_SIZE - ICMP_HEADER_SIZE
 
@@ -62,40 +62,35 @@ class Output:
             raise OSError(errno.EADDRNOTAVAIL, message)
         return source, next_hop
 
-    def has_room(self, next_hop: NextHop) -> bool:
-        if isinstance(next_hop, ToSelf | ToUplink):
-            return True
-        if self._interface.congested:
-            return False
-        return isinstance(next_hop, ToStation) or self._neighbors.has_room(next_hop.address)
+    def can_hold(self, next_hop: NextHop) -> bool:
+        """Whether address resolution, if it is needed, has room for one more packet."""
+        return not isinstance(next_hop, ToNeighbor) or self._neighbors.has_room(next_hop.address)
 
-    def has_room_for_reply(self, next_hop: NextHop) -> bool:
-        """Replies cannot wait, so they may use some of the link's headroom."""
-        limit = self._interface.parameters.send_queue + REPLY_HEADROOM
-        return isinstance(next_hop, ToSelf | ToUplink) or self._interface.backlog < limit
-
-    def send(self, packet: Packet, next_hop: NextHop) -> None:
+    def send(self, packet: Packet, next_hop: NextHop, ticket: Ticket) -> None:
         """Send a packet of our own, in fragments if its path needs that."""
         interface = self._interface
         mtu = min(interface.mtu, self._path_mtus.get(packet.destination) or interface.mtu)
         if packet.size <= mtu or isinstance(next_hop, ToSelf):
-            self.pass_on([packet], next_hop)
+            self.pass_on([packet], next_hop, ticket)
         else:
             interface.counters.packets_fragmented += 1
-            self.pass_on(fragment(packet, mtu, interface.rng.getrandbits(32)), next_hop)
+            self.pass_on(fragment(packet, mtu, interface.rng.getrandbits(32)), next_hop, ticket)
 
-    def pass_on(self, packets: list[Packet], next_hop: NextHop) -> None:
+    def pass_on(self, packets: list[Packet], next_hop: NextHop, ticket: Ticket) -> None:
         """Hand packets to their next hop as they are."""
+        interface = self._interface
         match next_hop:
             case ToStation(link_address):
-                for packet in packets:
-                    self._interface.transmit(packet, link_address)
+                if interface.admit(ticket, packets):
+                    interface.transmit(ticket, packets, link_address)
             case ToNeighbor(address):
-                self._neighbors.send(address, packets)
+                self._neighbors.send(address, packets, ticket)
             case ToUplink():
-                self._interface.events.extend(UplinkPacket(packet.encode()) for packet in packets)
+                interface.events.extend(UplinkPacket(packet.encode()) for packet in packets)
+                interface.backlog.settle(ticket, Outcome.LEFT, interface.clock.now)
             case ToSelf():
                 self.looped.extend(packets)
+                interface.backlog.settle(ticket, Outcome.LEFT, interface.clock.now)
 
     def lower_path_mtu(self, destination: bytes, mtu: int) -> None:
         if mtu < MIN_MTU:
@@ -104,11 +99,21 @@ class Output:
             self._path_mtus.put(destination, mtu, PATH_MTU_LIFETIME)
 
     def send_icmp(
-        self, message: IcmpMessage, source: bytes, destination: bytes, next_hop: NextHop
+        self,
+        message: IcmpMessage,
+        source: bytes,
+        destination: bytes,
+        next_hop: NextHop,
+        ticket: Ticket | None = None,
     ) -> None:
+        """Without a `ticket` it is a reply, which nobody here waits for."""
+        interface = self._interface
+        if ticket is None:
+            flow = Kind.REPLIES, next_hop, destination
+            ticket = Ticket(flow, expires=interface.reply_deadline, sheddable=True)
         payload = message.encode(source, destination)
-        hop_limit = self._interface.hop_limit
-        self.send(Packet(source, destination, NextHeader.ICMPV6, payload, hop_limit), next_hop)
+        packet = Packet(source, destination, NextHeader.ICMPV6, payload, interface.hop_limit)
+        self.send(packet, next_hop, ticket)
 
     def route_reply(self, request: Packet) -> tuple[bytes, NextHop]:
         """The way back to a sender, from the address that it used if that is ours."""
@@ -136,7 +141,7 @@ class Output:
 
     def _within_rate(self, next_hop: NextHop) -> bool:
         limit = self._uplink_errors if isinstance(next_hop, ToUplink) else self._link_errors
-        return self.has_room_for_reply(next_hop) and limit.allow()
+        return limit.allow()
 
     @staticmethod
     def _is_direct(destination: bytes, next_hop: NextHop) -> bool:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from ipaddress import IPv6Network
 from typing import Protocol
 
+from aiolobac.base.backlog import Backlog
 from aiolobac.lowpan.link import LinkProfile
-
-MAX_QUEUED_ND = 160
 
 
 class LinkState(Protocol):
@@ -20,16 +19,16 @@ class LinkState(Protocol):
     def joined(self) -> bool: ...
 
     @property
-    def backlog(self) -> int: ...
-
-    @property
-    def urgent_backlog(self) -> int: ...
+    def backlog(self) -> Backlog: ...
 
     @property
     def round_trip(self) -> float: ...
 
     @property
-    def rivals(self) -> int: ...
+    def stations(self) -> tuple[int, ...]: ...
+
+    @property
+    def octets_per_second(self) -> float: ...
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -47,7 +46,6 @@ class Parameters:
 
     secret: Callable[[], bytes]
     """Gives the RFC 7217 key. It is not called until an address needs it."""
-    send_queue: int = 32
     router_discovery: bool = True
     autoconf: bool = True
     mac_derived: bool = False

@@ -7,6 +7,7 @@ and a new `deadline`, at which the caller owes a call of `advance`.
 import errno
 from random import Random
 
+from aiolobac.base.backlog import Ticket
 from aiolobac.base.drops import Dropped
 from aiolobac.base.inet import NextHeader
 from aiolobac.ipv6.addressing import LINK_SCOPE, LOOPBACK, UNSPECIFIED, is_multicast, scope
@@ -21,7 +22,7 @@ from aiolobac.ipv6.neighbors import NeighborCache
 from aiolobac.ipv6.output import Output
 from aiolobac.ipv6.parameters import LinkState, Parameters
 from aiolobac.ipv6.ports import PortTable
-from aiolobac.ipv6.router.forwarding import Forwarder
+from aiolobac.ipv6.router.forwarding import Forwarder, flow_of
 from aiolobac.ipv6.router.registry import Registry
 from aiolobac.ipv6.router.role import Router
 from aiolobac.ipv6.wire.icmp import Echo
@@ -63,8 +64,7 @@ class Stack:
         """Infinity if no timer runs."""
         return self.interface.clock.deadline
 
-    def packets_to_send(self) -> list[OutgoingPacket]:
-        """Call this also when the link's backlog has fallen."""
+    def packets_to_send(self) -> list[tuple[Ticket, list[OutgoingPacket]]]:
         self.neighbors.release()
         packets, self.interface.outgoing = self.interface.outgoing, []
         return packets
@@ -89,33 +89,42 @@ class Stack:
         self._receive(data, source, self.interface.profile.is_multicast(destination), now)
 
     def receive_from_uplink(self, data: bytes, now: float) -> None:
-        self._receive(data, None, False, now)
+        flow = flow_of(None, data[8:24], data[24:40], data[6] if data[6:] else 0, data[40:44])
+        if self.interface.backlog.is_full(flow):  # a flood is shed at a glance
+            self.interface.drops["uplink_queue_full"] += 1
+        else:
+            self._receive(data, None, False, now)
 
     # What the application asks for. Each raises `OSError` if there is no way to `destination`.
 
-    def has_room(self, source: bytes | None, destination: bytes, now: float) -> bool:
-        """Whether a packet could be sent now. One that is sent without room may be dropped."""
+    def can_hold(self, source: bytes | None, destination: bytes, now: float) -> bool:
+        """Whether a packet could wait for its next hop's address, should it have to."""
         self.advance(now)
-        return self._output.has_room(self._output.route(source, destination)[1])
+        return self._output.can_hold(self._output.route(source, destination)[1])
 
     def source_for(self, destination: bytes) -> bytes:
         return self._output.route(None, destination)[0]
 
     def send_udp(
-        self, message: UdpMessage, source: bytes | None, destination: bytes, now: float
+        self,
+        message: UdpMessage,
+        source: bytes | None,
+        destination: bytes,
+        ticket: Ticket,
+        now: float,
     ) -> None:
         self.advance(now)
         source, next_hop = self._output.route(source, destination)
         payload = message.encode(source, destination)
         packet = Packet(source, destination, NextHeader.UDP, payload, self.interface.hop_limit)
-        self._output.send(packet, next_hop)
+        self._output.send(packet, next_hop, ticket)
         self.interface.counters.datagrams_sent += 1
         self._take_looped()
 
-    def send_echo(self, echo: Echo, destination: bytes, now: float) -> None:
+    def send_echo(self, echo: Echo, destination: bytes, ticket: Ticket, now: float) -> None:
         self.advance(now)
         source, next_hop = self._output.route(None, destination)
-        self._output.send_icmp(echo.to_icmp(), source, destination, next_hop)
+        self._output.send_icmp(echo.to_icmp(), source, destination, next_hop, ticket)
         self._take_looped()
 
     def leave(self, now: float) -> None:

@@ -7,17 +7,12 @@ from typing import Any, cast
 from aiolobac.base.drops import Dropped
 from aiolobac.base.errors import PortError, SettingsError
 from aiolobac.base.events import LinkEvent, LinkEventKind
+from aiolobac.base.queue import Entry
 from aiolobac.ieee802154.device import Device, DeviceConfig
 from aiolobac.ieee802154.frames import OCTETS_PER_SECOND
 from aiolobac.ieee802154.profile import WpanProfile, is_multicast
 from aiolobac.ieee802154.transmitter import INTERFRAME_SPACING, Transmitter
-from aiolobac.link.interface import (
-    QUEUE_HEADROOM,
-    URGENT_QUEUE_LIMIT,
-    Link,
-    LinkListener,
-    LinkStatistics,
-)
+from aiolobac.link.interface import Link, LinkListener, LinkStatistics
 from aiolobac.link.log import LinkLog
 from aiolobac.link.opening import open_port
 from aiolobac.link.transport import Connector, PortRequest
@@ -41,6 +36,7 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
         contexts: ContextTable,
         rng: Random,
     ) -> None:
+        super().__init__(settings.send_queue)
         self._connector = connector
         self._url = url
         self._log = LinkLog(url)
@@ -50,12 +46,7 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
         self._listener: LinkListener | None = None
         self._transport: asyncio.DatagramTransport | None = None
         self._closed = asyncio.Event()
-        self._transmitter = Transmitter(
-            self._device,
-            retries=settings.frame_retries,
-            data_limit=settings.send_queue + QUEUE_HEADROOM,
-            urgent_limit=URGENT_QUEUE_LIMIT,
-        )
+        self._transmitter = Transmitter(self._device, retries=settings.frame_retries)
         self._pacer: asyncio.Handle | None = None
         self._announcer: asyncio.Handle | None = None
 
@@ -65,20 +56,17 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
         self._announce()
         self._loop.call_soon(self._report_joined)
 
-    def send(self, outgoing: OutgoingPacket) -> None:
-        if self._listener is None:
-            self._device.drops["closed_unsent"] += 1
-        else:
-            self._transmitter.send(outgoing)
-            self._wake()
+    def to_part(self, outgoing: OutgoingPacket) -> OutgoingPacket:
+        return outgoing
 
-    @property
-    def backlog(self) -> int:
-        return self._transmitter.backlog
+    def enqueue(self, entry: Entry) -> None:
+        self._transmitter.queue.put(entry, self._loop.time())
+        self._report_settled()
+        self._wake()
 
-    @property
-    def urgent_backlog(self) -> int:
-        return self._transmitter.urgent_backlog
+    def withdraw(self, number: int) -> None:
+        self._transmitter.queue.withdraw(number)
+        self._report_settled()
 
     @property
     def joined(self) -> bool:
@@ -97,7 +85,6 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
         return LinkStatistics(
             frames_sent=self._transmitter.frames_sent,
             frames_received=self._device.frames_received,
-            backlog=self.backlog,
             drops=dict(self._device.drops),
         )
 
@@ -148,23 +135,22 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
             self._pacer = self._loop.call_soon(self._send_next_frame)
 
     def _send_next_frame(self) -> None:
-        backlog, self._pacer = self.backlog, None
-        if transmission := self._transmitter.next_frame():
+        self._pacer = None
+        if transmission := self._transmitter.next_frame(self._loop.time()):
             frame, busy = transmission
             self._pacer = self._loop.call_later(busy, self._send_next_frame)
             self._transmit(frame)
-        self._report_drained(backlog)
+        self._report_settled()
 
     def _acknowledge(self, sequence: int) -> None:
-        backlog = self.backlog
         if self._pacer is not None and self._transmitter.acknowledge(sequence):
             self._pacer.cancel()
             self._pacer = self._loop.call_later(INTERFRAME_SPACING, self._send_next_frame)
-            self._report_drained(backlog)
 
-    def _report_drained(self, earlier_backlog: int) -> None:
-        if self.backlog < earlier_backlog and self._listener is not None:
-            self._listener.link_drained()
+    def _report_settled(self) -> None:
+        settled = self._transmitter.queue.settled
+        while settled:
+            self.backlog.report(settled.pop(0))
 
     def _announce(self) -> None:
         self._announcer = None
@@ -189,6 +175,7 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
             if handle is not None:
                 handle.cancel()
         self._transmitter.clear()
+        self.backlog.close()
 
 
 def _device_config(settings: Settings, rng: Random) -> DeviceConfig:

@@ -3,23 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
-from aiolobac.ipv6.parameters import MAX_QUEUED_ND
+from aiolobac.base.backlog import Backlog, Ticket
+from aiolobac.link.senders import WaitingSenders
 
 if TYPE_CHECKING:
     from aiolobac.base.events import LinkEvent
+    from aiolobac.base.queue import Entry
     from aiolobac.lowpan.link import LinkProfile, OutgoingPacket
     from aiolobac.mstp.statistics import RingStatistics
-
-QUEUE_HEADROOM = 64
-"""Packets that a link holds beyond `send_queue`, for what cannot wait for room: replies
-that the stack makes itself, and the later fragments of a datagram."""
-
-URGENT_QUEUE_LIMIT = MAX_QUEUED_ND
-"""Urgent packets that a link holds: enough for a router to answer a whole segment at once."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -27,7 +22,6 @@ class LinkStatistics:
     frames_sent: int
     """Frames with data; tokens and polls are counted in `ring`."""
     frames_received: int
-    backlog: int
     drops: Mapping[str, int]
     ring: RingStatistics | None = None
     """None on a link without a token."""
@@ -42,9 +36,6 @@ class LinkListener(Protocol):
     def link_event(self, event: LinkEvent) -> None:
         """The link has news, which it has already logged. `Link.joined` may have changed."""
 
-    def link_drained(self) -> None:
-        """`Link.backlog` has fallen."""
-
     def link_failed(self, error: Exception) -> None:
         """The link is dead for good. No further call follows."""
 
@@ -55,6 +46,10 @@ class Link(ABC):
     profile: LinkProfile
     """Set by `open`."""
 
+    def __init__(self, room: int) -> None:
+        self.backlog = Backlog(room, self)
+        self.senders = WaitingSenders(self.backlog)
+
     @abstractmethod
     async def open(self, listener: LinkListener) -> None:
         """Open the port and settle our address.
@@ -63,19 +58,20 @@ class Link(ABC):
         returns. Whatever happens here, the caller must call `aclose`.
         """
 
-    @abstractmethod
-    def send(self, outgoing: OutgoingPacket) -> None:
-        """Queue a packet, or count it as dropped if the queue and its headroom are full."""
+    def send(self, ticket: Ticket, packets: Sequence[OutgoingPacket]) -> None:
+        """Queue a packet or its fragments, on a ticket that `backlog` has admitted."""
+        self.backlog.submit(ticket, tuple(map(self.to_part, packets)))
 
-    @property
     @abstractmethod
-    def backlog(self) -> int:
-        """Packets queued and not yet sent."""
+    def to_part(self, outgoing: OutgoingPacket) -> Any:
+        """The packet as this link's queue holds it."""
 
-    @property
     @abstractmethod
-    def urgent_backlog(self) -> int:
-        """The urgent ones among them, which leave in the order that they came."""
+    def enqueue(self, entry: Entry) -> None:
+        """Put an entry in the queue, and later tell `backlog.report` what became of it."""
+
+    @abstractmethod
+    def withdraw(self, number: int) -> None: ...
 
     @property
     @abstractmethod
@@ -88,9 +84,14 @@ class Link(ABC):
         """A generous estimate, in seconds, for a short request and its answer just now."""
 
     @property
-    def rivals(self) -> int:
-        """How many others may be waiting with us for a neighbour that answers one at a time."""
-        return 0
+    def responsive(self) -> bool:
+        """False while the link's worker process is stopped or stuck."""
+        return True
+
+    @property
+    def stations(self) -> tuple[int, ...]:
+        """The others that take turns with us, on a link that has turns."""
+        return ()
 
     @property
     @abstractmethod

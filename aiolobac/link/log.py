@@ -11,7 +11,8 @@ MAX_TOPICS = 64
 
 logger = logging.getLogger("aiolobac.link")
 
-_ROUTINE = frozenset({LinkEventKind.JOINED, LinkEventKind.PORT_RESTORED})
+_OF_OTHERS = frozenset({LinkEventKind.STATION_JOINED, LinkEventKind.STATION_LEFT})
+_ROUTINE = _OF_OTHERS | {LinkEventKind.JOINED, LinkEventKind.PORT_RESTORED}
 
 
 class LinkLog:
@@ -27,7 +28,8 @@ class LinkLog:
         first = event.kind is LinkEventKind.SOLE_MASTER and not self._had_company
         self._had_company |= event.kind is LinkEventKind.JOINED
         level = logging.INFO if first or event.kind in _ROUTINE else logging.WARNING
-        self._log(logger, (event.kind, level), level, f"{self._name}: {event.message}")
+        topic = event if event.kind in _OF_OTHERS else (event.kind, level)
+        self._log(logger, topic, level, f"{self._name}: {event.message}")
 
     def record(self, logger_name: str, level: int, message: str) -> None:
         self._log(logging.getLogger(logger_name), message, level, message)

@@ -49,8 +49,6 @@ class OutgoingPacket:
 
     packet: bytes
     next_hop: bytes
-    urgent: bool = False
-    """Goes ahead of queued data, so that bulk traffic cannot starve neighbour discovery."""
     use_contexts: bool = True
     """False where the receiver may not have our contexts yet (RFC 6775 section 7.2)."""
     use_ghc: bool = False

@@ -6,7 +6,6 @@ newcomers with one address would answer in step and never hear each other, so ou
 answers are each held back for a random moment.
 """
 
-from collections.abc import Collection
 from random import Random
 
 from aiolobac.mstp.frames import REQUEST_TYPES, Frame, FrameType
@@ -14,8 +13,6 @@ from aiolobac.mstp.frames import REQUEST_TYPES, Frame, FrameType
 T_LISTEN = 0.25
 MAX_HESITATION = 0.005  # with the turnaround at 9600 bit/s, still well inside Tusage_delay
 HESITANT_TOKENS = 4
-T_CONFLICT_MEMORY = 60.0
-FIRST_AUTOMATIC_ADDRESS = 64  # by convention, lower ones are set by hand
 
 
 class Admission:
@@ -25,7 +22,6 @@ class Admission:
         # A chosen address yields to a configured one, which gets the first poll to itself.
         self._polls_to_skip = int(automatic)
         self._hesitant_tokens = HESITANT_TOKENS
-        self._last_sighting: float | None = None
         self.listening = True
         """True until we first speak."""
 
@@ -49,16 +45,3 @@ class Admission:
         if frame.frame_type == FrameType.TOKEN and self._hesitant_tokens:
             self._hesitant_tokens -= 1
         return self._rng.uniform(0, MAX_HESITATION)
-
-    def proves_conflict(self, now: float, *, in_ring: bool) -> bool:
-        """Weigh a frame that bears our address and is not ours."""
-        # Noise can forge a header, whose CRC has only eight bits, so a member needs two.
-        last, self._last_sighting = self._last_sighting, now
-        return not in_ring or (last is not None and now - last < T_CONFLICT_MEMORY)
-
-
-def choose_address(rng: Random, highest: int, taken: Collection[int]) -> int | None:
-    """A random master address that is not known to be taken."""
-    free = [address for address in range(highest + 1) if address not in taken]
-    preferred = [address for address in free if address >= FIRST_AUTOMATIC_ADDRESS]
-    return rng.choice(preferred or free) if free else None

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.mstp.frames import MAX_MASTER, Frame, FrameType
+from aiolobac.mstp.membership import Membership
 from aiolobac.mstp.statistics import RingState
 from aiolobac.mstp.timing import N_POLL
 
@@ -38,6 +39,7 @@ class Diagnosis:
         self.highest_polled = -1
         self._last_token: float | None = None
         self._masters: dict[int, float] = {}  # when each was last heard; 255 at most
+        self._membership = Membership()
         self._hidden_master = max_master
         self._unrewarded_polls = 0
         self._rounds_without_poll = 0
@@ -86,6 +88,7 @@ class Diagnosis:
         persistent = self._garbage >= GARBAGE_OCTETS and now - self._garbage_since >= T_GARBAGE
         if persistent and not self._garbage_reported:
             self._garbage_reported = True
+            self.token_lost("no frame is valid")
             self._tell(
                 LinkEventKind.NO_VALID_FRAMES,
                 f"octets arrive but no frame is valid: the baud rate is wrong (ours is "
@@ -119,24 +122,34 @@ class Diagnosis:
         if self.state is not RingState.JOINED:
             self.state = RingState.JOINED
             self._tell(LinkEventKind.JOINED, f"joined the ring as station {self.mac}")
+        if now >= self._membership.due:
+            self._call_roll(now)
 
     def token_lost(self, reason: str = "the bus has fallen silent") -> None:
         if self.state is RingState.JOINED:
             self._counts["tokens_lost"] += 1
             self._tell(LinkEventKind.TOKEN_LOST, f"token lost: {reason}")
             self.state, self._last_token = RingState.JOINING, None
+            self._membership.interrupt()
 
-    def frame_sent(self, *, sole_master: bool) -> None:
+    def frame_sent(self, now: float, *, sole_master: bool) -> None:
         if not sole_master:
             if self.state is not RingState.JOINED:
                 self.state = RingState.JOINING
-        elif self.state is not RingState.SOLE_MASTER:
+            return
+        if now >= self._membership.due:
+            self._call_roll(now)
+        if self.state is not RingState.SOLE_MASTER:
             self.state, self.rotation, self._last_token = RingState.SOLE_MASTER, None, None
             self._tell(
                 LinkEventKind.SOLE_MASTER,
                 f"station {self.mac} is the sole master: nobody answers its polls of "
                 f"addresses 0 to {self._max_master}",
             )
+
+    def _call_roll(self, now: float) -> None:
+        for event in self._membership.roll_call(self._masters, now):
+            self._report(event)
 
     def _passed_over(self, predecessor: int) -> None:
         if self.state is RingState.JOINED:

@@ -19,6 +19,7 @@ from enum import Enum, auto
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
+from aiolobac.base.queue import Place, SendQueue
 from aiolobac.mstp import timing
 from aiolobac.mstp.frames import (
     BROADCAST,
@@ -31,10 +32,14 @@ from aiolobac.mstp.frames import (
     with_octets,
 )
 from aiolobac.mstp.line import Line
-from aiolobac.mstp.service import QueuedFrame, SendQueue
 
 T_POSTPONE = timing.T_REPLY_DELAY - 0.050  # early enough to cross a slow adapter in time
 T_HOLD = timing.T_NO_TOKEN - 0.050  # after this, others may be about to replace our token
+GUEST_OCTETS = 750
+"""After this much with one token, forwarded packets wait for the next, whatever Max_Info_Frames."""
+
+# Some devices answer with their first segment, which expects a reply. We still hold the token.
+_TAKEN_AS_REPLY = REPLY_TYPES | (REQUEST_TYPES - {FrameType.TEST_REQUEST})
 
 
 class State(Enum):
@@ -61,7 +66,8 @@ class MasterParameters:
 class Transmission(NamedTuple):
     frame: Frame
     not_after: float
-    queued: QueuedFrame | None = None
+    place: Place | None = None
+    """The entry that the frame is a part of. It stays in the queue until the frame is written."""
 
 
 class MasterClient(Protocol):
@@ -108,7 +114,7 @@ class Master:
         # DoneInitializing
         self.this_station = self.next_station = self._poll_station = this_station
         self._token_count = timing.N_POLL
-        self._frame_count = self._retry_count = 0
+        self._frame_count = self._retry_count = self._octet_count = 0
         self.sole_master = False
         self.state = State.IDLE
         self.timeout = timing.T_NO_TOKEN
@@ -168,14 +174,23 @@ class Master:
         if self.state is State.USE_TOKEN:
             self._use_token()
 
-    def reply(self, queued: QueuedFrame) -> bool:
-        """Offer the reply to the request delivered last, and learn whether it is in time."""
-        frame = queued.frame
-        if self.state is not State.ANSWER_DATA_REQUEST or frame.destination != self._requester:
-            return False
-        self._send(frame, queued)  # Reply
-        self._enter_idle()
-        return True
+    def reply(self, place: Place) -> None:
+        """Offer the reply to the request delivered last. If it is late, it waits for a token."""
+        if self.state is State.ANSWER_DATA_REQUEST and place.part.destination == self._requester:
+            self._send(place.part, place)  # Reply
+            self._enter_idle()
+
+    def queue_changed(self) -> None:
+        """Choose again, if the frame that we chose has not been written yet."""
+        if self.transmission is None or (place := self.transmission.place) is None:
+            return
+        if self.state in _SENDING_DATA:
+            self._frame_count -= 1
+            self.transmission = None
+            self._use_token()
+        elif not self._queue.get(place.entry.number) or place.part is not self.transmission.frame:
+            self.state = State.ANSWER_DATA_REQUEST
+            self.postpone()
 
     def postpone(self) -> None:
         if self.state is State.ANSWER_DATA_REQUEST:  # DeferredReply
@@ -185,6 +200,8 @@ class Master:
 
     def sent(self) -> None:
         """The transmission has been written."""
+        assert self.transmission is not None
+        self._octet_count += len(self.transmission.frame.data)
         self.transmission = None
         self._window = T_HOLD
         if self.state is State.DONE_WITH_TOKEN:
@@ -192,8 +209,6 @@ class Master:
 
     def forgo(self) -> None:
         """Keep silent instead of making the transmission."""
-        if self.transmission is not None and self.transmission.queued is not None:
-            self._queue.put_back(self.transmission.queued)
         self._counts["turns_forgone"] += 1
         self.transmission = None
         self.stand_down()
@@ -204,8 +219,8 @@ class Master:
         if self.sole_master:
             self.transmission = None
             self.stand_down()
-        elif self.transmission is not None and self.state in _SENDING_DATA:
-            self._use_token()
+        else:
+            self.queue_changed()
 
     def stand_down(self) -> None:
         """Give up the token, if we have it, since there may be another."""
@@ -250,13 +265,16 @@ class Master:
             self.postpone()  # nobody will reply, so do not keep the bus waiting
 
     def _use_token(self) -> None:
-        queued = self._queue.take()
-        if queued is None:  # NothingToSend
+        place = self._queue.head(self._line.clear_at)
+        if not self._frame_count:
+            self._octet_count = 0
+        if place is None or (place.entry.is_guest and self._octet_count >= GUEST_OCTETS):
+            # NothingToSend
             self._frame_count = self._parameters.max_info_frames
             self._done_with_token()
             return
-        frame = queued.frame
-        self._send(frame, queued)
+        frame = place.part
+        self._send(frame, place)
         self._frame_count += 1
         if frame.frame_type in REQUEST_TYPES and frame.destination != BROADCAST:
             self._enter(State.WAIT_FOR_REPLY, timing.T_REPLY_TIMEOUT)  # SendAndWait
@@ -265,7 +283,7 @@ class Master:
 
     def _wait_for_reply(self, frame: Frame) -> None:
         for_us = frame.destination == self.this_station
-        if for_us and frame.frame_type in REPLY_TYPES:  # ReceivedReply
+        if for_us and frame.frame_type in _TAKEN_AS_REPLY:  # ReceivedReply
             self._client.deliver(frame)
             self._done_with_token()
         elif for_us and frame.frame_type == FrameType.REPLY_POSTPONED:  # ReceivedPostpone
@@ -370,5 +388,5 @@ class Master:
     def _send_control(self, frame_type: int, destination: int) -> None:
         self._send(_control_frame(frame_type, destination, self.this_station))
 
-    def _send(self, frame: Frame, queued: QueuedFrame | None = None) -> None:
-        self.transmission = Transmission(frame, self._line.earliest + self._window, queued)
+    def _send(self, frame: Frame, place: Place | None = None) -> None:
+        self.transmission = Transmission(frame, self._line.earliest + self._window, place)

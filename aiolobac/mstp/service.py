@@ -1,25 +1,26 @@
 """The MAC's data service (RFC 8163 Appendix A): what its client asks, and what it is told."""
 
-from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 from aiolobac.base.events import LinkEvent
+from aiolobac.base.queue import Entry, Settled
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
 
 
-@dataclass(frozen=True, slots=True)
-class DataRequest:
-    """MA-DATA.request. Each is answered by one `DataConfirm`, which lets the client bound them."""
+class DataRequest(NamedTuple):
+    """MA-DATA.request. It reaches the MAC as a part of a queue's `Entry`."""
 
     frame_type: int
     destination: int
     data: bytes
-    lane: int = 0
-    """Lanes take turns, so that one kind of traffic cannot starve another."""
     reply_to: int | None = None
     """The `request_id` that this answers. In time, it needs no token; late, it waits for one."""
+
+
+class Withdraw(NamedTuple):
+    number: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +38,13 @@ class Accept:
 
 
 @dataclass(frozen=True, slots=True)
+class Capture:
+    """Report every frame as `Captured`, or stop doing so."""
+
+    wanted: bool
+
+
+@dataclass(frozen=True, slots=True)
 class DataIndication:
     """MA-DATA.indication."""
 
@@ -46,13 +54,12 @@ class DataIndication:
     data: bytes
     request_id: int | None = None
     """Set if the sender is holding the bus for our reply."""
+    received_at: float = field(default=0.0, compare=False, repr=False)
+    """The loop's time when the MAC read it, which for a blocked program may be long ago."""
 
-
-@dataclass(frozen=True, slots=True)
-class DataConfirm:
-    """One request of this lane has been written to the port."""
-
-    lane: int
+    def __reduce__(self) -> tuple[object, ...]:  # the default is slow, and a token may wait
+        fields = self.frame_type, self.destination, self.source, self.data, self.request_id
+        return DataIndication, (*fields, self.received_at)
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,40 +77,5 @@ class Captured:
     frame: Frame | InvalidFrame
 
 
-Command: TypeAlias = DataRequest | Postpone | Accept
-Event: TypeAlias = DataIndication | DataConfirm | AddressSettled | Captured | LinkEvent
-
-
-class QueuedFrame(NamedTuple):
-    """A request, encoded beforehand so that the token does not wait for that."""
-
-    frame: Frame
-    lane: int
-
-
-class SendQueue:
-    """Frames that wait for the token. The client bounds it, by counting confirmations."""
-
-    def __init__(self) -> None:
-        self._lanes: dict[int, deque[QueuedFrame]] = {}  # in the order of their turns
-
-    def __bool__(self) -> bool:
-        return bool(self._lanes)
-
-    def put(self, queued: QueuedFrame) -> None:
-        self._lanes.setdefault(queued.lane, deque()).append(queued)
-
-    def put_back(self, queued: QueuedFrame) -> None:
-        self._lanes.setdefault(queued.lane, deque()).appendleft(queued)
-
-    def clear(self) -> None:
-        self._lanes.clear()
-
-    def take(self) -> QueuedFrame | None:
-        for lane, frames in self._lanes.items():
-            del self._lanes[lane]
-            queued = frames.popleft()
-            if frames:
-                self._lanes[lane] = frames
-            return queued
-        return None
+Command: TypeAlias = Entry | Withdraw | Postpone | Accept | Capture
+Event: TypeAlias = DataIndication | Settled | AddressSettled | Captured | LinkEvent

@@ -1,32 +1,29 @@
-"""One MS/TP station: the receiver and the master node, with what a host needs around them.
+"""One MS/TP station: it joins what is heard, and the queue, to the master node.
 
 Drive it with `receive`, `submit` and `handle_timer`. After each, make the `transmission` if
-there is one, take the `events`, and come back at the `deadline`.
+there is one, `take_events`, and come back at the `deadline`. The queue has a deadline of its own,
+for `expire`.
 """
 
 from collections import Counter
 from dataclasses import dataclass, field
 from random import Random
 
+from aiolobac.base.delays import DelayMeter
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.events import LinkEvent, LinkEventKind
+from aiolobac.base.queue import Entry, SendQueue
 from aiolobac.mstp import service, timing
-from aiolobac.mstp.admission import MAX_HESITATION, Admission, choose_address
+from aiolobac.mstp.address import AddressSearch, ConflictJudge
+from aiolobac.mstp.admission import MAX_HESITATION, Admission
 from aiolobac.mstp.conversation import Conversation
 from aiolobac.mstp.diagnosis import Diagnosis
-from aiolobac.mstp.echo import EchoFilter
-from aiolobac.mstp.frames import (
-    BROADCAST,
-    HEADER_SIZE,
-    SOURCE_OFFSET,
-    Frame,
-    FrameType,
-    with_octets,
-)
+from aiolobac.mstp.frames import BROADCAST, Frame, FrameType, with_octets
+from aiolobac.mstp.hearing import Hearing
 from aiolobac.mstp.line import Line
 from aiolobac.mstp.master import Master, MasterParameters, State, Transmission
-from aiolobac.mstp.receiver import InvalidFrame, Receiver
-from aiolobac.mstp.statistics import DelayMeter, RingState, RingStatistics
+from aiolobac.mstp.receiver import InvalidFrame
+from aiolobac.mstp.statistics import RingState, RingStatistics
 
 T_NOISE_GUARD = 0.006
 """Silence to wait for after noise. It reaches a host in batches, whose gaps mean nothing."""
@@ -43,7 +40,6 @@ class StationConfig:
     baud: int = 115200
     master: MasterParameters = field(default_factory=MasterParameters)
     draft: bool = False
-    capture: bool = False
 
 
 class Station:
@@ -51,19 +47,17 @@ class Station:
         self._config = config
         self._rng = rng
         self.events: list[service.Event] = []
-        """The owner empties this after every call, which bounds it."""
         self.drops: DropCounter = Counter()
+        self.queue = SendQueue()
         self._counts: Counter[str] = Counter()
         self._delays = DelayMeter()
-        self._queue = service.SendQueue()
         self._accepted: frozenset[int] = frozenset()
+        self._capturing = False
         self._request_id = rng.getrandbits(32)  # so that a restart does not reuse them
-        self._receiver = Receiver(draft=config.draft)
-        self._echo = EchoFilter()
+        self._hearing = Hearing(draft=config.draft)
+        self._receiver = self._hearing.receiver
         self._conversation = Conversation()
-        self._choosing = config.mac is None
-        self._taken: set[int] = set()
-        self._highest_usable = config.master.max_master
+        self._search = AddressSearch(rng, config.master.max_master) if config.mac is None else None
         self._muted = False
         self.mac = config.mac or 0
         self.restart(now)
@@ -71,31 +65,32 @@ class Station:
     def restart(self, now: float) -> None:
         """Start by listening, as on a port that has just been opened. Queued frames stay."""
         config = self._config
-        if self._choosing:
-            choice = choose_address(self._rng, self._highest_usable, self._taken)
+        if self._search:
+            choice = self._search.choose()
             self._muted = choice is None
             self.mac = self.mac if choice is None else choice
         self.line = Line(config.baud, now)
-        self._master = Master(self.mac, config.master, self.line, self._queue, self, self._counts)
-        self._admission = Admission(self._rng, now, automatic=self._choosing)
+        self._master = Master(self.mac, config.master, self.line, self.queue, self, self._counts)
+        self._admission = Admission(self._rng, now, automatic=self._search is not None)
+        self._judge = ConflictJudge()
         self._diagnosis = Diagnosis(
             self.mac, config.baud, config.master.max_master, self._report, self._counts
         )
         self._previous: Frame | None = None
-        self._heard_at = now
-        self._echo_so_far = 0
         self._asked_at: float | None = None
+        self.queue.stall(now)
 
-    def suspend(self) -> None:
+    def suspend(self, now: float) -> None:
         """The port is gone. Nothing more happens until `restart`."""
         self._master.stop_waiting()
         self._forgo()
-        self._abort_frame()
+        self._frame_aborted(self._hearing.abort())
         self._diagnosis.state = RingState.OFFLINE
+        self.queue.stall(now)
 
     def leave(self) -> None:
         """Take no further turn. One that has begun goes on while `busy`."""
-        self._muted, self._choosing = True, False
+        self._muted, self._search = True, None
         self._master.finish()
 
     # What the owner asks
@@ -113,7 +108,7 @@ class Station:
             return NEVER
         deadline = self.line.silent_since + master.timeout
         if self._receiver.partial:
-            return min(deadline, self._heard_at + timing.T_FRAME_ABORT)
+            return min(deadline, self._hearing.heard_at + timing.T_FRAME_ABORT)
         return deadline
 
     @property
@@ -137,6 +132,15 @@ class Station:
     def rotation(self) -> float | None:
         return self._diagnosis.rotation
 
+    def stations(self, now: float) -> tuple[int, ...]:
+        return self._diagnosis.stations(now)
+
+    def take_events(self) -> list[service.Event]:
+        events: list[service.Event] = [*self.queue.settled, *self.events]
+        self.queue.settled.clear()
+        self.events.clear()
+        return events
+
     def statistics(self, now: float) -> RingStatistics:
         successor = self._master.next_station
         return RingStatistics(
@@ -145,8 +149,7 @@ class Station:
             stations=self._diagnosis.stations(now),
             rotation=self._diagnosis.rotation,
             answer_delay=self._delays.summary(),
-            echo=self._echo.detected,
-            late_answers=self._delays.late,
+            echo=self._hearing.echo.detected,
             noise_octets=self._receiver.noise,
             **self._counts,
         )
@@ -155,58 +158,45 @@ class Station:
 
     def receive(self, octets: bytes, now: float, earliest: float) -> None:
         """Take octets that were read at `now`, and cannot have arrived before `earliest`."""
-        receiver, line = self._receiver, self.line
+        hearing, receiver, line = self._hearing, self._receiver, self.line
         self._master.stop_waiting()  # so that these octets bear on a transmission as usual
-        if receiver.partial and earliest - self._heard_at > timing.T_FRAME_ABORT:
-            self._abort_frame()
-        self._heard_at = now
-        line.heard(now, earliest)
+        if receiver.partial and earliest - hearing.heard_at > timing.T_FRAME_ABORT:
+            self._frame_aborted(hearing.abort())
         noise = receiver.noise
-        frames = receiver.feed(octets)
-
-        # Our echo must not pass for the successor using the token (EventCount).
-        foreign, echo = len(octets) + self._echo_so_far, self._echo
-        self._echo_so_far = 0
-        for frame in frames:
-            if self._bears_our_address(frame.octets) and echo.consume(frame.octets, earliest):
-                foreign -= len(frame.octets)
-            elif isinstance(frame, Frame):
-                echo.frames_heard += 1
+        for frame in hearing.feed(octets, self.mac, line, now, earliest):
+            if isinstance(frame, Frame):
                 self._frame_received(frame, now)
             else:
                 self._invalid_frame_received(frame, now)
-        if (partial := receiver.partial) and echo.is_arriving(partial, earliest):
-            self._echo_so_far = len(partial)
-        elif len(partial) > (SOURCE_OFFSET if now < line.sent_until else 0):
-            # Someone else has started to speak. While we still send, there is time to be sure.
+        if hearing.stranger_speaks:
             self._forgo()
-        line.event_count += foreign - self._echo_so_far
         if line.event_count > timing.N_MIN_OCTETS:
             self._master.line_active()
-
         if receiver.noise > noise:
             self._noise_heard(receiver.noise - noise, now)
-        if receiver.pads:
-            line.expect_pads()
 
     def submit(self, command: service.Command, now: float) -> None:
         match command:
-            case service.DataRequest(frame_type, destination, data, lane, reply_to):
-                frame = Frame(frame_type, destination, self.mac, data)
-                queued = service.QueuedFrame(with_octets(frame, draft=self._config.draft), lane)
-                if reply_to != self._request_id or not self._master.reply(queued):
-                    self._queue.put(queued)
-                self._conversation.requested(now)
-                self._master.stop_waiting()
+            case Entry():
+                self._enqueue(command, now)
+            case service.Withdraw(number):
+                self.queue.withdraw(number)
+                self._master.queue_changed()
             case service.Postpone(request_id) if request_id == self._request_id:
                 self._master.postpone()
             case service.Accept(frame_types):
                 self._accepted = frame_types
+            case service.Capture(wanted):
+                self._capturing = wanted
+
+    def expire(self, now: float) -> None:
+        self.queue.expire(now)
+        self._master.queue_changed()
 
     def handle_timer(self, now: float) -> None:
         """Act on whatever has fallen due. The port must have been read dry first."""
-        if self._receiver.partial and now >= self._heard_at + timing.T_FRAME_ABORT:
-            self._abort_frame()
+        if self._receiver.partial and now >= self._hearing.heard_at + timing.T_FRAME_ABORT:
+            self._frame_aborted(self._hearing.abort())
         master = self._master
         if master.transmission is not None or now < self.deadline:
             return
@@ -223,22 +213,29 @@ class Station:
 
     def sent(self, now: float) -> None:
         """The transmission was written at `now`."""
-        assert self._master.transmission is not None
-        frame, _, queued = self._master.transmission
-        self.line.sent(len(frame.octets), now)
-        self._echo.sent(frame.octets, self.line.sent_until)
-        if self._receiver.partial and not self._echo_so_far:
-            self._abort_frame()  # the line is half duplex, so that frame cannot go on
+        master, line, queue = self._master, self.line, self.queue
+        assert master.transmission is not None
+        frame, _, place = master.transmission
+        line.sent(len(frame.octets), now)
+        if aborted := self._hearing.sent(frame.octets, line.sent_until):
+            self._frame_aborted(aborted)
         if self._asked_at is not None:
             self._delays.add(now - self._asked_at)
+            if now - self._asked_at > timing.T_USAGE_DELAY:
+                self._counts["late_answers"] += 1
             self._asked_at = None
-        if queued is not None:
-            self.events.append(service.DataConfirm(queued.lane))
-        if self._config.capture:
-            self.events.append(service.Captured(self.line.sent_until, frame))
+        in_turn = master.state is not State.IDLE  # rather than in answer to another station
+        if place is not None:
+            queue.sent(place, now, line.sent_until, in_turn=in_turn)
+        # A search for a successor is no turn: it may be that nobody hears us.
+        searching = frame.frame_type == _POLL and not master.sole_master
+        if queue.stalled_since is not None and in_turn and not searching:
+            queue.resume(now)
+        if self._capturing:
+            self.events.append(service.Captured(line.sent_until, frame))
         self._admission.listening = False
-        self._master.sent()
-        self._follow_ring(frame)
+        master.sent()
+        self._follow_ring(frame, now)
 
     def missed(self) -> None:
         """The transmission could not be written in time."""
@@ -251,11 +248,10 @@ class Station:
         if frame.frame_type not in self._accepted:
             self.drops["mstp_unwanted_type"] += 1
             return False
-        self._conversation.delivered(self._heard_at)
+        self._conversation.delivered(self._hearing.heard_at)
         fields = frame.frame_type, frame.destination, frame.source, frame.data
-        self.events.append(
-            service.DataIndication(*fields, self._request_id if needs_reply else None)
-        )
+        request_id = self._request_id if needs_reply else None
+        self.events.append(service.DataIndication(*fields, request_id, self._hearing.heard_at))
         return True
 
     def discard(self, frame: Frame) -> None:
@@ -271,17 +267,27 @@ class Station:
 
     # Internals
 
-    def _bears_our_address(self, octets: bytes) -> bool:
-        return len(octets) >= HEADER_SIZE and octets[SOURCE_OFFSET] == self.mac
+    def _enqueue(self, entry: Entry, now: float) -> None:
+        # Encoded now, so that the token does not wait for that.
+        frames = tuple(
+            with_octets(Frame(kind, destination, self.mac, data), draft=self._config.draft)
+            for kind, destination, data, _ in entry.parts
+        )
+        self.queue.put(entry._replace(parts=frames), now)
+        self._master.queue_changed()
+        if entry.parts[0].reply_to == self._request_id and (place := self.queue.get(entry.number)):
+            self._master.reply(place)
+        self._conversation.requested(now)
+        self._master.stop_waiting()
 
     def _frame_received(self, frame: Frame, now: float) -> None:
         master = self._master
         if master.transmission is not None:
             self._forgo()  # what we were about to answer is history
-        if self._config.capture:
+        if self._capturing:
             self.events.append(service.Captured(now, frame))
-        if self._choosing:
-            self._note_addresses(frame)
+        if self._search:
+            self._search.overhear(frame, self.mac)
         previous, self._previous = self._previous, frame
         if frame.source == self.mac:
             self._own_address_heard(now)
@@ -291,8 +297,8 @@ class Station:
             self._addressed(frame, previous, now)
         elif master.state is not State.IDLE or frame.destination == BROADCAST:
             master.frame_received(frame)
-        if self._choosing and self._diagnosis.never_polled:
-            self._highest_usable = max(self._diagnosis.highest_polled, 0)
+        if self._search and self._diagnosis.never_polled:
+            self._search.highest = max(self._diagnosis.highest_polled, 0)
             self.restart(now)
 
     def _addressed(self, frame: Frame, previous: Frame | None, now: float) -> None:
@@ -316,7 +322,7 @@ class Station:
 
     def _invalid_frame_received(self, frame: InvalidFrame, now: float) -> None:
         self.drops[frame.reason] += 1
-        if self._config.capture:
+        if self._capturing:
             self.events.append(service.Captured(now, frame))
         self._previous = None
         self.line.held_until = now + T_NOISE_GUARD
@@ -333,42 +339,37 @@ class Station:
             self._previous = None
             self.line.held_until = now + T_NOISE_GUARD
 
-    def _abort_frame(self) -> None:
-        invalid, was_echo, self._echo_so_far = self._receiver.abort(), self._echo_so_far, 0
-        if invalid is None or was_echo:
+    def _frame_aborted(self, invalid: InvalidFrame | None) -> None:
+        if invalid is None:
             return
         self.drops[invalid.reason] += 1
-        if self._config.capture:
-            self.events.append(service.Captured(self._heard_at, invalid))
+        if self._capturing:
+            self.events.append(service.Captured(self._hearing.heard_at, invalid))
         self._master.invalid_frame_received()
 
     def _forgo(self) -> None:
         self._asked_at = None
         if self._master.transmission is not None:
             self._master.forgo()
+            self.queue.stall(self.line.earliest)  # long ago, if this process was stopped
 
-    def _follow_ring(self, sent: Frame) -> None:
+    def _follow_ring(self, sent: Frame, now: float) -> None:
         diagnosis, is_sole = self._diagnosis, self._master.sole_master
         if sent.frame_type == FrameType.REPLY_TO_POLL_FOR_MASTER:
+            self.queue.stall(now)  # only those outside the ring are polled
             diagnosis.poll_answered(sent.destination)
-        diagnosis.frame_sent(sole_master=is_sole)
-        if self._choosing and (is_sole or (diagnosis.in_ring and self._admission.established)):
-            self._choosing = False
+        diagnosis.frame_sent(now, sole_master=is_sole)
+        if self._search and (is_sole or (diagnosis.in_ring and self._admission.established)):
+            self._search = None
             self.events.append(service.AddressSettled(self.mac))
-
-    def _note_addresses(self, frame: Frame) -> None:
-        self._taken.add(frame.source)
-        # A slave node only ever shows as the destination of a request.
-        if frame.frame_type != _POLL and frame.destination != self.mac:
-            self._taken.add(frame.destination)
 
     def _own_address_heard(self, now: float) -> None:
         self._master.stand_down()
-        if self._choosing:
+        if self._search:
             self.restart(now)
         elif self._muted:
             return
-        elif self._admission.proves_conflict(now, in_ring=self._diagnosis.in_ring):
+        elif self._judge.is_proof(now, in_ring=self._diagnosis.in_ring):
             self._muted = True
             self._diagnosis.state = RingState.OFFLINE
             message = f"another station uses address {self.mac}: give one of the two a new one"
@@ -378,5 +379,7 @@ class Station:
             self._admission.listening = True
 
     def _report(self, event: LinkEvent) -> None:
-        if not (self._choosing and event.kind is LinkEventKind.NEVER_POLLED):
+        if event.kind is LinkEventKind.TOKEN_LOST:
+            self.queue.stall(self.line.earliest)
+        if not (self._search and event.kind is LinkEventKind.NEVER_POLLED):
             self.events.append(event)

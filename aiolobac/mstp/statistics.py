@@ -1,12 +1,9 @@
 """The state of the ring, as one station sees it."""
 
-from collections import deque
 from dataclasses import dataclass
 from enum import StrEnum
 
-from aiolobac.mstp.timing import T_USAGE_DELAY
-
-DELAY_WINDOW = 256
+from aiolobac.base.delays import Delays
 
 
 class RingState(StrEnum):
@@ -18,15 +15,6 @@ class RingState(StrEnum):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class AnswerDelay:
-    """Seconds from reading a token or poll to writing our answer, over the last 256."""
-
-    median: float
-    p99: float
-    max: float
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
 class RingStatistics:
     state: RingState = RingState.OFFLINE
     successor: int | None = None
@@ -34,7 +22,8 @@ class RingStatistics:
     """The other masters heard lately."""
     rotation: float | None = None
     """Seconds between our tokens, smoothed."""
-    answer_delay: AnswerDelay | None = None
+    answer_delay: Delays | None = None
+    """From reading a token or poll to writing our answer."""
     echo: bool = False
     """Whether the adapter hands back what we send."""
     tokens_received: int = 0
@@ -49,23 +38,3 @@ class RingStatistics:
     reply_timeouts: int = 0
     replies_postponed: int = 0
     noise_octets: int = 0
-
-
-class DelayMeter:
-    """Collects answer delays."""
-
-    def __init__(self) -> None:
-        self._recent: deque[float] = deque(maxlen=DELAY_WINDOW)
-        self.late = 0
-
-    def add(self, delay: float) -> None:
-        self._recent.append(delay)
-        if delay > T_USAGE_DELAY:
-            self.late += 1
-
-    def summary(self) -> AnswerDelay | None:
-        if not self._recent:
-            return None
-        delays = sorted(self._recent)
-        median, p99 = delays[len(delays) // 2], delays[len(delays) * 99 // 100]
-        return AnswerDelay(median=median, p99=p99, max=delays[-1])

@@ -1,17 +1,84 @@
 """What the adapters and the border router may do with a node, beyond what any program may."""
 
+from contextlib import AbstractContextManager
 from random import Random
+from typing import TYPE_CHECKING
 
+from aiolobac.base.backlog import Ticket
 from aiolobac.base.drops import DropCounter
+from aiolobac.base.errors import SettingsError
+from aiolobac.link.senders import Send
+from aiolobac.node.endpoint import Data, UdpSocket
 from aiolobac.node.node import Node
+from aiolobac.node.ping import EchoReply
+from aiolobac.node.sockaddr import Address, Host, pack_host, pack_remote
+
+if TYPE_CHECKING:
+    from aiolobac.link.mstp.frame_endpoint import FrameEndpoint
+    from aiolobac.link.mstp.watchers import FrameWatcher
+    from aiolobac.mstp.service import DataIndication
 
 
 class NodeAccess:
     def __init__(self, node: Node) -> None:
-        self._driver = node._driver
+        self._driver, self._pinger = node._driver, node._pinger
         self.drops: DropCounter = self._driver.stack.interface.drops
         """What is counted here appears in `Node.statistics`."""
 
     def new_random(self) -> Random:
         """Drawn from the node's own generator, so that a simulation's seed decides the run."""
         return Random(self._driver.stack.interface.rng.getrandbits(64))
+
+    @property
+    def joined(self) -> bool:
+        return self._driver.link.joined and self._driver.link.responsive
+
+    @property
+    def outage(self) -> str:
+        """Why we were last out of the ring, for an error's message."""
+        return self._driver.outage
+
+    def send_datagram(
+        self,
+        sock: UdpSocket,
+        data: Data,
+        address: Address,
+        ticket: Ticket,
+        source: Host | None = None,
+    ) -> None:
+        """Queue a datagram at once, on the ticket's terms. Its flow is a part of the socket's.
+
+        The caller bounds how many it has waiting, unless they are sheddable. After an `OSError`
+        the ticket is never settled.
+        """
+        self._transmit(sock._prepare(ticket, data, pack_remote(address), source))
+
+    def send_frame(
+        self,
+        endpoint: "FrameEndpoint",
+        frame_type: int,
+        destination: int,
+        data: bytes,
+        ticket: Ticket,
+        reply_to: "DataIndication | None" = None,
+    ) -> None:
+        """Like `send_datagram`. A reply that is in time needs no token."""
+        self._transmit(endpoint._prepare(ticket, frame_type, destination, data, reply_to))
+
+    async def ping_all(self, destination: Host, size: int, timeout: float) -> list[EchoReply]:
+        """Like `Node.ping_all`, but a request that never left raises `ping.NotSent`."""
+        return await self._pinger.ping(pack_host(destination), size, timeout, first_only=False)
+
+    def watch_frames(self, watcher: "FrameWatcher") -> AbstractContextManager[None]:
+        """Be shown every frame on the trunk, ours too, for the length of a `with` block."""
+        from aiolobac.link.mstp.link import MstpLink
+
+        if not isinstance(self._driver.link, MstpLink):
+            raise SettingsError("watching frames needs an MS/TP link")
+        return self._driver.link.watchers.watch(watcher)
+
+    def _transmit(self, send: Send) -> None:
+        # In a call of its own, so that an adapter's fault cannot disturb the driver.
+        if (on_settled := send.ticket.on_settled) is not None:
+            send.ticket.on_settled = lambda ticket: self._driver.loop.call_soon(on_settled, ticket)
+        send.transmit()

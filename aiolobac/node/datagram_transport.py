@@ -6,13 +6,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from aiolobac.base.backlog import Ticket
 from aiolobac.base.errors import ClosedError
 from aiolobac.base.inet import UDP_HEADER_SIZE
 from aiolobac.ipv6.addressing import UNSPECIFIED
 from aiolobac.ipv6.events import DatagramFailed
+from aiolobac.link.senders import Send
 from aiolobac.node.driver import Driver
 from aiolobac.node.endpoint import BoundPort, Data
-from aiolobac.node.outbox import Send
 from aiolobac.node.sockaddr import Address, pack_remote, socket_error, unpack_address
 
 HIGH_WATER = 64 * 1024
@@ -63,8 +64,8 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
             if self.is_closing():
                 self._count_drop("closed_unsent")
                 return
-            send = self._port.prepare(data, remote)
-            if not self._driver.try_send(send):
+            send = self._port.prepare(Ticket(), data, remote)
+            if not self._driver.link.senders.try_send(send):
                 self._buffer(send, memoryview(data).nbytes + UDP_HEADER_SIZE)
         except OSError as error:
             self._protocol.error_received(error)
@@ -123,7 +124,7 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
         self._buffered += size
         self._buffered_datagrams += 1
         send.finished = partial(self._sent, size)
-        self._driver.outbox.add(send)
+        self._driver.link.senders.add(send)
         self._pause_if_full()
 
     def _sent(self, size: int, error: Exception | None) -> None:

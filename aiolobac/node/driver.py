@@ -3,18 +3,16 @@
 import asyncio
 import logging
 from collections.abc import Callable, Hashable
-from copy import copy
 from math import inf
 from typing import Protocol
 from weakref import WeakKeyDictionary
 
-from aiolobac.base.errors import ClosedError
-from aiolobac.base.events import LinkEvent
+from aiolobac.base.errors import ClosedError, fresh
+from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.ipv6 import events
 from aiolobac.ipv6.stack import Stack
 from aiolobac.link.interface import Link
-from aiolobac.node.outbox import Outbox, Send
-from aiolobac.node.waiting import Signal
+from aiolobac.link.waiting import Signal
 
 logger = logging.getLogger("aiolobac.ipv6")
 
@@ -33,6 +31,18 @@ class LinkWatcher(Protocol):
 
 UPLINK = "uplink"
 
+_NOT_JOINED = "this node has not joined the ring yet; `await node.wait_joined()` waits for that"
+_OUTAGES = frozenset(
+    {
+        LinkEventKind.NEVER_POLLED,
+        LinkEventKind.NO_VALID_FRAMES,
+        LinkEventKind.PORT_LOST,
+        LinkEventKind.TOKEN_LOST,
+        LinkEventKind.TRANSMIT_FAULT,
+        LinkEventKind.WORKER_RESTARTED,
+    }
+)
+
 
 class Driver:
     """The link's listener."""
@@ -49,11 +59,14 @@ class Driver:
         """By a socket's binding, a ping's identifier and sequence number, or `UPLINK`."""
         self.link_watchers = WeakKeyDictionary[LinkWatcher, None]()
         """A weak set that keeps its order."""
-        self.outbox = Outbox(self._has_room, lambda: self.stack.interface.congested)
+        self.outage = _NOT_JOINED
+        """Why we were last out of the ring."""
         self.changed = Signal()
         """The link's state or backlog, our addresses, or `failure`."""
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = inf
+        self._settling = False
+        link.backlog.wake = self._wake
 
     def start(self, stack: Stack) -> None:
         self.stack = stack
@@ -70,47 +83,13 @@ class Driver:
             await self.changed.wait()
             self.check()
 
-    def try_send(self, send: Send) -> bool:
-        """Send at once if there is room. `send.finished` is not called."""
-        self.check()
-        try:
-            if not self._has_room(send) or self.outbox.is_waiting(send.owner, send.destination):
-                return False
-            send.transmit()
-            return True
-        finally:
-            self.flush()
-
-    async def send(self, send: Send) -> None:
-        """Send when there is room. If this is cancelled first, nothing is sent."""
-        if self.try_send(send):
-            return
-        sent: asyncio.Future[Exception | None] = self.loop.create_future()
-
-        def finished(error: Exception | None) -> None:
-            if not sent.done():
-                sent.set_result(error)
-
-        send.finished, send.abandoned = finished, sent.done
-        self.outbox.add(send)
-        try:
-            error = await sent
-        except asyncio.CancelledError:
-            self.outbox.remove(send)
-            self.changed.notify()
-            raise
-        if error is not None:
-            raise fresh(error)
-
     def flush(self) -> None:
         """Carry out all that the stack has asked for. Every call into the stack ends with this."""
         if self.failure is not None:
             return
-        self._pass_packets()
-        if self.outbox:
-            self.outbox.run()
-            self._pass_packets()
-            self.changed.notify()
+        while outgoing := self.stack.packets_to_send():
+            for ticket, packets in outgoing:
+                self.link.send(ticket, packets)
         while (event := self.stack.next_event()) is not None:
             self._dispatch(event)
         if self.stack.deadline != self._timer_at:
@@ -134,17 +113,17 @@ class Driver:
         if self.failure is None:
             self.stack.receive(packet, source, destination, self.loop.time())
             self.flush()
+            if self.link.senders:  # an address may have been resolved
+                self._wake()
 
     def link_event(self, event: LinkEvent) -> None:
         if self.failure is None:
+            if event.kind in _OUTAGES:
+                self.outage = event.message
             for watcher in self.link_watchers:
                 watcher.link_event(event)
-            self.stack.link_changed(self.loop.time())
-            self.link_drained()
-
-    def link_drained(self) -> None:
-        if self.failure is None:
-            self.stack.advance(self.loop.time())
+            if event.kind not in (LinkEventKind.STATION_JOINED, LinkEventKind.STATION_LEFT):
+                self.stack.link_changed(self.loop.time())
             self.flush()
             self.changed.notify()
 
@@ -153,28 +132,34 @@ class Driver:
             return
         self.failure = error
         self._set_timer(inf)
-        unsent = self.outbox.take_all()
-        for send in unsent:
-            send.finished(error)
-        if lost := len(unsent) + self.stack.neighbors.waiting:
-            self.stack.interface.drops["closed_unsent"] += lost
+        self.link.senders.fail(error)
         clients, self.clients = self.clients, {}
         for client in clients.values():
             client.node_ended(error)
         self.changed.notify()
 
-    def _has_room(self, send: Send) -> bool:
-        return self.stack.has_room(send.source, send.destination, self.loop.time())
-
     async def _drain(self) -> None:
-        while self.failure is None and (
-            self.outbox or self.stack.neighbors.waiting or self.link.backlog
-        ):
+        while self.failure is None and (self.link.senders or self.link.backlog):
             await self.changed.wait()
 
-    def _pass_packets(self) -> None:
-        for packet in self.stack.packets_to_send():
-            self.link.send(packet)
+    def _wake(self) -> None:
+        """Tickets settle in the midst of other work, so their owners hear of it from the loop."""
+        if not self._settling:
+            self._settling = True
+            self.loop.call_soon(self._settle)
+
+    def _settle(self) -> None:
+        self._settling = False
+        if self.failure is None:
+            self.stack.advance(self.loop.time())
+        settled = self.link.backlog.settled
+        while settled:
+            ticket = settled.popleft()
+            assert ticket.on_settled is not None
+            ticket.on_settled(ticket)
+        self.flush()
+        self.link.senders.run()
+        self.changed.notify()
 
     def _dispatch(self, event: events.Event) -> None:
         key: Hashable
@@ -208,13 +193,3 @@ class Driver:
         self.stack.advance(now)
         self.flush()
         self.changed.notify()
-
-
-def fresh(error: Exception) -> Exception:
-    """A copy to raise, since one exception raised again and again gathers tracebacks for ever."""
-    try:
-        twin = copy(error)
-    except TypeError:
-        return error.with_traceback(None)
-    twin.__cause__ = error.__cause__
-    return twin

@@ -3,16 +3,18 @@
 import asyncio
 import errno
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Self, TypeAlias
 
-from aiolobac.base.errors import ClosedError
+from aiolobac.base.backlog import Kind, Ticket
+from aiolobac.base.errors import ClosedError, fresh
 from aiolobac.ipv6.addressing import UNSPECIFIED, is_multicast, text
 from aiolobac.ipv6.events import DatagramFailed, DatagramReceived, Event
 from aiolobac.ipv6.wire.udp import MAX_DATAGRAM, UdpMessage
-from aiolobac.node.driver import Driver, fresh
-from aiolobac.node.outbox import Send
+from aiolobac.link.senders import Departures, Send, terms
+from aiolobac.link.waiting import Signal
+from aiolobac.node.driver import Driver
 from aiolobac.node.sockaddr import (
     Address,
     Host,
@@ -23,11 +25,13 @@ from aiolobac.node.sockaddr import (
     socket_error,
     unpack_address,
 )
-from aiolobac.node.waiting import Signal
 
 MAX_GROUPS = 64
 OCTETS_PER_QUEUE_SLOT = 2048
 """A socket holds `receive_queue` datagrams, or fewer if they average more than this."""
+
+_HEADERS = 4096
+"""More than the headers of all the fragments of a datagram."""
 
 Data: TypeAlias = bytes | bytearray | memoryview
 ErrorHandler: TypeAlias = Callable[[OSError, SocketAddress], object]
@@ -64,6 +68,8 @@ class BoundPort:
         self.failure: Exception | None = None
         self.inbox: deque[DatagramReceived | DatagramFailed] = deque()
         self._octets = 0
+        self._flow = Kind.SOCKETS, object()
+        self.departures = Departures()
         driver.clients[self.binding] = self
         if is_multicast(host):
             self.join(host)
@@ -90,10 +96,16 @@ class BoundPort:
         self.binding.groups.remove(group)
         self.driver.stack.interface.addresses.leave(group)
 
-    def prepare(self, data: Data, remote: tuple[bytes, int], source: bytes | None = None) -> Send:
-        """A send of the data as it is now."""
+    def prepare(
+        self, ticket: Ticket, data: Data, remote: tuple[bytes, int], source: bytes | None = None
+    ) -> Send:
+        """A send of the data as it is now. The ticket's flow becomes a part of this port's."""
         self.check()
-        payload = data if type(data) is bytes else bytes(memoryview(data))
+        try:
+            payload = data if type(data) is bytes else bytes(memoryview(data))
+        except TypeError:
+            hint = "; encode() the text first" if isinstance(data, str) else ""
+            raise TypeError(f"data must be bytes-like, not {type(data).__name__}{hint}") from None
         if len(payload) > MAX_DATAGRAM:
             message = f"a datagram holds {MAX_DATAGRAM} octets at most, not {len(payload)}"
             raise OSError(errno.EMSGSIZE, message)
@@ -104,10 +116,20 @@ class BoundPort:
             source = bound
         driver, udp = self.driver, UdpMessage(self.binding.port, remote[1], payload)
 
-        def transmit() -> None:
-            driver.stack.send_udp(udp, source, remote[0], driver.loop.time())
+        ticket.flow = self._flow + ticket.flow
 
-        return Send(self, source, remote[0], transmit)
+        def has_room() -> bool:
+            room = driver.link.backlog.has_room(ticket, len(payload) + _HEADERS)
+            room |= driver.stack.interface.addresses.is_usable(remote[0])
+            return driver.stack.can_hold(source, remote[0], driver.loop.time()) and room
+
+        def transmit() -> None:
+            try:
+                driver.stack.send_udp(udp, source, remote[0], ticket, driver.loop.time())
+            finally:
+                driver.flush()
+
+        return Send(ticket, remote[0], has_room, transmit, self.departures)
 
     def take(self) -> DatagramReceived | DatagramFailed:
         event = self.inbox.popleft()
@@ -118,11 +140,9 @@ class BoundPort:
     def close(self) -> None:
         if self.driver.clients.pop(self.binding, None) is None:
             return
-        self.node_ended(ClosedError("the socket is closed"))
+        self.node_ended(closed := ClosedError("the socket is closed"))
         self.inbox.clear()
-        for send in self.driver.outbox.take_all(self):
-            self.driver.stack.interface.drops["closed_unsent"] += 1
-            send.finished(self.failure)
+        self.driver.link.senders.fail(closed, self._flow)
         self.driver.changed.notify()
 
     # Client
@@ -162,22 +182,49 @@ class UdpSocket:
     def getsockname(self) -> SocketAddress:
         return unpack_address(self._port.binding.address, self.port)
 
-    async def sendto(self, data: Data, address: Address, *, source: Host | None = None) -> None:
-        """Queue a datagram, waiting while there is no room for it.
+    async def sendto(
+        self,
+        data: Data,
+        address: Address,
+        *,
+        source: Host | None = None,
+        expires: float | None = None,
+        replace: Hashable = None,
+    ) -> None:
+        """Queue a datagram, waiting while this socket has no room for it.
 
         `source` is the address to send from. The unspecified address or a group leaves the choice
         to the node, so a reply can always pass `datagram.destination[0]`.
+
+        A datagram that has not left within `expires` seconds never does. One with a `replace` key
+        takes the place of this socket's waiting datagram for the same address and key.
         """
-        send = self._prepare(data, address, source)
-        if self._driver.stack.interface.addresses.is_usable(send.destination):
+        remote = pack_remote(address)
+        send = self._prepare(terms(expires, replace, remote), data, remote, source)
+        if self._driver.stack.interface.addresses.is_usable(remote[0]):
             await asyncio.sleep(0)  # no link slows this sender down, so give the reader a turn
             self._port.check()
-        await self._driver.send(send)
+        await self._driver.link.senders.send(send)
 
-    def sendto_nowait(self, data: Data, address: Address, *, source: Host | None = None) -> None:
+    def sendto_nowait(
+        self,
+        data: Data,
+        address: Address,
+        *,
+        source: Host | None = None,
+        expires: float | None = None,
+        replace: Hashable = None,
+    ) -> None:
         """Like `sendto`, but raise `BlockingIOError` rather than wait."""
-        if not self._driver.try_send(self._prepare(data, address, source)):
-            raise BlockingIOError(errno.EAGAIN, "the send queue is full")
+        remote = pack_remote(address)
+        send = self._prepare(terms(expires, replace, remote), data, remote, source)
+        self._driver.link.senders.send_nowait(send)
+
+    async def drain(self) -> None:
+        """Wait until all that this socket has sent so far has left, or expired or been replaced."""
+        if not await self._port.departures.wait():
+            self._driver.check()
+            self._port.check()
 
     async def recvfrom(self) -> tuple[bytes, SocketAddress]:
         """The next datagram's data and source. Raises as `receive` does."""
@@ -224,10 +271,12 @@ class UdpSocket:
     def __repr__(self) -> str:
         return f"<UdpSocket [{self.getsockname()[0]}]:{self.port}>"
 
-    def _prepare(self, data: Data, address: Address, source: Host | None) -> Send:
+    def _prepare(
+        self, ticket: Ticket, data: Data, remote: tuple[bytes, int], source: Host | None
+    ) -> Send:
         chosen = UNSPECIFIED if source is None else pack_host(source)
         free = chosen == UNSPECIFIED or is_multicast(chosen)
-        return self._port.prepare(data, pack_remote(address), None if free else chosen)
+        return self._port.prepare(ticket, data, remote, None if free else chosen)
 
     def _wake(self) -> None:
         inbox = self._port.inbox

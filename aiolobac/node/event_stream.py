@@ -3,9 +3,9 @@
 from collections import deque
 from typing import Self
 
-from aiolobac.base.errors import ClosedError
+from aiolobac.base.errors import ClosedError, fresh
 from aiolobac.base.events import LinkEvent
-from aiolobac.node.driver import Driver, fresh
+from aiolobac.node.driver import Driver
 
 MAX_UNREAD_EVENTS = 256
 

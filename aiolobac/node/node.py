@@ -18,7 +18,7 @@ from aiolobac.node.datagram_transport import NodeDatagramTransport
 from aiolobac.node.driver import Driver
 from aiolobac.node.endpoint import ErrorHandler, UdpSocket
 from aiolobac.node.event_stream import EventStream
-from aiolobac.node.ping import EchoReply, Pinger
+from aiolobac.node.ping import EchoReply, NotSent, Pinger
 from aiolobac.node.records import (
     DefaultRouter,
     Neighbor,
@@ -138,7 +138,11 @@ class Node:
         return transport, protocol
 
     async def ping(self, destination: Host, *, size: int = 56, timeout: float | None = 2) -> float:
-        """Seconds until the first reply. Raises `TimeoutError`, or the network's `OSError`."""
+        """Seconds until the first reply. Raises `TimeoutError`, or the network's `OSError`.
+
+        `timeout` runs from when the request has left. If we are out of the ring for that long,
+        it never leaves, and the error says why.
+        """
         replies = await self._pinger.ping(pack_host(destination), size, timeout, first_only=True)
         if not replies:
             raise TimeoutError(f"no reply from {destination} in {timeout:g} s")
@@ -148,7 +152,10 @@ class Node:
         self, destination: Host, *, size: int = 56, timeout: float = 2
     ) -> list[EchoReply]:
         """The replies to one ping: a group's until `timeout`, or a single node's as it comes."""
-        return await self._pinger.ping(pack_host(destination), size, timeout, first_only=False)
+        try:
+            return await self._pinger.ping(pack_host(destination), size, timeout, first_only=False)
+        except NotSent:
+            return []
 
     def frames(self, *frame_types: int) -> FrameEndpoint:
         """An endpoint for MS/TP frames of these types, beside IPv6 on the same port."""

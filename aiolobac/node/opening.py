@@ -81,7 +81,6 @@ async def _linger(driver: Driver, seconds: float) -> None:
 def _parameters(settings: Settings, rng: Random, simulated: bool) -> Parameters:
     return Parameters(
         secret=_secret(settings, rng, simulated),
-        send_queue=settings.send_queue,
         router_discovery=settings.router_discovery,
         autoconf=settings.autoconf,
         mac_derived=settings.iid == "mac",

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from ipaddress import IPv6Address
 from typing import NoReturn
 
+from aiolobac.base.delays import Delays
 from aiolobac.ipv6.host.role import Host
 from aiolobac.ipv6.router.role import Router
 from aiolobac.ipv6.stack import Stack
@@ -47,6 +48,8 @@ class Statistics:
     frames_received: int
     backlog: int
     """Packets that wait for the link now."""
+    queue_delay: Delays | None = None
+    """From being sent to starting on the wire. None until something has left."""
     drops: Mapping[str, int]
     """By reason, from every layer. A reason that has not occurred reads as 0."""
     ring: RingStatistics | None
@@ -73,13 +76,15 @@ class DefaultRouter:
 
 
 def statistics_of(stack: Stack, link: LinkStatistics) -> Statistics:
-    drops = stack.interface.drops.copy()
+    backlog = stack.interface.backlog
+    drops = stack.interface.drops + backlog.drops
     drops.update(link.drops)
     return Statistics(
         **asdict(stack.interface.counters),
         frames_sent=link.frames_sent,
         frames_received=link.frames_received,
-        backlog=link.backlog,
+        backlog=backlog.ipv6_packets,
+        queue_delay=backlog.delays.summary(),
         drops=_Drops(sorted((+drops).items())),
         ring=link.ring,
     )

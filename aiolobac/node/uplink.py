@@ -1,23 +1,22 @@
 """Where a router meets the rest of the world: a TUN device, a tunnel, or a test.
 
-The router applies every forwarding rule, in both directions. An uplink only moves whole IPv6
-packets, and decides which of those that wait for the slow link goes next:
+The router applies every forwarding rule, in both directions, and its queue shares the slow link
+among the flows. An uplink only moves whole IPv6 packets:
 
     with node.open_uplink(device.write, addresses=["fd00:b::1"]) as uplink:
         while True:
-            await uplink.wait_backlog(below=2)
-            uplink.send(await queue.get())
+            uplink.send(await device.read())
 """
 
 import errno
 from collections.abc import Callable, Iterable
 from typing import Self
 
-from aiolobac.base.errors import ClosedError
+from aiolobac.base.errors import ClosedError, fresh
 from aiolobac.ipv6.addressing import text
 from aiolobac.ipv6.events import Event, UplinkPacket
 from aiolobac.ipv6.router.registry import Registry
-from aiolobac.node.driver import UPLINK, Driver, fresh
+from aiolobac.node.driver import UPLINK, Driver
 from aiolobac.node.sockaddr import Host, pack_host
 
 
@@ -55,7 +54,8 @@ class Uplink:
     def send(self, packet: bytes) -> None:
         """Hand the router a packet from outside. A bad one is dropped and counted.
 
-        This never waits, and a full link drops the packet. See `wait_backlog`.
+        This never waits: a flow that has no room loses the packet, and one that waits for
+        long expires. A sender that can be slowed down may use `wait_backlog`.
         """
         self._check()
         self._driver.stack.receive_from_uplink(bytes(packet), self._driver.loop.time())
@@ -64,7 +64,7 @@ class Uplink:
     @property
     def backlog(self) -> int:
         """Packets that wait for the link, from every sender."""
-        return self._driver.link.backlog
+        return self._driver.link.backlog.ipv6_packets
 
     @property
     def octets_per_second(self) -> float:

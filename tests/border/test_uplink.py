@@ -1,26 +1,21 @@
-"""The fair queue, alone and between a router and a stand-in for the TUN device."""
+"""A router's queue, behind a stand-in for the TUN device."""
 
 import asyncio
 import socket
 import sys
-from collections import Counter
 from contextlib import suppress
 from ipaddress import IPv6Address
 from types import SimpleNamespace
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from aiolobac.border.relay import relay
-from aiolobac.ipv6.router.fair_queue import FairQueue
 from aiolobac.ipv6.wire.icmp import IcmpMessage
 from aiolobac.ipv6.wire.packet import Packet
 from aiolobac_apps.node.service import echo
 from tests.support.segment import icmp_packet, udp_packet
 from tests.support.stations import now
 
-RATE = 11520
 HOST, NODE = "fd00:b::1", "fd00:b::2"
 
 
@@ -30,76 +25,6 @@ def udp(size=1400, source=HOST, destination=NODE, port=1000, fill=0):
 
 def ping(source=HOST, destination=NODE):
     return icmp_packet(source, destination, IcmpMessage(128, 0, bytes(60)), 64).encode()
-
-
-def drain(queue, time=0):
-    return list(iter(lambda: queue.take(time), None))
-
-
-def filled(packets, rate=RATE):
-    drops = Counter()
-    queue = FairQueue(rate, drops)
-    for packet in packets:
-        queue.put(packet, 0)
-    return queue, drops
-
-
-@pytest.mark.parametrize(("rate", "held"), [(RATE, 7), (960, 4)])
-def test_it_holds_a_second_of_the_link_or_four_packets_in_order(rate, held):
-    packets = [udp(fill=number) for number in range(50)]
-    queue, drops = filled(packets, rate)
-    assert drain(queue) == packets[:held]
-    assert drops == {"uplink_queue_full": 50 - held}
-
-
-def test_what_has_waited_two_seconds_is_dropped():
-    queue, drops = filled([udp()] * 3)
-    queue.put(udp(10), 1)
-    assert drain(queue, 2.1) == [udp(10)]
-    assert drops == {"uplink_expired": 3}
-
-
-@pytest.mark.parametrize(
-    ("flood", "other"),
-    [
-        (lambda n: udp(), udp(50, port=2000)),
-        (lambda n: udp(0, port=n + 1), ping()),
-        (lambda n: udp(0, source=f"2001:db8::{n + 1}"), ping()),
-        (lambda n: udp(0, destination=f"fd00:b::1:{n}"), udp(1000, source="2001:db8::1")),
-        (lambda n: udp(port=n + 1), udp(50, destination="fd00:b::3")),
-    ],
-)
-def test_another_flow_survives_a_flood_and_goes_next(flood, other):
-    queue, _ = filled(map(flood, range(500)))
-    queue.take(0)
-    for packet in other, *map(flood, range(500, 1000)):
-        queue.put(packet, 0)
-    assert queue.take(0) == other
-
-
-def test_newcomers_cannot_starve_a_flow():
-    queue, _ = filled([udp()] * 5)
-    taken = []
-    for port in range(2000, 2030):
-        queue.put(udp(0, port=port), 0)
-        taken.append(queue.take(0))
-    assert taken.count(udp()) == 5
-
-
-@given(st.lists(st.none() | st.binary(max_size=60) | st.builds(
-    udp, st.integers(0, 1452), st.sampled_from([HOST, "2001:db8::1"]), port=st.integers(1, 3)
-)))  # fmt: skip
-def test_every_packet_is_either_taken_or_counted(steps):
-    queue, drops = filled([], 960)
-    taken = 0
-    for step in steps:
-        if step is None:
-            taken += queue.take(0) is not None
-        else:
-            queue.put(step, 0)
-    rest = drain(queue)
-    assert sum(map(len, rest)) <= 6000
-    assert taken + len(rest) + drops.total() == len(steps) - steps.count(None)
 
 
 @pytest.fixture

@@ -10,8 +10,10 @@ from ipaddress import IPv6Address, IPv6Network
 from random import Random
 from types import SimpleNamespace
 
+from aiolobac.base.backlog import Backlog, Kind, Ticket
 from aiolobac.base.drops import Dropped
 from aiolobac.base.inet import NextHeader, checksum
+from aiolobac.base.queue import SendQueue
 from aiolobac.ipv6.parameters import Parameters, RouterParameters
 from aiolobac.ipv6.stack import Stack
 from aiolobac.ipv6.wire import nd, options
@@ -48,8 +50,14 @@ def with_checksum(packet):
 
 class Subject:
     def __init__(self, flags):
+        self.queue = SendQueue()
         self.link = SimpleNamespace(
-            profile=PROFILE, joined=True, backlog=0, urgent_backlog=0, round_trip=0.1, rivals=0
+            profile=PROFILE,
+            joined=True,
+            backlog=Backlog(4, self),
+            round_trip=0.1,
+            stations=(),
+            octets_per_second=11520,
         )
         self.is_router, self.now = bool(flags & 1), 0.0
         router = RouterParameters(prefix=PREFIX, version=1, max_registrations=4)
@@ -77,10 +85,26 @@ class Subject:
             self.stack.advance(self.stack.deadline)
         raise AssertionError("the timers spin")
 
+    def enqueue(self, entry):
+        self.queue.put(entry, self.now)
+
+    def withdraw(self, number):
+        self.queue.withdraw(number)
+
     def collect(self):
-        for outgoing in self.stack.packets_to_send():
-            assert Packet.parse(outgoing.packet).size == len(outgoing.packet) <= PROFILE.mtu
-            assert outgoing.packet[8] != 0xFF
+        backlog, queue = self.link.backlog, self.queue
+        for ticket, packets in self.stack.packets_to_send():
+            for outgoing in packets:
+                assert Packet.parse(outgoing.packet).size == len(outgoing.packet) <= PROFILE.mtu
+                assert outgoing.packet[8] != 0xFF
+            backlog.submit(ticket, tuple(packets))
+        while self.link.joined and (place := queue.head(self.now)):
+            queue.sent(place, self.now, self.now)
+        while queue.settled:
+            backlog.report(queue.settled.pop(0))
+        while backlog.settled:
+            ticket = backlog.settled.popleft()
+            ticket.on_settled(ticket)
         while self.stack.next_event():
             pass
         assert not self.stack._output.looped
@@ -94,10 +118,16 @@ class Subject:
         data = with_checksum(Packet(source, destination, next_header, payload, hop_limit))
         if action == SEND:
             with suppress(OSError):
-                if stack.has_room(None, destination, now):
-                    stack.send_udp(UdpMessage(7, 7, payload * 8), None, destination, now)
+                if stack.can_hold(None, destination, now):
+                    stack.send_udp(
+                        UdpMessage(7, 7, payload * 8),
+                        None,
+                        destination,
+                        Ticket((Kind.SOCKETS,)),
+                        now,
+                    )
         elif action == LINK:
-            self.link.joined, self.link.backlog = bool(station & 1), station // 2
+            self.link.joined = bool(station & 1)
             stack.link_changed(now)
         elif action == RENUMBER and self.is_router:
             stack.advance(now)

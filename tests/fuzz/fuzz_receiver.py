@@ -1,7 +1,9 @@
 """Octets from the wire, through the receiver and then a whole station."""
 
+from itertools import count
 from random import Random
 
+from aiolobac.base.queue import Entry
 from aiolobac.mstp.frames import Frame, data_sizes, encode_frame
 from aiolobac.mstp.master import MasterParameters
 from aiolobac.mstp.receiver import Receiver
@@ -9,6 +11,8 @@ from aiolobac.mstp.service import Accept, DataIndication, DataRequest
 from aiolobac.mstp.station import Station, StationConfig
 
 MAC = 3
+
+numbers = count()
 
 
 def check(data):
@@ -43,13 +47,14 @@ def check_station(data):
         if action % 4 == 0 or not fits or source == 255:
             station.receive(body, now, now)
         elif action % 4 == 1 and frame_type > 2 and frame_type != 7:
-            station.submit(DataRequest(frame_type, destination, body), now)
+            station.submit(
+                Entry(next(numbers), (), (DataRequest(frame_type, destination, body),)), now
+            )
         else:
             octets = encode_frame(Frame(frame_type, destination, source, body))
             station.receive(octets, now, now - 0.02 * (action > 240))
-        for event in station.events:
+        for event in station.take_events():
             assert not isinstance(event, DataIndication) or event.destination in (station.mac, 255)
-        station.events.clear()
     station.statistics(now)
 
 

@@ -309,11 +309,11 @@ async def test_l14_a_frame_inside_another_is_not_seen(segment, inner, padding):
     assert station.received == []
 
 
-async def test_l18_link_replies_and_other_lanes_do_not_wait_behind_a_backlog(segment):
+async def test_l18_link_replies_and_other_flows_do_not_wait_behind_a_backlog(segment):
     station = await admit(segment)
     for _ in range(30):
-        station.send(1, b"bulk", lane=1)
-    station.send(1, b"nd", lane=0)
+        station.send(1, b"bulk", flow=(1,))
+    station.send(1, b"nd", flow=(0,))
     assert heads(await segment.say(POLL, 3, 1)) == [(POLL_REPLY, 1)]
     assert heads(await segment.say(3, 3, 1, b"test")) == [(4, 1)]
     sent = [(await segment.say(TOKEN, 3, 1))[0].data for _ in range(3)]

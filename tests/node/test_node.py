@@ -104,7 +104,7 @@ async def test_a_dead_link_fails_every_waiter_with_its_cause(segment, pair):
             await anext(stream)
     with pytest.raises(PortError):
         node.udp()
-    assert node.statistics().drops["closed_unsent"] == 2
+    assert node.statistics().drops["closed_unsent"] == 32 + 2
 
 
 async def test_closing_waits_no_longer_than_linger_and_fails_every_waiter(segment):

@@ -153,7 +153,7 @@ async def test_senders_wait_for_room_and_take_turns(segment):
         sock = node.udp()
         for _ in range(100):
             await sock.sendto(name, (TWO, 7))
-            assert node.statistics().backlog <= 4
+            assert node.statistics().backlog <= 2 * 4
 
     await asyncio.gather(send_many(b"a"), send_many(b"b"))
     order = b"".join(await pending(server))

@@ -5,7 +5,7 @@ different from how it left is `garbled`, which fails the test.
 """
 
 import asyncio
-from collections import Counter, deque
+from collections import Counter
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +17,7 @@ from aiolobac import open_lobac
 from aiolobac.base.drops import Dropped
 from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.base.inet import NextHeader
+from aiolobac.base.queue import SendQueue
 from aiolobac.ipv6.wire.icmp import ErrorMessage, IcmpMessage, is_error
 from aiolobac.ipv6.wire.nd import (
     ND_MESSAGES,
@@ -28,7 +29,7 @@ from aiolobac.ipv6.wire.nd import (
 from aiolobac.ipv6.wire.options import AddressRegistration, PrefixInformation, SourceLinkAddress
 from aiolobac.ipv6.wire.packet import Packet
 from aiolobac.ipv6.wire.udp import UdpMessage
-from aiolobac.link.interface import QUEUE_HEADROOM, URGENT_QUEUE_LIMIT, Link, LinkStatistics
+from aiolobac.link.interface import Link, LinkStatistics
 from aiolobac.link.simulation import Simulation
 from aiolobac.lowpan.lobac import decode_msdu, encode_msdu
 from aiolobac.mstp.profile import MstpProfile
@@ -167,10 +168,12 @@ class Segment(Simulation):
 
 class MemoryLink(Link):
     def __init__(self, segment, url, settings, contexts, rng):
+        super().__init__(settings.send_queue)
         self.profile = MstpProfile(settings.mac, settings.mtu)
         self._segment, self._settings, self._contexts = segment, settings, contexts
-        self._urgent, self._data = deque(), deque()
-        self._listener = self._timer = None
+        self._queue = SendQueue()
+        self._queue.stall(now())
+        self._listener = self._timer = self._expiry = None
         self._joined = False
         self._drops = Counter()
 
@@ -183,25 +186,28 @@ class MemoryLink(Link):
         """Leave the ring with any event but JOINED."""
         if self._listener:
             self._joined = kind is LinkEventKind.JOINED
+            (self._queue.resume if self._joined else self._queue.stall)(now())
             self._listener.link_event(LinkEvent(kind, kind.value))
             self._schedule()
 
     def fail(self, error):
         listener, self._listener, self._joined = self._listener, None, False
+        self.backlog.close()
         listener.link_failed(error)
 
-    def send(self, outgoing):
+    def to_part(self, outgoing):
         assert len(outgoing.packet) <= self.profile.mtu
-        queue, limit = self._data, self._settings.send_queue + QUEUE_HEADROOM
-        if outgoing.urgent:
-            queue, limit = self._urgent, URGENT_QUEUE_LIMIT
-        if len(queue) >= limit:
-            self._drops["link_queue_full"] += 1
-            return
         ends = self.profile.mac, outgoing.next_hop[0]
         contexts = self._contexts if outgoing.use_contexts else {}
         msdu = encode_msdu(outgoing.packet, *ends, contexts, ghc=outgoing.use_ghc)
-        queue.append((*ends, outgoing.packet, msdu))
+        return *ends, outgoing.packet, msdu
+
+    def enqueue(self, entry):
+        self._queue.put(entry, now())
+        self._schedule()
+
+    def withdraw(self, number):
+        self._queue.withdraw(number)
         self._schedule()
 
     def hear(self, sent, original):
@@ -218,23 +224,27 @@ class MemoryLink(Link):
             self._listener.packet_received(packet, bytes([sent.sender]), bytes([sent.receiver]))
 
     def _schedule(self):
-        if self._joined and self.backlog and self._timer is None:
-            self._timer = asyncio.get_running_loop().call_later(self._segment.delay, self._transmit)
+        queue, loop = self._queue, asyncio.get_running_loop()
+        while queue.settled:
+            self.backlog.report(queue.settled.pop(0))
+        if self._joined and queue and self._timer is None:
+            self._timer = loop.call_later(self._segment.delay, self._transmit)
+        if self._expiry:
+            self._expiry.cancel()
+        if queue and queue.deadline < float("inf"):
+            self._expiry = loop.call_at(queue.deadline, self._expire, queue.deadline)
+
+    def _expire(self, deadline):
+        self._queue.expire(deadline)
+        self._schedule()
 
     def _transmit(self):
         self._timer = None
-        if self._joined:
-            self._segment.carry(*(self._urgent or self._data).popleft())
-            self._listener.link_drained()
-            self._schedule()
-
-    @property
-    def backlog(self):
-        return len(self._urgent) + len(self._data)
-
-    @property
-    def urgent_backlog(self):
-        return len(self._urgent)
+        if self._joined and (place := self._queue.head(now())):
+            part = place.part
+            self._queue.sent(place, now(), now())
+            self._segment.carry(*part)
+        self._schedule()
 
     @property
     def joined(self):
@@ -245,20 +255,19 @@ class MemoryLink(Link):
         return self._segment.round_trip
 
     @property
-    def rivals(self):
-        return len(self._segment.stations) - 1
+    def stations(self):
+        return tuple(mac for mac in self._segment.stations if mac != self.profile.mac)
 
     @property
     def octets_per_second(self):
         return 11520
 
     def statistics(self):
-        return LinkStatistics(
-            frames_sent=0, frames_received=0, backlog=self.backlog, drops=self._drops
-        )
+        return LinkStatistics(frames_sent=0, frames_received=0, drops=self._drops)
 
     async def aclose(self):
         self._listener, self._joined = None, False
+        self.backlog.close()
         if self._segment.stations.get(self.profile.mac) is self:
             del self._segment.stations[self.profile.mac]
 

@@ -4,6 +4,7 @@ import asyncio
 from contextlib import AsyncExitStack
 
 from aiolobac.base.events import LinkEvent
+from aiolobac.base.queue import Entry
 from aiolobac.link.transport import PortRequest
 from aiolobac.link.worker.mac_task import MacTask
 from aiolobac.link.worker.messages import Failed, MacConfig
@@ -35,6 +36,7 @@ class Mac:
 
     def __init__(self, bus, mac, baud, accept, parameters):
         self.reports = []
+        self.entries = 0
         self.on_data = lambda indication: None
         station = StationConfig(mac=mac, baud=baud, master=MasterParameters(**parameters))
         request = PortRequest(url="bus", baud=baud)
@@ -48,8 +50,11 @@ class Mac:
         if isinstance(report, DataIndication):
             self.on_data(report)
 
-    def send(self, destination, data, frame_type=FrameType.IPV6, **options):
-        self.task.submit(DataRequest(frame_type, destination, data, **options))
+    def send(self, destination, data, frame_type=FrameType.IPV6, reply_to=None, flow=(), **terms):
+        self.entries += 1
+        part = DataRequest(frame_type, destination, data, reply_to)
+        self.task.submit(Entry(self.entries, flow, (part,), **terms))
+        return self.entries
 
     def of(self, kind):
         return [report for report in self.reports if isinstance(report, kind)]
@@ -60,7 +65,8 @@ class Mac:
 
     @property
     def events(self):
-        return [event.kind for event in self.of(LinkEvent)]
+        """Those about this station itself."""
+        return [e.kind for e in self.of(LinkEvent) if not e.kind.startswith("station_")]
 
     @property
     def failure(self):

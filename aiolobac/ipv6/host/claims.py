@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from aiolobac.base.backlog import Ticket
 from aiolobac.ipv6.addresses import OwnAddress
 from aiolobac.ipv6.addressing import UNSPECIFIED, solicited_node, text
 from aiolobac.ipv6.host.registration import Registrations
@@ -115,9 +116,9 @@ class Claims:
         elif not (claim.entry.usable or claim.detection.running) and self._interface.link.joined:
             claim.detection.start(DUP_ADDR_DETECT_TRANSMITS)
 
-    def _probe(self, address: bytes) -> None:
+    def _probe(self, address: bytes, ticket: Ticket) -> None:
         message = NeighborSolicitation(address)
-        self._interface.send_nd(message, solicited_node(address), source=UNSPECIFIED)
+        self._interface.send_nd(message, solicited_node(address), source=UNSPECIFIED, ticket=ticket)
 
     def _found_unique(self, address: bytes) -> None:
         self._claims[address].unique = True

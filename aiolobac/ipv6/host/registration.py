@@ -3,6 +3,7 @@
 from math import ceil
 from typing import Protocol
 
+from aiolobac.base.backlog import Ticket
 from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.addressing import text
 from aiolobac.ipv6.clock import Timer
@@ -165,13 +166,15 @@ class Registrations:
         self._asked[self._tag] = self._current
         self._retry.start(ATTEMPTS_AT_REGISTRAR if self.is_registrar else ATTEMPTS)
 
-    def _solicit(self) -> None:
+    def _solicit(self, ticket: Ticket) -> None:
         if self._current is not None:
-            self._send(self._current, self._lifetime + 60 * self._tag)
+            self._send(self._current, self._lifetime + 60 * self._tag, ticket)
 
-    def _send(self, address: bytes, lifetime: int) -> None:
+    def _send(self, address: bytes, lifetime: int, ticket: Ticket | None = None) -> None:
         interface, router = self._interface, self.router
         registration = AddressRegistration(interface.profile.eui64, lifetime)
         options = interface.link_address_option, registration
         message = NeighborSolicitation(router.address, options=options)
-        interface.send_nd(message, router.address, router.link_address, source=address)
+        interface.send_nd(
+            message, router.address, router.link_address, source=address, ticket=ticket
+        )

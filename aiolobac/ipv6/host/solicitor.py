@@ -1,7 +1,9 @@
 """When to ask for routers (RFC 6775 sections 5.3 and 5.4.3)."""
 
+from functools import partial
 from math import inf
 
+from aiolobac.base.backlog import Ticket
 from aiolobac.ipv6.addressing import ALL_ROUTERS
 from aiolobac.ipv6.clock import RateLimit, Timer
 from aiolobac.ipv6.host.routes import DefaultRouter
@@ -33,12 +35,15 @@ class RouterSearch:
     def __init__(self, interface: Interface) -> None:
         self._interface = interface
         self._timer = Timer(interface.clock, self._solicit)
+        self._ticket: Ticket | None = None
         self._sent = 0
         self._next_at = -inf
         # On a noisy ring all stations rejoin often, and a faulty router may come and go.
         self._fresh_starts = RateLimit(interface.clock, burst=3, per_second=1 / 300)
 
     def start(self) -> None:
+        if self._ticket is not None:
+            return  # a solicitation is waiting to leave
         interface = self._interface
         if self._fresh_starts.allow():
             self._sent, self._next_at = 0, -inf
@@ -47,17 +52,25 @@ class RouterSearch:
 
     def stop(self) -> None:
         self._timer.stop()
+        ticket, self._ticket = self._ticket, None
+        if ticket is not None:
+            ticket.withdraw()
 
     def _solicit(self) -> None:
         interface = self._interface
         if not interface.link.joined:
             self._timer.start(interface.patience)
             return
-        interface.send_nd(_solicitation(interface), ALL_ROUTERS)
         interval = SOLICITATION_INTERVALS[min(self._sent, len(SOLICITATION_INTERVALS) - 1)]
-        delay = interval * interface.patience * interface.rng.uniform(1, 1.1)
-        self._sent, self._next_at = self._sent + 1, interface.clock.now + min(delay, MAX_INTERVAL)
-        self._timer.start_at(self._next_at)
+        delay = min(interval * interface.patience * interface.rng.uniform(1, 1.1), MAX_INTERVAL)
+        self._sent, self._next_at = self._sent + 1, interface.clock.now + delay
+        self._ticket = Ticket(on_settled=partial(self._await_answer, delay))
+        interface.send_nd(_solicitation(interface), ALL_ROUTERS, ticket=self._ticket)
+
+    def _await_answer(self, delay: float, ticket: Ticket) -> None:
+        if ticket is self._ticket:
+            self._ticket, self._next_at = None, self._interface.clock.now + delay
+            self._timer.start_at(self._next_at)
 
 
 class Refresh:
@@ -92,6 +105,6 @@ class Refresh:
         self._timer.stop()
         self._retry.stop()
 
-    def _solicit(self) -> None:
-        message = _solicitation(self._interface)
-        self._interface.send_nd(message, self._router.address, self._router.link_address)
+    def _solicit(self, ticket: Ticket) -> None:
+        message, router = _solicitation(self._interface), self._router
+        self._interface.send_nd(message, router.address, router.link_address, ticket=ticket)

@@ -4,7 +4,10 @@ import errno
 from collections.abc import Callable
 from dataclasses import replace
 
+from aiolobac.base.backlog import Kind, Outcome, Ticket
 from aiolobac.base.drops import Dropped
+from aiolobac.base.inet import NextHeader
+from aiolobac.base.queue import Flow
 from aiolobac.ipv6.addressing import UNSPECIFIED, is_routable
 from aiolobac.ipv6.clock import ExpiringMap, RateLimit
 from aiolobac.ipv6.failures import Rejected
@@ -21,6 +24,22 @@ from aiolobac.ipv6.wire.packet import Packet
 MAX_RECENT_REDIRECTS = 256
 REDIRECT_INTERVAL = 10.0
 """A host that goes on sending through us is told again after this many seconds."""
+
+MIN_LIFETIME, MAX_LIFETIME = 5.0, 60.0
+"""Of a packet in our queue. Its sender cannot take it back, so it must not wait for long."""
+
+_TCP = 6
+
+
+def flow_of(
+    station: bytes | None, source: bytes, destination: bytes, protocol: int, payload: bytes
+) -> Flow:
+    """Diagnosis has a share of its own, which a flood from forged sources leaves alone."""
+    ports = payload[:4] if protocol in (NextHeader.UDP, _TCP) else b""
+    if protocol == NextHeader.FRAGMENT and payload:
+        protocol = payload[0]  # only the first fragment has ports, and all must stay in order
+    is_icmp = protocol == NextHeader.ICMPV6
+    return Kind.FORWARDED, station or b"", is_icmp, source, destination, ports
 
 
 class Forwarder:
@@ -62,8 +81,17 @@ class Forwarder:
                 raise Rejected("forward_too_big", IcmpType.PACKET_TOO_BIG, 0, self._interface.mtu)
             if station is not None and self._redirects:
                 self._redirect(packet, station, next_hop.link_address)
-        self._output.pass_on([replace(packet, hop_limit=packet.hop_limit - 1)], next_hop)
-        self._interface.counters.packets_forwarded += 1
+        flow = flow_of(
+            station, packet.source, packet.destination, packet.next_header, packet.payload
+        )
+        ticket = Ticket(flow, expires=self._deadline(), sheddable=True)
+        self._output.pass_on([replace(packet, hop_limit=packet.hop_limit - 1)], next_hop, ticket)
+        self._interface.counters.packets_forwarded += ticket.outcome is not Outcome.SHED
+
+    def _deadline(self) -> float:
+        interface, link = self._interface, self._interface.link
+        pace = max(8 * interface.mtu / link.octets_per_second, 4 * link.round_trip)
+        return interface.clock.now + min(max(MIN_LIFETIME, pace), MAX_LIFETIME)
 
     def _check_from_link(self, packet: Packet, station: bytes) -> None:
         if not is_routable(packet.destination) or packet.source == UNSPECIFIED:

@@ -3,13 +3,17 @@
 import asyncio
 import errno
 from collections import deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from contextlib import suppress
+from functools import partial
 from types import TracebackType
 from typing import Self
 
+from aiolobac.base.backlog import Kind, Ticket
+from aiolobac.base.drops import DropCounter
 from aiolobac.base.errors import ClosedError
-from aiolobac.link.mstp.mac_client import Lane, MacClient
+from aiolobac.link.interface import Link
+from aiolobac.link.senders import Departures, Send, terms
 from aiolobac.mstp.frames import (
     BROADCAST,
     CONTROL_TYPES,
@@ -20,17 +24,22 @@ from aiolobac.mstp.frames import (
 from aiolobac.mstp.service import Accept, DataIndication, DataRequest, Postpone
 from aiolobac.settings.model import Settings
 
-REPLY_HEADROOM = 8
-"""Replies that may be queued beyond `send_queue`, so that they need not wait behind data."""
-
+_CLOSED = "the frame endpoint is closed"
 _UNICAST_TYPES = frozenset({FrameType.TEST_REQUEST, FrameType.TEST_RESPONSE})
 
 
 class FrameService:
     """Shares the MAC's data service among a node's frame endpoints, one to a frame type."""
 
-    def __init__(self, client: MacClient, settings: Settings, ipv6_types: Collection[int]) -> None:
-        self.client = client
+    def __init__(
+        self,
+        link: Link,
+        submit: Callable[[Accept | Postpone], None],
+        drops: DropCounter,
+        settings: Settings,
+        ipv6_types: Collection[int],
+    ) -> None:
+        self.link, self.submit, self._drops = link, submit, drops
         self.settings = settings
         self.ipv6_types = frozenset(map(int, ipv6_types))
         self.failure: Exception | None = None
@@ -69,18 +78,16 @@ class FrameService:
     def deliver(self, frame: DataIndication) -> None:
         endpoint = self._endpoints.get(frame.frame_type)
         if endpoint is None:
-            self.client.drops["mstp_unwanted_type"] += 1
+            self._drops["mstp_unwanted_type"] += 1
         elif len(endpoint._received) >= self.settings.receive_queue:
-            self.client.drops["frame_queue_full"] += 1
+            self._drops["frame_queue_full"] += 1
         else:
             endpoint._received.append(frame)
             self._wake()
 
-    def drained(self) -> None:
-        self._wake()
-
     def fail(self, error: Exception) -> None:
         self.failure = self.failure or error
+        self.link.senders.fail(self.failure, (Kind.FRAMES,))
         self._wake()
 
     async def wait_for(self, condition: Callable[[], object]) -> None:
@@ -92,35 +99,46 @@ class FrameService:
         self._changed.clear()
 
     def _subscribe(self) -> None:
-        self.client.submit(Accept(self.ipv6_types.union(self._endpoints)))
+        self.submit(Accept(self.ipv6_types.union(self._endpoints)))
 
 
 class FrameEndpoint:
     """Sends and receives MS/TP frames. `Node.frames` makes one."""
 
     def __init__(self, service: FrameService) -> None:
-        self._service = service
+        self._service, self._senders = service, service.link.senders
         self._received: deque[DataIndication] = deque()  # at most `receive_queue`
         self._closed = False
+        self._flow = Kind.FRAMES, object()
+        self._departures = Departures()
 
-    async def send(self, frame_type: int, destination: int, data: bytes) -> None:
-        """Queue a frame for our next token, waiting while the queue is full.
+    async def send(
+        self,
+        frame_type: int,
+        destination: int,
+        data: bytes,
+        *,
+        expires: float | None = None,
+        replace: Hashable = None,
+    ) -> None:
+        """Queue a frame for our next token, waiting while this endpoint has no room.
 
         After a unicast request (type 3, 5 or 32) the MAC keeps the token for the reply.
+        `expires` and `replace` are those of `UdpSocket.sendto`.
         """
-        await self._submit(frame_type, destination, data, None, 0)
+        ticket = terms(expires, replace, destination)
+        await self._senders.send(self._prepare(ticket, frame_type, destination, data, None))
 
     async def reply(self, request: DataIndication, frame_type: int, data: bytes) -> None:
         """Answer a request: at once if its sender is still waiting, or else with a token."""
-        if frame_type not in REPLY_TYPES:
-            raise ValueError(f"a reply has type 4, 6 or 33, not {frame_type}")
-        await self._submit(frame_type, request.source, data, request.request_id, REPLY_HEADROOM)
+        ticket = Ticket(("replies", request.source))  # so that it need not wait for room
+        await self._senders.send(self._prepare(ticket, frame_type, request.source, data, request))
 
     def postpone(self, request: DataIndication) -> None:
         """Send Reply Postponed now. Left alone, the MAC does so after 200 ms."""
         self._check_open()
         if request.request_id is not None:
-            self._service.client.submit(Postpone(request.request_id))
+            self._service.submit(Postpone(request.request_id))
 
     async def receive(self) -> DataIndication:
         """The next frame for this station, or for all, of a type that this endpoint takes."""
@@ -132,6 +150,7 @@ class FrameEndpoint:
         if not self._closed:
             self._closed = True
             self._received.clear()
+            self._senders.fail(ClosedError(_CLOSED), self._flow)
             self._service.release(self)
 
     def __aiter__(self) -> Self:
@@ -154,27 +173,29 @@ class FrameEndpoint:
     ) -> None:
         self.close()
         if kind is None:
-            service = self._service
             with suppress(TimeoutError):
-                async with asyncio.timeout(service.settings.linger):
-                    await service.wait_for(lambda: service.failure or not self._backlog)
-
-    @property
-    def _backlog(self) -> int:
-        return self._service.client.outstanding[Lane.RAW]
+                async with asyncio.timeout(self._service.settings.linger):
+                    await self._departures.wait()
 
     def _check_open(self) -> bool:
         """Raise if the endpoint cannot be used. False otherwise, for use in conditions."""
         if self._closed:
-            raise ClosedError("the frame endpoint is closed")
+            raise ClosedError(_CLOSED)
         if self._service.failure is not None:
             raise self._service.failure
         return False
 
-    async def _submit(
-        self, frame_type: int, destination: int, data: bytes, reply_to: int | None, headroom: int
-    ) -> None:
-        service = self._service
+    def _prepare(
+        self,
+        ticket: Ticket,
+        frame_type: int,
+        destination: int,
+        data: bytes,
+        request: DataIndication | None,
+    ) -> Send:
+        service, backlog = self._service, self._service.link.backlog
+        if request is not None and frame_type not in REPLY_TYPES:
+            raise ValueError(f"a reply has type 4, 6 or 33, not {frame_type}")
         service.check_type(frame_type)
         data = memoryview(data).tobytes()
         check_data_size(frame_type, data)
@@ -182,7 +203,14 @@ class FrameEndpoint:
             raise ValueError(f"an MS/TP address is 0 to 255, not {destination!r}")
         if destination == BROADCAST and frame_type in _UNICAST_TYPES:
             raise ValueError(f"a frame of type {frame_type} cannot be broadcast")
-        limit = service.settings.send_queue + headroom
-        await service.wait_for(lambda: self._check_open() or self._backlog < limit)
-        fields = int(frame_type), int(destination), data, int(Lane.RAW), reply_to
-        service.client.submit(DataRequest(*fields))
+        self._check_open()
+        ticket.flow = self._flow + ticket.flow
+        reply_to = None if request is None else request.request_id
+        part = DataRequest(int(frame_type), int(destination), data, reply_to)
+
+        def transmit() -> None:
+            if backlog.admit(ticket, len(data), asyncio.get_running_loop().time()):
+                backlog.submit(ticket, (part,))
+
+        has_room = partial(backlog.has_room, ticket, len(data))
+        return Send(ticket, None, has_room, transmit, self._departures)

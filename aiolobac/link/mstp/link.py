@@ -12,17 +12,13 @@ from typing import TYPE_CHECKING
 from aiolobac.base.drops import DropCounter, Dropped
 from aiolobac.base.errors import ClosedError, DetectionError, SettingsError
 from aiolobac.base.events import LinkEvent, LinkEventKind
-from aiolobac.link.interface import (
-    QUEUE_HEADROOM,
-    URGENT_QUEUE_LIMIT,
-    Link,
-    LinkListener,
-    LinkStatistics,
-)
-from aiolobac.link.log import LinkLog, logger
+from aiolobac.base.queue import Entry, Settled
+from aiolobac.link.interface import Link, LinkListener, LinkStatistics
+from aiolobac.link.log import LinkLog
 from aiolobac.link.mstp.autobaud import detect_baud
 from aiolobac.link.mstp.frame_endpoint import FrameEndpoint, FrameService
-from aiolobac.link.mstp.mac_client import Lane, MacClient
+from aiolobac.link.mstp.mac_client import MacClient
+from aiolobac.link.mstp.watchers import Watchers
 from aiolobac.link.simulation import SimulatedSegment
 from aiolobac.link.transport import Connector, PortRequest
 from aiolobac.link.worker.channel import Logged
@@ -33,12 +29,14 @@ from aiolobac.lowpan.lobac import decode_msdu, encode_msdu
 from aiolobac.mstp.frames import FrameType
 from aiolobac.mstp.master import MasterParameters
 from aiolobac.mstp.profile import MstpProfile
-from aiolobac.mstp.service import AddressSettled, Captured, DataConfirm, DataIndication, DataRequest
+from aiolobac.mstp.service import AddressSettled, Captured, DataIndication, DataRequest
 from aiolobac.mstp.station import StationConfig
 from aiolobac.mstp.timing import octet_time
 from aiolobac.settings.model import Settings
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
     from aiolobac.capture.recorder import Recorder
 
 MAX_EARLY_EVENTS = 32
@@ -60,8 +58,9 @@ class MstpLink(Link):
     ) -> None:
         if isinstance(connector, SimulatedSegment) and settings.isolation == "process":
             raise SettingsError(f"isolation='process': a {url} exists only in this process")
+        super().__init__(settings.send_queue)
         self._connector = connector
-        self._request = PortRequest(url=url, rs485=settings.rs485)
+        self._request = PortRequest(url=url, rs485=settings.rs485, keep_rts=settings.keep_rts)
         self._settings = settings
         self._contexts = contexts
         self._seed = rng.getrandbits(64)
@@ -69,54 +68,39 @@ class MstpLink(Link):
         self._log = LinkLog(url)
         self._client: MacClient | None = None
         self._frames: FrameService | None = None
-        self._recorder: Recorder | None = None
         self._listener: LinkListener | None = None
         self._early: deque[LinkEvent | Failed] = deque(maxlen=MAX_EARLY_EVENTS)
         self._settled: asyncio.Future[AddressSettled | Failed] | None = None
         self._joined = self._closed = False
-        self._frames_sent = self._frames_received = 0
+        self._frames_received = 0
         self._drops: DropCounter = Counter()
+        self.watchers = Watchers(lambda command: self._mac.submit(command), self._drops)
 
     async def open(self, listener: LinkListener) -> None:
         settings = self._settings
         self._request = replace(self._request, baud=await self._find_baud())
         inline = settings.isolation == "inline" or isinstance(self._connector, SimulatedSegment)
         self._client = MacClient(self._connector, self._mac_config(), self._handle, inline=inline)
-        if settings.capture is not None:
-            from aiolobac.capture.recorder import Recorder
-
-            self._recorder = Recorder(
-                settings.capture, self._contexts, draft=settings.draft, baud=self._request.baud
-            )
         await self._client.open()
+        if settings.capture is not None:  # only now, so that a wrong port costs no earlier capture
+            self.watchers.record(self._open_recorder(settings.capture), settings.capture)
         mac = settings.mac if isinstance(settings.mac, int) else await self._find_address()
         self.profile = MstpProfile(mac, settings.mtu)
         asyncio.get_running_loop().call_soon(self._start, listener)
-        self._frames = FrameService(self._client, settings, {FrameType.IPV6, self._frame_type})
+        ipv6_types = {FrameType.IPV6, self._frame_type}
+        self._frames = FrameService(self, self._client.submit, self._drops, settings, ipv6_types)
 
-    def send(self, outgoing: OutgoingPacket) -> None:
-        assert self._client is not None
-        if outgoing.urgent:
-            lane, limit = Lane.URGENT, URGENT_QUEUE_LIMIT
-        else:
-            lane, limit = Lane.IPV6, self._settings.send_queue + QUEUE_HEADROOM
-        if self._closed or self._client.outstanding[lane] >= limit:
-            self._drops["closed_unsent" if self._closed else "link_queue_full"] += 1
-            return
+    def to_part(self, outgoing: OutgoingPacket) -> DataRequest:
         source, destination = self.profile.address[0], outgoing.next_hop[0]
         contexts = self._contexts if outgoing.use_contexts else {}
         msdu = encode_msdu(outgoing.packet, source, destination, contexts, ghc=outgoing.use_ghc)
-        self._client.submit(DataRequest(int(self._frame_type), destination, msdu, int(lane)))
+        return DataRequest(int(self._frame_type), destination, msdu)
 
-    @property
-    def backlog(self) -> int:
-        if self._client is None:
-            return 0
-        return self._client.outstanding[Lane.URGENT] + self._client.outstanding[Lane.IPV6]
+    def enqueue(self, entry: Entry) -> None:
+        self._mac.enqueue(entry)
 
-    @property
-    def urgent_backlog(self) -> int:
-        return 0 if self._client is None else self._client.outstanding[Lane.URGENT]
+    def withdraw(self, number: int) -> None:
+        self._mac.withdraw(number)
 
     @property
     def joined(self) -> bool:
@@ -124,26 +108,28 @@ class MstpLink(Link):
 
     @property
     def round_trip(self) -> float:
-        rotation = None if self._client is None else self._client.rotation
+        rotation = self._mac.rotation
         # A turn of the token each way and one to spare, and two frames of 100 octets.
         return 3 * (0.3 if rotation is None else rotation) + 200 / self.octets_per_second
 
     @property
-    def rivals(self) -> int:
-        return 0 if self._client is None else len(self._client.snapshot().ring.stations)
+    def responsive(self) -> bool:
+        return self._mac.responsive
+
+    @property
+    def stations(self) -> tuple[int, ...]:
+        return self._mac.stations
 
     @property
     def octets_per_second(self) -> float:
         return 1 / octet_time(self._request.baud)
 
     def statistics(self) -> LinkStatistics:
-        assert self._client is not None
-        snapshot = self._client.snapshot()
+        snapshot = self._mac.snapshot()
         return LinkStatistics(
-            frames_sent=self._frames_sent,
+            frames_sent=self.backlog.frames_sent,
             frames_received=self._frames_received,
-            backlog=self.backlog,
-            drops=self._drops + self._client.drops + Counter(snapshot.drops),
+            drops=self._drops + Counter(snapshot.drops),
             ring=snapshot.ring,
         )
 
@@ -161,7 +147,26 @@ class MstpLink(Link):
             if self._client is not None:
                 await self._client.aclose()
         finally:
-            self._stop_recording()
+            self.backlog.close()
+            self.watchers.stop_recording()
+
+    @property
+    def _mac(self) -> MacClient:
+        assert self._client is not None, "the link is not open"
+        return self._client
+
+    def _open_recorder(self, path: Path) -> Recorder:
+        from aiolobac.capture.recorder import Recorder
+
+        settings = self._settings
+        return Recorder(
+            path,
+            self._contexts,
+            draft=settings.draft,
+            baud=self._request.baud,
+            max_size=settings.capture_size,
+            max_files=settings.capture_files,
+        )
 
     async def _find_baud(self) -> int:
         settings = self._settings
@@ -198,7 +203,6 @@ class MstpLink(Link):
                 usage_timeout=settings.usage_timeout,
             ),
             draft=settings.draft,
-            capture=settings.capture is not None,
         )
         return MacConfig(
             request=self._request, station=station, reconnect=settings.reconnect, seed=self._seed
@@ -215,14 +219,10 @@ class MstpLink(Link):
             case DataIndication():
                 self._frames_received += 1
                 self._frame_received(report)
-            case DataConfirm(lane):
-                self._frames_sent += 1
-                if lane == Lane.RAW and self._frames is not None:
-                    self._frames.drained()
-                elif self._listener is not None:
-                    self._listener.link_drained()
+            case Settled():
+                self.backlog.report(report)
             case Captured():
-                self._record(report)
+                self.watchers.captured(report)
             case Logged(name, level, message):
                 self._log.record(name, level, message)
             case LinkEvent():
@@ -240,13 +240,11 @@ class MstpLink(Link):
             listener, self._listener, self._joined = self._listener, None, False
             if self._frames is not None:
                 self._frames.fail(news.error)
+            self.backlog.close()
             listener.link_failed(news.error)
         else:
             self._joined = news.kind in _JOINING or (self._joined and news.kind not in _LEAVING)
             self._listener.link_event(news)
-            if news.kind is LinkEventKind.WORKER_RESTARTED and self._frames is not None:
-                self._frames.drained()  # the queue went with the worker
-                self._listener.link_drained()
 
     def _frame_received(self, frame: DataIndication) -> None:
         if self._listener is None or self._frames is None:
@@ -265,22 +263,3 @@ class MstpLink(Link):
             self._listener.packet_received(
                 packet, bytes([frame.source]), bytes([frame.destination])
             )
-
-    def _record(self, captured: Captured) -> None:
-        if self._recorder is None:
-            self._drops["capture_failed"] += 1
-            return
-        try:
-            self._recorder.record(captured.time, captured.frame)
-        except OSError as error:
-            logger.warning("stopped capturing to %s: %s", self._settings.capture, error)
-            self._drops["capture_failed"] += 1
-            self._stop_recording()
-
-    def _stop_recording(self) -> None:
-        recorder, self._recorder = self._recorder, None
-        if recorder is not None:
-            try:
-                recorder.close()
-            except OSError:
-                self._drops["capture_failed"] += 1

@@ -1,36 +1,39 @@
 """The application's end of the MAC's data service, wherever the MAC task runs."""
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import fields, replace
-from enum import IntEnum
+from math import inf
 
-from aiolobac.base.drops import DropCounter
 from aiolobac.base.events import LinkEvent, LinkEventKind
+from aiolobac.base.queue import Entry, Outcome, SendQueue, Settled
+from aiolobac.link.simulation import SimulatedSegment
 from aiolobac.link.transport import Connector
 from aiolobac.link.worker.channel import Logged
 from aiolobac.link.worker.mac_task import MacTask
 from aiolobac.link.worker.messages import Failed, MacConfig, Report, Snapshot
 from aiolobac.link.worker.supervisor import MacProcess, WorkerDied
-from aiolobac.mstp.service import Accept, AddressSettled, Command, DataConfirm, DataRequest
+from aiolobac.mstp.service import (
+    Accept,
+    AddressSettled,
+    Capture,
+    DataIndication,
+    Postpone,
+    Withdraw,
+)
 from aiolobac.mstp.statistics import RingStatistics
 
 MIN_RESTART_DELAY, MAX_RESTART_DELAY = 0.05, 5.0
+T_WATCH, SILENT_WATCHES = 0.25, 4
+"""A worker that says nothing through so many watches is stopped or stuck."""
 
 _RING_COUNTERS = [field.name for field in fields(RingStatistics) if field.type is int]
 
 
-class Lane(IntEnum):
-    """The kinds of traffic that take turns at the token."""
-
-    URGENT = 0
-    IPV6 = 1
-    RAW = 2
-
-
 class MacClient:
-    """Counts what is queued in the MAC, and replaces a worker process that dies."""
+    """Answers for every entry, also when the worker process hangs or dies, and replaces that."""
 
     def __init__(
         self,
@@ -43,32 +46,58 @@ class MacClient:
         self._connector = connector
         self._config = config
         self._report = report
+        self._loop = asyncio.get_running_loop()
         self._mac = (MacTask if inline else MacProcess)(connector, config, self._handle)
-        self._accept = Accept(frozenset())
+        self._standing: dict[type, Accept | Capture] = {}  # for the next worker too
         self._restarting: asyncio.Task[None] | None = None
         self._restart_delay = MIN_RESTART_DELAY
-        self._held: list[DataRequest] = []  # during a restart; `outstanding` includes them
         self._earlier = Snapshot(RingStatistics(), {})  # of workers that have died
-        self.outstanding: Counter[int] = Counter()
-        """Unconfirmed requests by lane. Callers keep each within its bound."""
-        self.drops: DropCounter = Counter()
+        self._crossed: dict[int, tuple[Entry, float]] = {}
+        """What the worker has, and since when."""
+        self._held = SendQueue()
+        """What waits for a worker that listens."""
+        self._held.stall(-inf)
+        self._watch: asyncio.TimerHandle | None = None
+        self._heard_at, self._silent_watches = -inf, 0
 
     @property
     def rotation(self) -> float | None:
         return self._mac.rotation
 
+    @property
+    def stations(self) -> tuple[int, ...]:
+        return self._mac.stations
+
+    @property
+    def responsive(self) -> bool:
+        if isinstance(self._mac, MacTask):
+            return True
+        return self._loop.time() - self._mac.heard_at < 2 * SILENT_WATCHES * T_WATCH
+
     async def open(self) -> None:
         await self._mac.open()
 
-    def submit(self, command: Command) -> None:
-        if isinstance(command, Accept):
-            self._accept = command
-        elif isinstance(command, DataRequest):
-            self.outstanding[command.lane] += 1
+    def submit(self, command: Accept | Capture | Postpone) -> None:
+        if not isinstance(command, Postpone):
+            self._standing[type(command)] = command
         if self._restarting is None:
             self._mac.submit(command)
-        elif isinstance(command, DataRequest):
-            self._held.append(command)
+
+    def enqueue(self, entry: Entry) -> None:
+        if self._restarting or self._silent_watches >= SILENT_WATCHES:
+            self._held.put(entry, self._loop.time())
+            self._report_held()
+        else:
+            self._cross(entry)
+        if self._watch is None and isinstance(self._mac, MacProcess):
+            self._watch = self._loop.call_later(T_WATCH, self._watch_worker)
+
+    def withdraw(self, number: int) -> None:
+        if number in self._crossed:
+            self._mac.submit(Withdraw(number))
+        else:
+            self._held.withdraw(number)
+            self._report_held()
 
     def snapshot(self) -> Snapshot:
         """The counters since `open`, through every restart."""
@@ -81,37 +110,78 @@ class MacClient:
         return Snapshot(replace(latest.ring, **totals), drops)
 
     async def aclose(self) -> None:
+        if self._watch is not None:
+            self._watch.cancel()
         try:
             if self._restarting is not None:
                 self._restarting.cancel()
                 await asyncio.wait([self._restarting])
         finally:
-            try:
-                await self._mac.aclose()
-            finally:
-                self._abandon_outstanding("closed_unsent")
+            await self._mac.aclose()
+
+    def _clock_offset(self) -> float:
+        """From the loop's time to the MAC's, whose clock is the same in every process."""
+        simulated = isinstance(self._connector, SimulatedSegment)
+        return 0 if simulated else time.perf_counter() - self._loop.time()
+
+    def _cross(self, entry: Entry) -> None:
+        self._crossed[entry.number] = entry, self._loop.time()
+        if entry.expires < inf:
+            entry = entry._replace(expires=entry.expires + self._clock_offset())
+        self._mac.submit(entry)
+
+    def _release_held(self) -> None:
+        now = self._loop.time()
+        self._held.expire(now)
+        self._report_held()
+        for entry in self._held.hand_over(now):
+            self._cross(entry)
+
+    def _report_held(self) -> None:
+        while self._held.settled:
+            self._report(self._held.settled.pop(0))
+
+    def _watch_worker(self) -> None:
+        """Keep deadlines while no worker does, so that no request waits for ever."""
+        assert isinstance(self._mac, MacProcess)
+        now = self._loop.time()
+        if self._mac.heard_at > self._heard_at and not self._restarting:
+            self._heard_at, self._silent_watches = self._mac.heard_at, 0
+            self._release_held()
+        else:  # counted, not timed: it may be this process that was kept waiting
+            self._silent_watches += 1
+        if self._silent_watches >= SILENT_WATCHES:
+            for entry, since in list(self._crossed.values()):
+                if now >= min(entry.expires, max(since, self._heard_at) + entry.patience):
+                    self.withdraw(entry.number)
+                    self._handle(Settled(entry.number, Outcome.UNKNOWN))
+        self._held.expire(now)
+        self._report_held()
+        self._watch = None
+        if self._crossed or self._held:
+            self._watch = self._loop.call_later(T_WATCH, self._watch_worker)
 
     def _handle(self, report: Report | Logged | WorkerDied) -> None:
         match report:
+            case Settled(number, outcome, parts, started_at, left_at):
+                self._crossed.pop(number, None)
+                offset = self._clock_offset()
+                report = Settled(number, outcome, parts, started_at - offset, left_at - offset)
+            case DataIndication(kind, destination, source, data, request_id, received_at):
+                received_at -= self._clock_offset()
+                report = DataIndication(kind, destination, source, data, request_id, received_at)
             case WorkerDied():
-                self._abandon_outstanding("worker_died")
                 self._restarting = asyncio.create_task(self._restart())
+                # Some may have been sent, so sending them again could deliver one twice.
+                for number in list(self._crossed):
+                    self._handle(Settled(number, Outcome.UNKNOWN))
                 message = "the MAC's worker process died; starting another"
-                self._report(LinkEvent(LinkEventKind.WORKER_RESTARTED, message))
-                return
-            case DataConfirm(lane):
-                self.outstanding[lane] -= 1
+                report = LinkEvent(LinkEventKind.WORKER_RESTARTED, message)
             case AddressSettled(mac):
                 self._config = replace(self._config, station=replace(self._config.station, mac=mac))
             case LinkEvent(LinkEventKind.JOINED | LinkEventKind.SOLE_MASTER):
                 self._restart_delay = MIN_RESTART_DELAY
         self._report(report)
-
-    def _abandon_outstanding(self, reason: str) -> None:
-        # Some may have been sent, so sending them again could deliver one twice.
-        if lost := self.outstanding.total():
-            self.drops[reason] += lost
-        self.outstanding.clear()
 
     async def _restart(self) -> None:
         while True:
@@ -128,8 +198,7 @@ class MacClient:
                 if not (self._config.reconnect and isinstance(error, OSError)):
                     self._report(Failed(error))
                     return
-        self._restarting = None
-        held, self._held = self._held, []
-        self._mac.submit(self._accept)
-        for request in held:
-            self._mac.submit(request)
+        self._restarting, self._silent_watches = None, 0
+        for command in self._standing.values():
+            self._mac.submit(command)
+        self._release_held()

@@ -15,10 +15,11 @@ from contextlib import suppress
 
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.errors import LinkError, LobacError
+from aiolobac.base.queue import Settled
 from aiolobac.link.worker.channel import Channel, Logged, Start, Started, Stop
 from aiolobac.link.worker.mac_task import MacTask
 from aiolobac.link.worker.messages import Failed, Report, Snapshot
-from aiolobac.mstp.service import Captured, Command, DataConfirm, DataIndication
+from aiolobac.mstp.service import Captured, Command, DataIndication
 
 SNAPSHOT_INTERVAL = 0.25
 MAX_UNREAD = 256 * 1024
@@ -53,7 +54,7 @@ class Worker:
             await asyncio.wait_for(self._channel.closed.wait(), T_ORPHANED / 5)
 
     def report(self, report: Report | Logged) -> None:
-        if isinstance(report, DataConfirm | Failed):  # few, and the parent depends on each
+        if isinstance(report, Settled | Failed):  # bounded, and the parent depends on each
             self._channel.send(report)
         elif isinstance(report, Captured):
             self._offer(report, MAX_UNREAD // 2, "capture_overflow")  # data matters more

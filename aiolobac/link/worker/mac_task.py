@@ -14,9 +14,9 @@ from aiolobac.link.clock import MacClock
 from aiolobac.link.opening import open_port
 from aiolobac.link.simulation import SimulatedSegment
 from aiolobac.link.transport import Connector
-from aiolobac.link.worker.clock import HostClock
+from aiolobac.link.worker.clock import NEVER, HostClock
 from aiolobac.link.worker.messages import Failed, MacConfig, Report, Snapshot
-from aiolobac.mstp.service import Captured, Command
+from aiolobac.mstp.service import Captured, Command, Withdraw
 from aiolobac.mstp.station import Station
 
 RECONNECT_INTERVAL = 0.5
@@ -48,6 +48,8 @@ class MacTask(asyncio.Protocol):
         self._idle: asyncio.Event | None = None
         self._loss: Exception | None = None
         self._stopped = False
+        self._expiry: asyncio.TimerHandle | None = None
+        self._expiry_at = NEVER
 
     @property
     def mac(self) -> int:
@@ -57,12 +59,19 @@ class MacTask(asyncio.Protocol):
     def rotation(self) -> float | None:
         return self._station.rotation
 
+    @property
+    def stations(self) -> tuple[int, ...]:
+        return self._station.stations(self._clock.now())
+
     async def open(self) -> None:
         await open_port(self._connector, self._config.request, self)
 
     def submit(self, command: Command) -> None:
         self._station.submit(command, self._clock.now())
-        self._drive()
+        if isinstance(command, Withdraw):  # it may come from within the stack, and only takes away
+            self._report_events()
+        else:
+            self._drive()
 
     def snapshot(self) -> Snapshot:
         return Snapshot(self._station.statistics(self._clock.now()), dict(self._station.drops))
@@ -71,6 +80,7 @@ class MacTask(asyncio.Protocol):
         """Pass the token on, let the last frame leave, and release the port."""
         self._stopped = True
         self._station.leave()
+        self._report_events()
         try:
             if self._transport is not None:
                 self._idle = asyncio.Event()
@@ -97,7 +107,8 @@ class MacTask(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None
         self._clock.cancel()
-        self._station.suspend()
+        self._station.suspend(self._clock.now())
+        self._drive()
         self._released.set()
         if self._idle is not None:
             self._idle.set()
@@ -116,16 +127,43 @@ class MacTask(asyncio.Protocol):
         self._station.handle_timer(self._clock.now())
         self._drive()
 
+    def _expire(self) -> None:
+        # A loop may call a little early, and the deadline must count as reached.
+        now, self._expiry_at = max(self._expiry_at, self._clock.now()), NEVER
+        self._station.expire(now)
+        self._drive()
+
     def _drive(self) -> None:
         """Write first, since the bus is waiting; the client can hear of it afterwards."""
-        station, clock, transport = self._station, self._clock, self._transport
-        if transport is None:
-            return
+        station, queue = self._station, self._station.queue
+        if self._transport is not None:
+            self._transmit(self._transport)
+        if station.events or queue.settled:
+            self._report_events()
+        if queue.deadline < self._expiry_at:
+            self._set_expiry(queue.deadline)
+        if self._idle is not None and not station.busy:
+            self._idle.set()
+
+    def _set_expiry(self, when: float) -> None:
+        if self._expiry is not None:
+            self._expiry.cancel()
+        self._expiry, self._expiry_at = None, when
+        if when < NEVER:
+            delay = when - self._clock.now()
+            self._expiry = asyncio.get_running_loop().call_later(delay, self._expire)
+
+    def _transmit(self, transport: asyncio.Transport) -> None:
+        station, clock = self._station, self._clock
         while (transmission := station.transmission) is not None:
             if not clock.reach(station.line.clear_at):
-                break
-            if clock.now() > transmission.not_after:
+                return
+            now = clock.now()
+            if now > transmission.not_after:
                 station.missed()
+                continue
+            if now >= station.queue.deadline:
+                station.expire(now)
                 continue
             transport.write(transmission.frame.octets)
             station.sent(clock.now())
@@ -133,17 +171,11 @@ class MacTask(asyncio.Protocol):
                 # Octets that leave late would collide with whoever has the token by then.
                 self._loss = OSError("it has stopped taking octets")
                 transport.abort()
-                break
-        else:
-            clock.set_alarm(station.deadline, watch=not station.holds_token)
-        if station.events:
-            self._report_events()
-        if self._idle is not None and not station.busy:
-            self._idle.set()
+                return
+        clock.set_alarm(station.deadline, watch=not station.holds_token)
 
     def _report_events(self) -> None:
-        events, self._station.events = self._station.events, []
-        for event in events:
+        for event in self._station.take_events():
             if isinstance(event, Captured):
                 event = replace(event, time=event.time + time.time() - self._clock.now())
             self._report(event)
@@ -161,7 +193,7 @@ class MacTask(asyncio.Protocol):
                 await self.open()
             except OSError:
                 continue
-            except Exception as error:  # a plug-in's fault must not leave the node waiting
+            except Exception as error:  # a plug-in's fault must not leave the link.waiting
                 self._fail(error)
                 return
             self._report(LinkEvent(LinkEventKind.PORT_RESTORED, "the port is back"))
@@ -172,6 +204,7 @@ class MacTask(asyncio.Protocol):
 
     async def _release(self) -> None:
         self._clock.cancel()
+        self._set_expiry(NEVER)
         if self._reconnecting is not None:
             self._reconnecting.cancel()
         if (transport := self._transport) is not None:

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from math import inf
 
 from aiolobac.base.errors import LinkError, SettingsError
 from aiolobac.link.transport import Connector
@@ -42,11 +43,17 @@ class MacProcess:
         self._started: asyncio.Future[Started | Failed] = asyncio.get_running_loop().create_future()
         self._watcher: asyncio.Task[None] | None = None
         self._running = False
+        self.heard_at = -inf
+        """A worker that is well says something several times a second."""
         self._snapshot = Snapshot(RingStatistics(), {})
 
     @property
     def rotation(self) -> float | None:
         return self._snapshot.ring.rotation
+
+    @property
+    def stations(self) -> tuple[int, ...]:
+        return self._snapshot.ring.stations
 
     async def open(self) -> None:
         self._check_connector()
@@ -101,6 +108,7 @@ class MacProcess:
         )
 
     def _handle(self, message: Report | Logged | Started | Snapshot) -> None:
+        self.heard_at = asyncio.get_running_loop().time()
         if isinstance(message, Snapshot):
             self._snapshot = message
         elif isinstance(message, Started | Failed) and not self._started.done():

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from aiolobac.mstp.statistics import AnswerDelay, RingState, RingStatistics
+from aiolobac.base.delays import Delays
+from aiolobac.mstp.statistics import RingState, RingStatistics
 from aiolobac.node.control.report import is_healthy
 from aiolobac.node.node import Node
 
@@ -78,7 +79,7 @@ def _ring(ring: RingStatistics) -> Iterator[Reading]:
     yield Reading("noise_bytes_total", "Octets that belonged to no frame.", ring.noise_octets)
 
 
-def _delays(name: str, text: str, delay: AnswerDelay | None) -> Iterator[Reading]:
+def _delays(name: str, text: str, delay: Delays | None) -> Iterator[Reading]:
     # Not a summary, which would need the count and the sum of all delays since the start.
     if delay is not None:
         yield Reading(f"{name}_median_seconds", f"{text}: the median.", delay.median)
