@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from aiolobac.base.events import LinkEvent
 from aiolobac.ipv6.ports import Binding
 from aiolobac.ipv6.wire.icmp import Echo
 
@@ -68,4 +69,5 @@ Event: TypeAlias = (
     | AddressesChanged
     | UplinkPacket
     | Notice
+    | LinkEvent
 )

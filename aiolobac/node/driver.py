@@ -120,12 +120,10 @@ class Driver:
         if self.failure is None:
             if event.kind in _OUTAGES:
                 self.outage = event.message
-            for watcher in self.link_watchers:
-                watcher.link_event(event)
+            self._tell_watchers(event)
             if event.kind not in (LinkEventKind.STATION_JOINED, LinkEventKind.STATION_LEFT):
                 self.stack.link_changed(self.loop.time())
             self.flush()
-            self.changed.notify()
 
     def link_failed(self, error: Exception) -> None:
         if self.failure is not None:
@@ -173,6 +171,10 @@ class Driver:
             case events.AddressesChanged():
                 self.changed.notify()
                 return
+            case LinkEvent():
+                logger.info("%s", event)
+                self._tell_watchers(event)
+                return
             case events.Notice(message, warning):
                 logger.log(logging.WARNING if warning else logging.INFO, "%s", message)
                 return
@@ -180,6 +182,11 @@ class Driver:
             client.handle(event)
         elif isinstance(event, events.EchoReceived):
             self.stack.interface.drops["icmp_echo_unexpected"] += 1
+
+    def _tell_watchers(self, event: LinkEvent) -> None:
+        for watcher in self.link_watchers:
+            watcher.link_event(event)
+        self.changed.notify()
 
     def _set_timer(self, when: float) -> None:
         if self._timer is not None:
