@@ -1,5 +1,6 @@
 """Reads numbers, rates, times and sizes as people type them, or raises `ValueError`."""
 
+import math
 import re
 from collections.abc import Mapping
 
@@ -56,6 +57,13 @@ def integer(text: str) -> int:
         raise ValueError("must be a whole number") from None
 
 
+def real(text: str) -> float:
+    """`21.5`, `21,5` or `-1e3`."""
+    text = _plain(text)
+    _refuse_ambiguous(text)
+    return _quantity(text, {"": 1}, "must be a number")
+
+
 def rate(text: str) -> int:
     """Bits a second: `38400`, `38,400`, `38.400`, `38.4k`, `38k4` or `38400 baud`."""
     text = re.sub(r"^([0-9]+)k([0-9])$", r"\1.\2k", _plain(text))
@@ -67,8 +75,7 @@ def rate(text: str) -> int:
 def seconds(text: str) -> float:
     """`5`, `0.5`, `5s`, `35ms`, `2 min` or `1h30m`."""
     text, complaint = _plain(text), "must be a time, such as 5, 5s, 200ms or 2min"
-    if re.match(r"[0-9]+,[0-9]{3}(?![0-9])", text) and not text.startswith("0"):
-        raise ValueError("could be a fraction or thousands; write it without the comma")
+    _refuse_ambiguous(text)
     parts = [text]
     if re.fullmatch(r"(?:[0-9]+ ?[dhms][a-z]* ?){2,4}", text):
         parts = re.findall(r"[0-9]+ ?[a-z]+", text)
@@ -84,7 +91,12 @@ def octets(text: str) -> int:
 
 
 def _plain(text: str) -> str:
-    return " ".join(unquoted(text).lower().split())
+    return " ".join(unquoted(text).lower().replace("\N{MINUS SIGN}", "-").split())
+
+
+def _refuse_ambiguous(text: str) -> None:
+    if re.match(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}(?![0-9,])", text):
+        raise ValueError("could be a fraction or thousands; write it without the comma")
 
 
 def _quantity(text: str, units: Mapping[str, float], complaint: str) -> float:
@@ -93,7 +105,7 @@ def _quantity(text: str, units: Mapping[str, float], complaint: str) -> float:
         raise ValueError(complaint)
     digits = re.sub(r"\D", "", match["grouped"] or "") or match["plain"].replace(",", ".")
     value = float(match["sign"] + digits + (match["exponent"] or "")) * units[match["unit"]]
-    if abs(value) > 1e18:
+    if math.isinf(value):
         raise ValueError("is too large")
     return value
 

@@ -1,11 +1,14 @@
 """A command's wait to join the ring, which it either ends or explains."""
 
 import asyncio
-from contextlib import aclosing
+from collections.abc import AsyncIterator
+from contextlib import aclosing, asynccontextmanager
 
-from aiolobac import LinkEvent, LinkEventKind, Node, RingState
+from aiolobac import LinkEvent, LinkEventKind, Node, RingState, open_lobac
 from aiolobac.analysis.findings import format_addresses
+from aiolobac.link.registry import Port
 from aiolobac_apps.shell.exits import CommandError
+from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note
 from aiolobac_apps.shell.runner import at_most
 
@@ -53,6 +56,25 @@ async def join(node: Node, earlier: LinkEvent | None = None) -> None:
                 note(f"Waiting to join the ring{reason}")
     if _is_alone(node) and not was_alone:
         note("No other master answers; if there is one, check the wiring and --max-master")
+
+
+@asynccontextmanager
+async def in_ring(port: Port, settings: Keywords) -> AsyncIterator[Node]:
+    """A node that has joined. If its link fails, the block ends with that error."""
+    async with open_lobac(port, **settings) as node:
+        await join(node)
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                watcher = tasks.create_task(_fail_with_link(node))
+                yield node
+                watcher.cancel()
+        except ExceptionGroup as group:
+            raise group.exceptions[0] from None
+
+
+async def _fail_with_link(node: Node) -> None:
+    async for _ in node.events():
+        pass
 
 
 async def _joins_within(node: Node, seconds: float) -> bool:

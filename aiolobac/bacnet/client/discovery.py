@@ -1,0 +1,145 @@
+"""Finds devices: by Who-Is, and by asking each address that cannot answer one."""
+
+import asyncio
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+from bacpypes3.apdu import IAmRequest, ReadPropertyACK, ReadPropertyRequest, WhoIsRequest
+from bacpypes3.pdu import Address, GlobalBroadcast, LocalBroadcast, LocalStation
+
+from aiolobac.bacnet.client.notation import THE_DEVICE, reference
+from aiolobac.bacnet.client.requests import NoAnswer, Refused, Requester, RequestError, place
+from aiolobac.bacnet.client.values import decode
+from aiolobac.mstp.statistics import RingState
+from aiolobac.node.access import NodeAccess
+from aiolobac.node.node import Node
+
+MAX_DEVICES = 4096
+QUIET = 2.0
+"""Seconds with no new I-Am, after which no more are expected."""
+QUIET_TURNS = 3
+"""And turns of the token: one for the Who-Is to leave, one for the answers, and one to spare."""
+MAX_QUIET = 120.0
+PROBES_AT_ONCE = 12
+"""They leave one to a token. This many keep that up while the earlier ones time out."""
+_GLANCE = 0.1
+
+
+@dataclass(frozen=True, slots=True)
+class Sighting:
+    address: Address
+    number: int | None
+    """None for a slave that is too old to tell it."""
+    vendor_id: int | None = None
+    max_apdu: int | None = None
+
+
+class Discovery:
+    def __init__(self, requester: Requester, node: Node) -> None:
+        self._requester, self._node = requester, node
+
+    async def everyone(self, *, local: bool, quiet: float = QUIET) -> list[Sighting]:
+        """Whoever answers a Who-Is, with `local` on this trunk only."""
+        found: dict[Address, Sighting] = {}
+        scope = LocalBroadcast() if local else GlobalBroadcast()
+        await self._who_is(WhoIsRequest(destination=scope), found, lambda: quiet)
+        # Nothing repeats a broadcast that noise has hit.
+        ring = self._node.statistics().ring
+        if ring and any(LocalStation(mac) not in found for mac in ring.stations):
+            await self._who_is(WhoIsRequest(destination=LocalBroadcast()), found, lambda: quiet)
+        return [each for each in found.values() if not local or each.address.addrNet is None]
+
+    async def numbered(self, number: int) -> Sighting:
+        """The one device with this number. It listens on for a twin, which a write must not hit."""
+        found: dict[Address, Sighting] = {}
+        limits = {"deviceInstanceRangeLowLimit": number, "deviceInstanceRangeHighLimit": number}
+        for _ in range(2):
+            request = WhoIsRequest(destination=GlobalBroadcast(), **limits)
+            await self._who_is(request, found, lambda: QUIET / 8 if found else QUIET, number)
+            if len(found) > 1:
+                places = " and ".join(sorted(map(place, found)))
+                raise RequestError(f"{places} each claim to be device {number}; give an address")
+            if found:
+                return next(iter(found.values()))
+        raise NoAnswer(f"device {number} answers no Who-Is; for a slave, give its MAC address")
+
+    async def at(self, address: Address) -> Sighting:
+        found: dict[Address, Sighting] = {}
+        request = WhoIsRequest(destination=address)
+        await self._who_is(request, found, lambda: 0 if address in found else QUIET)
+        if address not in found:
+            raise RequestError(f"{place(address)} will not tell its device number")
+        return found[address]
+
+    async def probe(self, macs: Collection[int], on_asked: Callable[[], None]) -> list[Sighting]:
+        """Ask each address once. An empty one holds up the trunk for Treply_timeout."""
+        found: list[Sighting] = []
+        remaining = iter(macs)
+
+        async def work() -> None:
+            for mac in remaining:
+                if sighting := await self._identify(LocalStation(mac)):
+                    found.append(sighting)
+                on_asked()
+
+        with self._requester.without_retries():
+            async with asyncio.TaskGroup() as tasks:
+                for _ in range(PROBES_AT_ONCE):
+                    tasks.create_task(work())
+        return found
+
+    async def _identify(self, address: Address) -> Sighting | None:
+        where = reference(THE_DEVICE, "object-identifier")
+        request = ReadPropertyRequest(
+            objectIdentifier=where.object, propertyIdentifier=where.property, destination=address
+        )
+        try:
+            answer = await self._requester.ask(request, "tell its number")
+        except NoAnswer:
+            return None
+        except Refused:
+            return Sighting(address, None)
+        value = decode(answer.propertyValue, where) if isinstance(answer, ReadPropertyACK) else None
+        kind, _, number = str(value).partition(",")
+        return Sighting(address, int(number) if kind == "device" and number.isdecimal() else None)
+
+    async def _who_is(
+        self,
+        request: WhoIsRequest,
+        found: dict[Address, Sighting],
+        quiet: Callable[[], float],
+        number: int | None = None,
+    ) -> None:
+        def heard(i_am: IAmRequest) -> None:
+            source, instance = i_am.pduSource, int(i_am.iAmDeviceIdentifier[1])
+            if number not in (None, instance):
+                return
+            if len(found) >= MAX_DEVICES and source not in found:
+                NodeAccess(self._node).drops["bacnet_too_many_devices"] += 1
+                return
+            vendor_id, max_apdu = int(i_am.vendorID), int(i_am.maxAPDULengthAccepted)
+            found[source] = Sighting(source, instance, vendor_id, max_apdu)
+
+        self._requester.on_i_am = heard
+        try:
+            await self._requester.request(request)
+            await self._until_quiet(found, quiet)
+        finally:
+            self._requester.on_i_am = None
+
+    async def _until_quiet(self, found: Collection[Address], quiet: Callable[[], float]) -> None:
+        """Time alone would not do: a turn of the token takes a millisecond, or half a minute."""
+        now = asyncio.get_running_loop().time
+        count, since, turns = -1, 0.0, 0
+        while True:
+            ring = self._node.statistics().ring
+            assert ring is not None
+            if len(found) != count:
+                count, since, turns = len(found), now(), ring.tokens_received
+            waited = now() - since
+            turned = ring.tokens_received - turns >= QUIET_TURNS
+            if waited >= quiet() and (turned or ring.state is RingState.SOLE_MASTER):
+                return
+            if waited >= quiet() + MAX_QUIET:
+                raise NoAnswer(f"the token has hardly come to us in {waited:.0f} s")
+            await asyncio.sleep(_GLANCE)

@@ -1,0 +1,94 @@
+"""A client's confirmed requests: one answer or one clear error for each."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from random import Random
+from typing import Any
+
+from bacpypes3.apdu import AbortPDU, AbortReason, ErrorPDU, ErrorRejectAbortNack, IAmRequest
+from bacpypes3.app import Application
+from bacpypes3.local.device import DeviceObject
+from bacpypes3.pdu import Address
+
+from aiolobac.bacnet.client.notation import THE_DEVICE
+from aiolobac.base.errors import LobacError
+
+_TOO_LONG = ("segmentation-not-supported", "buffer-overflow", "apdu-too-long")
+
+
+class RequestError(LobacError):
+    """A device did not do what it was asked."""
+
+
+class NoAnswer(RequestError):
+    """Nothing came back, so a write may or may not have been carried out."""
+
+
+class Refused(RequestError):
+    """The answer was an Error, a Reject or an Abort."""
+
+    def __init__(self, message: str, reason: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+        """By the standard's name, such as `unknown-object`."""
+
+    @property
+    def too_long(self) -> bool:
+        return self.reason.removeprefix("abort-").removeprefix("reject-") in _TOO_LONG
+
+
+def place(address: Address) -> str:
+    return f"MAC {address}" if address.addrNet is None else f"address {address}"
+
+
+class Requester(Application):  # type: ignore[misc]
+    """Only asks. It has no device number, so it keeps out of other tools' lists of devices."""
+
+    on_i_am: Callable[[IAmRequest], None] | None = None
+
+    @classmethod
+    def create(cls, rng: Random) -> "Requester":
+        device = DeviceObject(objectIdentifier=THE_DEVICE, objectName="aiolobac")
+        requester: Requester = cls.from_object_list([device])
+        # So that a late answer to the last command from this address is not taken for ours.
+        requester.next_invoke_id = rng.randrange(256)
+        return requester
+
+    async def ask(self, request: Any, what: str) -> Any:
+        """The acknowledgement. `what` names the request in an error."""
+        where = place(request.pduDestination)
+        try:
+            return await self.request(request)
+        except ErrorRejectAbortNack as answer:
+            reason = str(answer.errorCode if isinstance(answer, ErrorPDU) else answer)
+            if isinstance(answer, AbortPDU) and answer.reason == AbortReason.noResponse:
+                raise NoAnswer(f"{where} does not answer") from None
+            if reason == "unknown-route":
+                raise NoAnswer(f"no router leads to {where}") from None
+            raise Refused(f"{where} cannot {what}: {answer}", reason) from None
+
+    @contextmanager
+    def without_retries(self) -> Iterator[None]:
+        device = self.device_object
+        usual, device.numberOfApduRetries = device.numberOfApduRetries, 0
+        try:
+            yield
+        finally:
+            device.numberOfApduRetries = usual
+
+    async def confirmation(self, apdu: Any) -> None:
+        # bacpypes3 makes an answer that it cannot decode into an error with no invoke ID, which
+        # then ends no request. We have one at a time with each device.
+        if apdu.apduInvokeID is None and (waiting := self._requests.get(apdu.pduSource)):
+            apdu.apduInvokeID = waiting[0][0].apduInvokeID
+        await super().confirmation(apdu)
+
+    async def do_IAmRequest(self, apdu: IAmRequest) -> None:  # noqa: N802
+        if self.on_i_am:
+            self.on_i_am(apdu)
+
+    async def do_WhoIsRequest(self, apdu: Any) -> None:  # noqa: N802
+        pass
+
+    async def do_WhoHasRequest(self, apdu: Any) -> None:  # noqa: N802
+        pass
