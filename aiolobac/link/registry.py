@@ -1,7 +1,7 @@
 """Finds the connector for the first argument of `open_lobac`."""
 
 import os
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
 from typing import TypeAlias
 
 from aiolobac.base.errors import SettingsError
@@ -24,7 +24,23 @@ def resolve_port(port: Port) -> tuple[Connector, str]:
     if scheme not in plugins.names:
         installed = ", ".join(sorted(plugins.names)) or "none"
         raise SettingsError(f"no transport for the scheme {scheme!r}; installed: {installed}")
-    connector = plugins[scheme].load()
+    plugin = plugins[scheme]
+    try:
+        connector = plugin.load()
+    except Exception as error:
+        raise _broken(plugin, "imported", error) from error
     if not (isinstance(connector, type) and issubclass(connector, Connector)):
         raise SettingsError(f"the {scheme!r} plug-in is not a subclass of Connector")
-    return connector(), url
+    try:
+        return connector(), url
+    except Exception as error:
+        raise _broken(plugin, "started", error) from error
+
+
+def _broken(plugin: EntryPoint, step: str, error: Exception) -> SettingsError:
+    package = plugin.dist.name if plugin.dist else "its package"
+    cause = " ".join(f"{type(error).__name__}: {error}".split())
+    return SettingsError(
+        f"the {plugin.name!r} plug-in ({plugin.value}) cannot be {step}: {cause}; "
+        f"mend or remove {package}"
+    )

@@ -1,45 +1,24 @@
 """The plug-in interface, and our own transports under its conformance suite."""
 
 import asyncio
+import errno
+import os
 import socket
-import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import closing
 
 import pytest
 
 from aiolobac import open_lobac
-from aiolobac.base.errors import PortError, SettingsError
-from aiolobac.link.transport import Connector
+from aiolobac.base.errors import DetectionError, PortError, SettingsError
+from aiolobac.link.mstp.autobaud import detect_baud
+from aiolobac.link.transport import Connector, PortRequest
+from aiolobac.mstp.timing import BAUD_RATES
 from aiolobac.testing import LoopbackBus, check_transport
-from tests.support import needs
+from aiolobac_transports.tcp import TcpConnector
 from tests.support.refbus import Referee
 from tests.support.stations import until
-
-
-def free_port():
-    with socket.socket() as sock:
-        sock.bind(("127.0.0.1", 0))
-        return sock.getsockname()[1]
-
-
-def is_listening(port):
-    with socket.socket() as sock:
-        return sock.connect_ex(("127.0.0.1", port)) == 0
-
-
-@contextmanager
-def ser2net(device, port):
-    connection = (
-        f"connection: &bus#  accepter: tcp(nodelay),127.0.0.1,{port}#"
-        f"  connector: serialdev(nouucplock),{device},115200n81,local#"
-        f"  options:#    chardelay: false#    kickolduser: true"
-    )
-    with subprocess.Popen([needs.program("ser2net"), "-n", "-u", "-Y", connection]) as server:
-        try:
-            yield f"tcp://127.0.0.1:{port}"
-        finally:
-            server.kill()
+from tests.transports.support import free_port, is_listening, ser2net
 
 
 async def test_the_loopback_bus_conforms(lobac_bus):
@@ -110,16 +89,43 @@ class Carrier(Connector):
 """
 
 
-async def test_a_third_party_plug_in_is_found_and_runs_in_the_worker(tmp_path, monkeypatch, caplog):
-    (tmp_path / "carrier.py").write_text(PLUGIN)
-    (info := tmp_path / "carrier-1.dist-info").mkdir()
-    (info / "METADATA").write_text("Name: carrier\nVersion: 1\n")
-    (info / "entry_points.txt").write_text("[aiolobac.transports]\npigeon = carrier:Carrier\n")
-    monkeypatch.syspath_prepend(tmp_path)
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    def plug_in(source):
+        (tmp_path / "carrier.py").write_text(source)
+        (info := tmp_path / "carrier-1.dist-info").mkdir()
+        (info / "METADATA").write_text("Name: carrier\nVersion: 1\n")
+        (info / "entry_points.txt").write_text("[aiolobac.transports]\npigeon = carrier:Carrier\n")
+        monkeypatch.syspath_prepend(tmp_path)
+
+    yield plug_in
+    sys.modules.pop("carrier", None)
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ("import grain", "imported: ModuleNotFoundError: No module named 'grain'"),
+        ("def (", "imported: SyntaxError"),
+        ("", "imported: AttributeError"),
+        ("raise OSError('no\\nloft')", "imported: OSError: no loft"),
+        (PLUGIN.replace("def connect", "def conect"), "started: TypeError"),
+    ],
+    ids=["dependency", "syntax", "class", "raises", "abstract"],
+)
+async def test_a_broken_plug_in_is_named_with_its_fault(install, source, cause):
+    install(source)
+    with pytest.raises(SettingsError, match=f"'pigeon' plug-in .*{cause}.* remove carrier"):
+        async with open_lobac("pigeon://loft", mac=1):
+            pass
+
+
+async def test_a_third_party_plug_in_is_found_and_runs_in_the_worker(install, caplog):
+    install(PLUGIN)
     with pytest.raises(PortError, match=r"pigeon://loft at 9600 in process \d+") as caught:
         async with open_lobac("pigeon://loft", mac=1, baud=9600):
             pass
-    assert not str(caught.value).endswith(f" {sys.modules['carrier'].os.getpid()}")
+    assert not str(caught.value).endswith(f" {os.getpid()}")
     assert caplog.record_tuples == [("carrier", 30, "dialling")]
 
 
@@ -159,3 +165,44 @@ async def test_any_os_error_of_a_connector_becomes_a_port_error():
     with pytest.raises(PortError, match="cannot open Broken: line down"):
         async with open_lobac(Broken(), mac=1, isolation="inline"):
             pass
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no uvloop")
+def test_a_tcp_write_on_uvloop_has_left_when_it_returns():
+    """The MAC times its frames from the write. uvloop before 0.23 waited for a turn of the loop."""
+    import uvloop
+
+    async def write_and_block(server):
+        request = PortRequest(url=f"tcp://127.0.0.1:{server.getsockname()[1]}")
+        port = await TcpConnector().connect(request, asyncio.Protocol())
+        with server.accept()[0] as line, closing(port):
+            line.settimeout(2)
+            port.write(b"token")
+            return line.recv(16)
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        assert uvloop.run(write_and_block(server)) == b"token"
+
+
+class Fussy(LoopbackBus):
+    """Its ports refuse some rates, as a UART with a coarse divider does."""
+
+    refused = ()
+
+    async def connect(self, request, protocol):
+        if request.baud in self.refused:
+            raise OSError(errno.EINVAL, "Invalid argument")
+        return await super().connect(request, protocol)
+
+
+@pytest.mark.usefixtures("lobac_bus")
+async def test_the_search_for_a_rate_goes_on_past_those_that_a_port_refuses():
+    bus, request = Fussy(38400), PortRequest(url="fussy")
+    bus.refused = (115200, 76800)
+    with pytest.raises(DetectionError, match="at 76800 or 115200 bit/s, which this port refuses"):
+        await detect_baud(bus, request, 5)
+    async with open_lobac(bus, mac=1, baud=38400):
+        assert await detect_baud(bus, request, 20) == 38400
+    bus.refused = BAUD_RATES
+    with pytest.raises(PortError, match="Invalid argument"):
+        await detect_baud(bus, request, 20)

@@ -26,6 +26,8 @@ class TcpConnector(Connector):
         host, port = _parse(request.url)
         if request.rs485 is not None:
             raise SettingsError("rs485: on a tcp:// port, set RS-485 mode in the device server")
+        if request.keep_rts:
+            raise SettingsError("keep_rts: on a tcp:// port, set RTS in the device server")
         loop = asyncio.get_running_loop()
         try:
             async with asyncio.timeout(CONNECT_TIMEOUT):

@@ -19,9 +19,19 @@ async def detect_baud(connector: Connector, request: PortRequest, timeout: float
         raise SettingsError(f"baud='auto': the rate of {request.url} is set at its far end")
     loop = asyncio.get_running_loop()
     deadline, octets = loop.time() + timeout, 0
+    refusals: dict[int, Exception] = {}
     for baud in cycle(reversed(BAUD_RATES)):
         listener = _Listener(loop.time())
-        if await listener.listen(connector, replace(request, baud=baud), deadline):
+        try:
+            transport = await open_port(connector, replace(request, baud=baud), listener)
+        except (PortError, SettingsError) as error:
+            # No plug-in has to say that the rate is the cause, but if it is, another will open.
+            refusals[baud] = error
+            if len(refusals) == len(BAUD_RATES):
+                raise
+            continue
+        refusals.pop(baud, None)
+        if await listener.listen(transport, request.url, deadline):
             return baud
         octets += listener.trial.octets
         if loop.time() >= deadline:
@@ -31,6 +41,9 @@ async def detect_baud(connector: Connector, request: PortRequest, timeout: float
         if octets
         else "the bus is silent, and one station at least needs a fixed rate"
     )
+    if refusals:
+        rates = " or ".join(map(str, sorted(refusals)))
+        finding += f"; or the trunk runs at {rates} bit/s, which this port refuses"
     raise DetectionError(f"found no baud rate on {request.url} in {timeout:g} s: {finding}")
 
 
@@ -39,14 +52,13 @@ class _Listener(asyncio.Protocol):
         self.trial = BaudTrial(now)
         self._lost = asyncio.Event()
 
-    async def listen(self, connector: Connector, request: PortRequest, deadline: float) -> bool:
+    async def listen(self, transport: asyncio.BaseTransport, url: str, deadline: float) -> bool:
         now = asyncio.get_running_loop().time
-        transport = await open_port(connector, request, self)
         try:
             while self.trial.verdict(now()) is Verdict.UNDECIDED and now() < deadline:
                 await asyncio.sleep(_CHECK_INTERVAL)
                 if self._lost.is_set():
-                    raise PortError(f"lost the port {request.url} while finding its baud rate")
+                    raise PortError(f"lost the port {url} while finding its baud rate")
         finally:
             transport.abort()  # type: ignore[attr-defined]
             await self._lost.wait()

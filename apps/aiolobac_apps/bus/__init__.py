@@ -1,4 +1,4 @@
 """`aiolobac bus`: a virtual segment, served as ptys and over TCP.
 
-It may import `shell` and the library.
+It may import `shell`, the library and the serial transport.
 """

@@ -1,17 +1,21 @@
 """The grammar of `aiolobac bus`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from aiolobac_apps.shell.options import Duration, Json, Seed, finite
+from aiolobac_apps.shell.options import Duration, Json, Seed, bit_rate, integer, seconds_or_zero
+
+DEFAULT_PTYS = 0 if sys.platform == "win32" else 4
 
 
 def bus(
     ports: Annotated[
-        int, typer.Option("--ports", metavar="N", min=0, max=128, help="How many ptys to make.")
-    ] = 4,
+        int,
+        typer.Option("--ports", metavar="N", parser=integer(0, 128), help="How many ptys to make."),
+    ] = DEFAULT_PTYS,
     directory: Annotated[
         Path | None,
         typer.Option("--dir", metavar="DIR", help="Link to them from DIR/port0, DIR/port1, ..."),
@@ -19,11 +23,14 @@ def bus(
     tcp: Annotated[
         int,
         typer.Option(
-            "--tcp", metavar="N", min=0, max=65535, help="The loopback TCP port; 0 is any."
+            "--tcp", metavar="N", parser=integer(0, 65535), help="The loopback TCP port; 0 is any."
         ),
     ] = 0,
     baud: Annotated[
-        int, typer.Option("--baud", metavar="RATE", help="For TCP, and ptys that set none.")
+        int,
+        typer.Option(
+            "--baud", metavar="RATE", parser=bit_rate, help="For TCP, and ptys that set none."
+        ),
     ] = 115200,
     bit_error_rate: Annotated[
         float, typer.Option("--bit-error-rate", metavar="P", help="The chance that a bit flips.")
@@ -35,7 +42,10 @@ def bus(
     latency: Annotated[
         float,
         typer.Option(
-            "--latency", metavar="SECONDS", callback=finite, help="Deliver in batches, like USB."
+            "--latency",
+            metavar="SECONDS",
+            parser=seconds_or_zero,
+            help="Deliver in batches, like USB.",
         ),
     ] = 0,
     cuts: Annotated[

@@ -2,20 +2,18 @@
 
 import asyncio
 import os
-import re
 import termios
 import tty
 from contextlib import suppress
 
 from aiolobac.testing import LoopbackBus
 from aiolobac_apps.bus.ports import READ_SIZE, BusPort
+from aiolobac_transports.serial.linux import get_baud
 
 PROBE_INTERVAL = 0.01
 """Nothing tells us when a program opens the pty or changes its speed, so we look this often."""
 
-_RATES = {getattr(termios, name): int(name[1:]) for name in dir(termios) if re.match(r"B\d", name)}
-_UNSET = termios.B50
-_CUSTOM_RATE = 76800  # the one MS/TP rate that Linux has no constant for
+_UNSET = 50
 _INPUT_SPEED, _OUTPUT_SPEED = 4, 5
 
 
@@ -28,7 +26,7 @@ class PtyPort(BusPort):
         self.name = os.ttyname(theirs)
         tty.setraw(theirs)
         attributes = termios.tcgetattr(theirs)
-        attributes[_INPUT_SPEED] = attributes[_OUTPUT_SPEED] = _UNSET
+        attributes[_INPUT_SPEED] = attributes[_OUTPUT_SPEED] = termios.B50
         termios.tcsetattr(theirs, termios.TCSANOW, attributes)
         os.close(theirs)  # or tokens would pile up for whoever opens it later
         os.set_blocking(self._fd, False)
@@ -68,8 +66,10 @@ class PtyPort(BusPort):
             loop.remove_reader(self._fd)
 
     def _speed(self) -> int:
-        speed = termios.tcgetattr(self._fd)[_OUTPUT_SPEED]
-        return self._bus.baud if speed in (_UNSET, termios.B0) else _RATES.get(speed, _CUSTOM_RATE)
+        speed = get_baud(self._fd)
+        if speed is None:  # on other systems, the constants are the rates
+            speed = termios.tcgetattr(self._fd)[_OUTPUT_SPEED]
+        return self._bus.baud if speed in (_UNSET, 0) else speed
 
     def _deliver(self, octets: bytes) -> int:
         if self._speed() != self._baud:

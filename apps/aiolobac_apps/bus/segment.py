@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import re
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
@@ -11,6 +10,7 @@ from typing import NamedTuple, Self
 
 from aiolobac.analysis.findings import counted
 from aiolobac.base.errors import SettingsError
+from aiolobac.settings.spelling import integer, seconds
 from aiolobac.testing import LoopbackBus
 from aiolobac_apps.bus.ports import BusPort, TcpPort
 from aiolobac_apps.shell.exits import CommandError
@@ -28,12 +28,17 @@ class Cut(NamedTuple):
 
     @classmethod
     def parse(cls, text: str, ports: int) -> Self:
-        match = re.fullmatch(r"(\d+):(\d+\.?\d*)(?:-(\d+\.?\d*)?)?", text)
-        if not match or (match[3] and float(match[3]) <= float(match[2])):
+        port, _, span = text.partition(":")
+        start, _, end = span.partition("-")
+        try:
+            cut = cls(integer(port), seconds(start), seconds(end) if end else None)
+        except ValueError:
+            cut = None
+        if cut is None or (cut.end is not None and cut.end <= cut.start):
             raise SettingsError(f"--cut {text!r} is not like 2:10-15, or 2:10 for good")
-        if int(match[1]) >= ports:
+        if not 0 <= cut.port < ports:
             raise SettingsError(f"--cut {text}: there are {ports} ptys, numbered from 0")
-        return cls(int(match[1]), float(match[2]), float(match[3]) if match[3] else None)
+        return cut
 
     async def apply(self, port: BusPort) -> None:
         await asyncio.sleep(self.start)
@@ -94,7 +99,7 @@ def _summarise(bus: LoopbackBus) -> None:
 
 def _new_pty(bus: LoopbackBus) -> BusPort:
     if sys.platform == "win32":
-        raise CommandError("Windows has no ptys; give --ports 0 and use the TCP port")
+        raise CommandError("Windows has no ptys; leave out --ports and use the TCP port")
     from aiolobac_apps.bus.pty import PtyPort
 
     return PtyPort(bus)

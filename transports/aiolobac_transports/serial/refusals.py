@@ -1,0 +1,34 @@
+"""What a port's refusals are called, on every system."""
+
+from aiolobac.link.transport import PortError
+
+BAUD_TOLERANCE = 0.02
+"""Half of what a UART can bear, since the other station's clock may err the other way."""
+
+
+def missing(path: str) -> PortError:
+    from serial.tools.list_ports import comports
+
+    present = ", ".join(sorted(port.device for port in comports())) or "none"
+    return PortError(f"there is no port {path}; serial ports present: {present}")
+
+
+def no_serial_port(path: str, cause: object) -> PortError:
+    return PortError(f"cannot open {path} as a serial port: {cause}")
+
+
+def no_rs485(path: str, cause: object) -> PortError:
+    return PortError(
+        f"the driver of {path} refuses RS-485 mode ({cause}); leave out rs485 if the "
+        f"adapter switches its transmitter by itself"
+    )
+
+
+def no_such_baud(path: str, baud: int, cause: object) -> PortError:
+    return PortError(f"{path} cannot run at {baud} bit/s: {cause}")
+
+
+def check_baud(path: str, wanted: int, actual: int) -> None:
+    """A driver that lacks a rate takes another, and reports success."""
+    if abs(actual - wanted) > BAUD_TOLERANCE * wanted:
+        raise no_such_baud(path, wanted, f"it would run at {actual}")
