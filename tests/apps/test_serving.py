@@ -94,7 +94,7 @@ async def test_metrics_that_cannot_be_served_leave_the_trunk_in_peace(lobac_bus,
     with socket.create_server(("127.0.0.1", 0)) as taken, lobac_bus.tap(pytest.fail):
         with pytest.raises(CommandError, match="Address already in use"):
             await serve(lobac_bus, ALONE, [], 5, str(taken.getsockname()[1]))
-        for name in [name for name in sys.modules if name.startswith("aiolobac.node.metrics")]:
+        for name in [name for name in sys.modules if name.startswith("aiolobac.metrics")]:
             monkeypatch.delitem(sys.modules, name)
         monkeypatch.setitem(sys.modules, "prometheus_client.core", None)
         with pytest.raises(CommandError, match=r"pip install 'aiolobac\[metrics\]'"):

@@ -2,7 +2,9 @@
 
 import asyncio
 import json
+import re
 import tempfile
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -100,3 +102,34 @@ async def test_ping_goes_through_the_node(host, control, frames, capsys, mac):
     assert "3 packets transmitted, 3 received" in out
     assert "through the running node (station 1" in err
     assert {frame.source for _, frame in frames} == {1, 2}
+
+
+async def test_ping_says_why_a_request_never_left(lobac_bus, host, control, capsys):
+    lobac_bus.mute(1)
+    await asyncio.sleep(10)
+    await Pinger("2", count=2).join_and_run(PORT, control, None)
+    out = capsys.readouterr().out
+    assert re.search(r"icmp_seq=2 the ping .* was not sent in [\d.]+ s: \w", out)
+    assert "0 packets transmitted, 0 received, +2 not sent, 100% packet loss" in out
+    assert "no reply" not in out
+
+
+@pytest.mark.lobac(baud=9600)
+async def test_a_full_slow_trunk_beside_an_upload(lobac_node, control, status, capsys):
+    quiet = {"max_master": 32, "router_discovery": False, "linger": 0}
+    nodes = [await lobac_node(1, **quiet, **control)]
+    nodes += [await lobac_node(mac, **quiet) for mac in range(2, 33)]
+    for node in nodes:
+        await node.wait_joined()
+    await asyncio.sleep(5)
+    everybody = Pinger("255", count=1)
+    await everybody.join_and_run(PORT, control, None)
+    assert capsys.readouterr().out.count("bytes from") >= 31
+    with closing(nodes[1].udp(9)), closing(nodes[0].udp()) as sock:
+        for _ in range(12):
+            sock.sendto_nowait(bytes(1400), (nodes[1].link_local, 9))
+        await Pinger("32", count=1, size=3000).join_and_run(PORT, control, None)
+        assert "1 packets transmitted, 1 received" in capsys.readouterr().out
+        report = json.loads((await status(as_json=True))[1])
+    assert report["ring"]["stations"] == list(range(2, 33))
+    assert report["queue_delay"]["max"] > 5

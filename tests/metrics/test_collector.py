@@ -8,7 +8,7 @@ from dataclasses import fields
 from prometheus_client import CollectorRegistry, generate_latest
 
 from aiolobac import RingStatistics, Statistics, open_lobac
-from aiolobac.node.metrics import NodeCollector, collector
+from aiolobac.metrics import NodeCollector, collector
 from tests.support import needs
 
 

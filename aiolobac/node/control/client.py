@@ -23,7 +23,7 @@ from aiolobac.node.control.messages import (
 )
 
 if TYPE_CHECKING:
-    from aiolobac.node.ping import EchoReply
+    from aiolobac.node.control.probe import Probe
 
 PATIENCE = 5.0
 """Seconds for a node to answer. Its program may be busy."""
@@ -46,9 +46,6 @@ class RunningNode:
     mac: int | None
     baud: int | None
     draft: bool
-    mtu: int
-    round_trip: float
-    octets_per_second: float
 
     def __str__(self) -> str:
         station = "" if self.mac is None else f"station {self.mac}, "
@@ -57,11 +54,10 @@ class RunningNode:
     async def status(self) -> Message:
         return await _ask(self.socket, PATIENCE, request="status")
 
-    async def ping_all(
-        self, destination: IPv6Address, *, size: int, timeout: float
-    ) -> "list[EchoReply]":
-        """`Node.ping_all`, with its errors. Cancelling it withdraws the request."""
-        from aiolobac.node.ping import EchoReply
+    async def probe(self, destination: IPv6Address, size: int, timeout: float | None) -> "Probe":
+        """`probe.probe` at the node, with its errors. Cancelling it withdraws the request."""
+        from aiolobac.node.control.probe import Probe
+        from aiolobac.node.ping import EchoReply, NotSent
 
         answer = await _ask(
             self.socket,
@@ -71,9 +67,12 @@ class RunningNode:
             size=size,
             timeout=timeout,
         )
+        if "not_sent" in answer:
+            raise NotSent(answer["not_sent"])
         if "error" in answer:
             raise OSError(answer["errno"], answer["error"])
-        return [EchoReply(IPv6Address(source), *rest) for source, *rest in answer["replies"]]
+        replies = [EchoReply(IPv6Address(source), *rest) for source, *rest in answer["replies"]]
+        return Probe(replies, answer["timeout"])
 
 
 async def find_node(port: object, control: bool | Path = True) -> RunningNode | None:

@@ -29,7 +29,7 @@ class Feed:
 
     async def run(self) -> NoReturn:
         loop, told = asyncio.get_running_loop(), None
-        with self._access.watch_frames(self._add):  # type: ignore[attr-defined,unused-ignore]
+        with self._access.watch_frames(self._add):
             while True:
                 batch, self._unsent = self._unsent, bytearray()
                 if self._lost:

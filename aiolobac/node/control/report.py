@@ -8,6 +8,7 @@ from dataclasses import asdict, replace
 
 from aiolobac.base.events import LinkEvent
 from aiolobac.mstp.statistics import RingState
+from aiolobac.node.access import NodeAccess
 from aiolobac.node.control.messages import Message
 from aiolobac.node.node import Node
 
@@ -19,7 +20,7 @@ _IN_THE_RING = (RingState.JOINED, RingState.SOLE_MASTER)
 def is_healthy(node: Node) -> bool:
     """Whether what the node sends now will leave."""
     ring = node.statistics().ring
-    return node._link.joined and (ring is None or ring.state in _IN_THE_RING)
+    return NodeAccess(node).joined and (ring is None or ring.state in _IN_THE_RING)
 
 
 class Reporter:
@@ -42,9 +43,6 @@ class Reporter:
             "mac": node.mac,
             "baud": None if node.mac is None else round(node.octets_per_second * 10),
             "draft": node.settings.draft,
-            "mtu": node.mtu,
-            "round_trip": node.round_trip,
-            "octets_per_second": node.octets_per_second,
         }
 
     def status(self) -> Message:
@@ -52,13 +50,16 @@ class Reporter:
         statistics = node.statistics()
         counters = asdict(replace(statistics, drops={}))
         del counters["drops"]
+        healthy = is_healthy(node)
         return self.identity() | {
-            "healthy": is_healthy(node),
+            "healthy": healthy,
+            "outage": None if healthy else NodeAccess(node).outage,
             "role": "router" if node.settings.router else "host",
             "uptime": round(self._now() - self._started, 3),
+            "mtu": node.mtu,
             "addresses": [str(address) for address in node.addresses],
             "ring": counters.pop("ring"),
-            "queue_delay": counters.pop("queue_delay", None),
+            "queue_delay": counters.pop("queue_delay"),
             "backlog": counters.pop("backlog"),
             "routers": [
                 {

@@ -24,8 +24,10 @@ from aiolobac.node.control.messages import (
     MessageReader,
     encode,
 )
+from aiolobac.node.control.probe import probe
 from aiolobac.node.control.report import Reporter
 from aiolobac.node.node import Node
+from aiolobac.node.ping import NotSent
 
 # Each kind of client has room of its own, so that no crowd can keep a health check out.
 MAX_CALLERS = 32
@@ -195,24 +197,23 @@ class ControlServer:
             raise BadMessage("a connection carries one request")
         return None
 
-    async def _ping(self, destination: IPv6Address, size: int, timeout: float) -> Message:
+    async def _ping(self, destination: IPv6Address, size: int, timeout: float | None) -> Message:
         try:
-            replies = await self._node.ping_all(destination, size=size, timeout=timeout)
+            replies, timeout = await probe(self._node, destination, size, timeout)
         except LobacError as error:
             return {"refused": str(error)}
+        except NotSent as error:
+            return {"not_sent": str(error)}
         except OSError as error:
             return {"errno": error.errno, "error": error.strerror or str(error)}
-        return {
-            "replies": [
-                [str(reply.source), reply.size, reply.hop_limit, reply.seconds] for reply in replies
-            ]
-        }
+        rows = [[str(each.source), each.size, each.hop_limit, each.seconds] for each in replies]
+        return {"replies": rows, "timeout": timeout}
 
 
-def _ping_arguments(request: Message) -> tuple[IPv6Address, int, float]:
-    match request:
-        case {"destination": str(host), "size": int(size), "timeout": int() | float() as timeout}:
-            with suppress(ValueError, OverflowError):
-                if size >= 0 and 0 <= float(timeout) < math.inf:
-                    return IPv6Address(host), size, timeout
-    raise BadMessage("a ping needs an IPv6 destination, a size and a timeout")
+def _ping_arguments(request: Message) -> tuple[IPv6Address, int, float | None]:
+    host, size, timeout = (request.get(key) for key in ("destination", "size", "timeout"))
+    if isinstance(host, str) and isinstance(size, int) and 0 <= size <= 0xFFFF:
+        with suppress(ValueError, TypeError, OverflowError):
+            if timeout is None or 0 <= timeout + 0.0 < math.inf:
+                return IPv6Address(host), size, timeout
+    raise BadMessage("a ping needs an IPv6 destination, a size, and a timeout or null")

@@ -46,7 +46,7 @@ def ping(
             "-W",
             metavar="SECONDS",
             parser=seconds,
-            help="For each reply; by default it suits the size and the ring.",
+            help="From when a request has left; by default it suits the size and the ring.",
         ),
     ] = None,
     duration: Duration = None,

@@ -4,20 +4,21 @@ import asyncio
 import itertools
 import math
 import os
+from functools import partial
 
 from aiolobac import EchoReply, LobacError, Node, Settings, open_lobac
 from aiolobac.ipv6.wire.icmp import ICMP_HEADER_SIZE
 from aiolobac.link.registry import Port
-from aiolobac.node.control.client import RunningNode, find_node, identify
+from aiolobac.node.control.client import RunningNode, find_node
 from aiolobac.node.control.places import is_device
+from aiolobac.node.control.probe import probe
+from aiolobac.node.ping import NotSent
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note, say
 from aiolobac_apps.shell.peers import get_ready, parse_host
 from aiolobac_apps.shell.runner import at_most
 
 MAX_OUTSTANDING = 32
-UNICAST_PATIENCE, MULTICAST_PATIENCE = 5, 1
-"""Seconds to wait beyond what the wire needs. A group's replies are printed when they are up."""
 
 
 class Pinger:
@@ -32,7 +33,7 @@ class Pinger:
     ) -> None:
         self._destination = parse_host(destination)
         self._count, self._interval, self._size, self._timeout = count, interval, size, timeout
-        self._sent = self.received = self._duplicates = self._errors = 0
+        self._sent = self.received = self._duplicates = self._errors = self._unsent = 0
         self._least, self._most, self._sum, self._squares = math.inf, 0.0, 0.0, 0.0
 
     async def join_and_run(self, port: Port, settings: Keywords, duration: float | None) -> None:
@@ -70,11 +71,15 @@ class Pinger:
 
     async def _probe(self, node: Node | RunningNode, sequence: int) -> None:
         self._sent += 1
-        timeout = self._timeout or await self._patience(node)
+        ask = node.probe if isinstance(node, RunningNode) else partial(probe, node)
         try:
-            replies = await node.ping_all(self._destination, size=self._size, timeout=timeout)
+            replies, timeout = await ask(self._destination, self._size, self._timeout)
         except LobacError:
             raise
+        except NotSent as error:
+            self._unsent += 1
+            say(f"icmp_seq={sequence} {error}", "red")
+            return
         except OSError as error:
             self._errors += 1
             say(f"icmp_seq={sequence} {os.strerror(error.errno) if error.errno else error}", "red")
@@ -87,13 +92,6 @@ class Pinger:
         for reply in replies:
             self._print_reply(sequence, reply)
 
-    async def _patience(self, node: Node | RunningNode) -> float:
-        if isinstance(node, RunningNode):
-            node = await identify(node.socket)  # for the ring as it is now
-        frames = 1 + self._size // node.mtu
-        wire = frames * node.round_trip + 3 * self._size / node.octets_per_second
-        return wire + (MULTICAST_PATIENCE if self._destination.is_multicast else UNICAST_PATIENCE)
-
     def _print_reply(self, sequence: int, reply: EchoReply) -> None:
         ms = reply.seconds * 1000
         self._least, self._most = min(self._least, ms), max(self._most, ms)
@@ -104,12 +102,12 @@ class Pinger:
         )
 
     def _summarise(self, seconds: float) -> None:
-        extras = {"duplicates": self._duplicates, "errors": self._errors}
+        extras = {"duplicates": self._duplicates, "errors": self._errors, "not sent": self._unsent}
         loss = 100 * (self._sent - self.received) / max(self._sent, 1)
         say()
         say(f"--- {self._destination} ping statistics ---")
         say(
-            f"{self._sent} packets transmitted, {self.received} received, "
+            f"{self._sent - self._unsent} packets transmitted, {self.received} received, "
             + "".join(f"+{count} {name}, " for name, count in extras.items() if count)
             + f"{loss:.3g}% packet loss, time {seconds * 1000:.0f}ms"
         )

@@ -38,7 +38,7 @@ class Exporter:
             # isort: split
             import prometheus_client
 
-            from aiolobac.node.metrics import (
+            from aiolobac.metrics import (
                 NodeCollector,  # first, because it says what to install
             )
         except ImportError as error:

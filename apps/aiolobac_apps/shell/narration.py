@@ -1,45 +1,83 @@
 """What the commands that stay on a link say of their node."""
 
+import asyncio
+from collections import Counter
 from collections.abc import Callable
 from ipaddress import IPv6Address
 
 from aiolobac import EventStream, LinkEventKind, Node
 from aiolobac.analysis.findings import counted
-from aiolobac_apps.shell.output import say
+from aiolobac_apps.shell.output import Tone, say
 from aiolobac_apps.shell.runner import at_most
 
 ADDRESS_CHECK = 0.5
+PERIOD, MAX_REPEATS = 300, 3
+MAX_LINES = 4096
+"""Different lines that are remembered for one period."""
+
+# The library logs all other events as warnings, and keeps those from flooding.
+_ROUTINE: dict[LinkEventKind, Tone | None] = {
+    LinkEventKind.JOINED: "green",
+    LinkEventKind.SOLE_MASTER: "green",
+    LinkEventKind.PORT_RESTORED: "green",
+    LinkEventKind.STATION_JOINED: None,
+    LinkEventKind.STATION_LEFT: "yellow",
+    LinkEventKind.HOST_REGISTERED: None,
+    LinkEventKind.HOST_EXPIRED: "yellow",
+}
 
 
-async def narrate(
-    node: Node, events: EventStream | None = None, changed: Callable[[], None] = lambda: None
-) -> None:
-    """Print the node's addresses and its joining as they happen. Raises when the link fails.
+async def narrate(node: Node, events: EventStream, looked: Callable[[], None]) -> None:
+    """Print what happens to the node, its ring and its hosts. Raises when the link fails.
 
-    Call it with no `await` after `open_lobac`, or it may miss the first event.
+    `looked` is called after each event, and twice a second.
     """
-    events = events or node.events()
     if node.mac is not None:
         say(f"Station {node.mac} at {node.octets_per_second * 10:.0f} bit/s")
-    # The library logs all other events as warnings, and keeps those from flooding.
-    routine = {LinkEventKind.JOINED, LinkEventKind.SOLE_MASTER, LinkEventKind.PORT_RESTORED}
+    routine, lines = dict(_ROUTINE), _CalmLines()
     known: tuple[IPv6Address, ...] = ()
     while True:
+        lines.end_period_if_due()
         current = node.addresses
         for address in current:
             if address not in known:
-                say(f"Address {address}")
+                lines.say(f"Address {address}")
         for address in known:
             if address not in current:
-                say(f"Address {address} is gone")
+                lines.say(f"Address {address} is gone")
         known = current
-        changed()
+        looked()
         async with at_most(ADDRESS_CHECK):
             event = await anext(events)
             if event.kind is LinkEventKind.JOINED:
-                routine.discard(LinkEventKind.SOLE_MASTER)
+                routine.pop(LinkEventKind.SOLE_MASTER, None)
             if event.kind in routine:
-                say(event.message[:1].upper() + event.message[1:], "green")
+                lines.say(event.message[:1].upper() + event.message[1:], routine[event.kind])
+
+
+class _CalmLines:
+    """Holds back a line that keeps coming, as on a trunk that flaps, and sums it up later."""
+
+    def __init__(self) -> None:
+        self._now = asyncio.get_running_loop().time
+        self._until = self._now() + PERIOD
+        self._counts: Counter[str] = Counter()
+        """In the order in which they last came, so that the summary ends with how things are."""
+
+    def say(self, line: str, tone: Tone | None = None) -> None:
+        self._counts[line] = count = self._counts.pop(line, 0) + 1
+        if count < MAX_REPEATS:
+            say(line, tone)
+        elif count == MAX_REPEATS:
+            say(f"{line} (again; more like it will be summed up)", tone)
+
+    def end_period_if_due(self) -> None:
+        if self._now() >= self._until or len(self._counts) >= MAX_LINES:
+            for line, count in self._counts.items():
+                if count > MAX_REPEATS:
+                    say(f"{line} ({counted(count - MAX_REPEATS, 'more time')})")
+            self._counts.clear()
+            self._until = self._now() + PERIOD
 
 
 def summary(node: Node) -> str:

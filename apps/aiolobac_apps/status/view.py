@@ -15,14 +15,6 @@ from aiolobac_apps.shell.output import printable
 
 EVENTS_SHOWN = 10
 
-_STATES = {
-    "joined": "in the ring",
-    "sole_master": "the only master: no other station answers our polls",
-    "joining": "out of the ring: waiting for the token",
-    "listening": "out of the ring: listening before we speak",
-    "offline": "out of the ring: the port is not open",
-}
-
 
 def node_view(status: Message) -> RenderableType:
     grid = Table.grid(padding=(0, 2))
@@ -48,12 +40,11 @@ def list_view(nodes: Iterable[Message]) -> RenderableType:
 
 
 def _health(status: Message) -> Text:
-    state = status["ring"]["state"] if status["ring"] else None
-    if status["healthy"]:
-        words = f"ok, {_STATES.get(state, state)}" if state else "ok"
-        return Text(words, "yellow" if state == "sole_master" else "green")
-    waiting = state in ("joining", "listening", "offline")
-    return Text(_STATES[str(state)] if waiting else "out of the ring", "bold red")
+    if not status["healthy"]:
+        return Text(printable(f"out of the ring: {status['outage']}"), "bold red")
+    if status["ring"] and status["ring"]["state"] == "sole_master":
+        return Text("ok, but the sole master: no other station answers our polls", "yellow")
+    return Text("ok, in the ring" if status["ring"] else "ok", "green")
 
 
 def _sections(status: Message) -> Iterator[tuple[str, Iterable[str]]]:

@@ -41,11 +41,11 @@ async def test_the_key_stays_in_the_node(lobac_node, path, connect):
 
 
 async def test_ping_gives_replies_and_errors(running, host):
-    (reply,) = await running.ping_all(host.addresses[1], size=2000, timeout=5)
+    (reply,), _ = await running.probe(host.addresses[1], 2000, 5)
     assert (reply.source, reply.size, reply.hop_limit) == (host.addresses[1], 2000, 64)
-    assert await running.ping_all(NOBODY, size=0, timeout=1) == []
+    assert await running.probe(NOBODY, 0, 1) == ([], 1)
     with pytest.raises(OSError, match="no route") as caught:
-        await running.ping_all(IPv6Address("2001:db8::1"), size=0, timeout=1)
+        await running.probe(IPv6Address("2001:db8::1"), 0, 1)
     assert caught.value.errno == errno.ENETUNREACH
 
 
@@ -66,6 +66,8 @@ async def test_ping_gives_replies_and_errors(running, host):
         request(["status"]),
         request("ping"),
         request("ping", destination="nowhere", size=1, timeout=1),
+        request("ping", destination="ff02::1", size=10**400),
+        request("ping", destination="ff02::1", size=1, timeout="1"),
         request("ping", destination="ff02::1", size=-1, timeout=1),
         request("ping", destination="ff02::1", size=1, timeout=float("nan")),
         request("ping", destination="ff02::1", size=1, timeout=10**400),
@@ -108,11 +110,22 @@ async def test_pings_are_bounded_and_end_with_their_clients(running, connect):
         clients.append(connect(slow))
         await asyncio.sleep(0.001)
     with pytest.raises(ControlError, match="64 pings are under way"):
-        await running.ping_all(NOBODY, size=0, timeout=1)
+        await running.probe(NOBODY, 0, 1)
     assert (await running.status())["healthy"]
     clients[0].close()
     await asyncio.sleep(0.001)
-    assert await running.ping_all(NOBODY, size=0, timeout=5) == []
+    assert await running.probe(NOBODY, 0, 5) == ([], 5)
+
+
+async def test_a_ping_whose_client_has_left_is_never_sent(lobac_bus, running, host, frames):
+    lobac_bus.mute(1)
+    await asyncio.sleep(5)
+    with pytest.raises(TimeoutError):
+        await asyncio.wait_for(running.probe(host.link_local, 777, 1000), 1)
+    await asyncio.sleep(0.1)
+    lobac_bus.restore()
+    assert (await running.probe(host.link_local, 0, 120)).replies
+    assert not [frame for _, frame in frames if len(frame.data) > 777]
 
 
 async def test_closing_ends_the_clients_and_removes_the_socket(lobac_bus, path, connect):

@@ -8,7 +8,7 @@ from contextlib import suppress
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from aiolobac.node.metrics.readings import HEALTHY, Reading, readings_of
+from aiolobac.metrics.readings import HEALTHY, Reading, readings_of
 from aiolobac.node.node import Node
 
 PATIENCE = 2.0

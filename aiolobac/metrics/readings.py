@@ -53,9 +53,7 @@ def readings_of(node: Node) -> Iterator[Reading]:
     for reason, count in statistics.drops.items():
         yield Reading("drops_total", "What was discarded, by reason.", count, {"reason": reason})
     yield Reading("backlog_packets", "Packets that wait for the link.", statistics.backlog)
-    yield from _delays(
-        "queue_delay", "Recent times in our queue", getattr(statistics, "queue_delay", None)
-    )
+    yield from _delays("queue_delay", "Recent times in our queue", statistics.queue_delay)
     neighbors = node.neighbors
     registered = sum(neighbor.state == "registered" for neighbor in neighbors)
     yield Reading("addresses", "Our usable IPv6 addresses.", len(node.addresses))

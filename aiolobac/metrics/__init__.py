@@ -4,7 +4,7 @@ It may import `node` and all below.
 """
 
 try:
-    from aiolobac.node.metrics.collector import NodeCollector
+    from aiolobac.metrics.collector import NodeCollector
 except ModuleNotFoundError as missing:
     raise ModuleNotFoundError(
         "metrics need prometheus_client: pip install 'aiolobac[metrics]'", name=missing.name
