@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from aiolobac.base.drops import Dropped
 from aiolobac.capture import envelopes
 from aiolobac.capture.records import LinkType, Record
-from aiolobac.ieee802154.frames import FCS_SIZE, decode_frame
+from aiolobac.ieee802154.frames import FCS_SIZE, FrameType, decode_frame
 
 _ZEP_STARTS = (b"EX\x01", b"EX\x02", b"EX\x03")  # it runs on any port in practice
 _PHY_HEADER_SIZE = 6
@@ -40,22 +40,22 @@ class RadioRecords:
     def frame_in(self, record: Record) -> RadioFrame | None:
         link_type, octets, missing = record.interface.link_type, record.octets, record.missing
         if link_type == LinkType.IEEE802_15_4_WITH_FCS:
-            return self.frame(octets, FCS_SIZE, missing)
+            return self._frame(octets, FCS_SIZE, missing)
         if link_type == LinkType.IEEE802_15_4_NO_FCS:
             # Some tools count the FCS in the packet's length all the same.
-            return self.frame(octets, FCS_SIZE if missing == FCS_SIZE else 0, missing)
+            return self._frame(octets, FCS_SIZE if missing == FCS_SIZE else 0, missing)
         if link_type == LinkType.IEEE802_15_4_PHY:
-            return self.frame(octets[_PHY_HEADER_SIZE:], FCS_SIZE, missing)
+            return self._frame(octets[_PHY_HEADER_SIZE:], FCS_SIZE, missing)
         if link_type == LinkType.IEEE802_15_4_TAP:
             if tap := _tap_header(octets):
-                return self.frame(octets[tap[0] :], tap[1], missing)
+                return self._frame(octets[tap[0] :], tap[1], missing)
             return None
         payload, size = envelopes.udp_payload(link_type, octets) or (b"", 0)
         if payload.startswith(_ZEP_STARTS):
             return RadioFrame(payload, "snapped" if missing and len(payload) < size else "zep")
         return None
 
-    def frame(self, octets: bytes, fcs_size: int = FCS_SIZE, missing: int = 0) -> RadioFrame:
+    def _frame(self, octets: bytes, fcs_size: int, missing: int) -> RadioFrame:
         if missing > fcs_size:
             return RadioFrame(octets, "snapped")
         body = octets[: max(len(octets) + missing - fcs_size, 0)]
@@ -70,6 +70,20 @@ class RadioRecords:
         self._good_verdict |= verdict
         self._good_fcs = self._good_fcs or _has_good_fcs(octets)
         return RadioFrame(octets, "fcs")
+
+    def pasted(self, octets: bytes) -> RadioFrame | None:
+        """These octets as a frame, if there is good reason to think that they are one."""
+        has_verdict = self._rssi_for_fcs and bool(octets and octets[-1] & _CRC_OK)
+        body = octets[:-FCS_SIZE]
+        try:
+            frame = decode_frame(body, has_fcs=False) if has_verdict else decode_frame(octets)
+        except Dropped:
+            return None
+        # Zeros have a good FCS, and so has a frame with zeros after it.
+        is_ack = frame.frame_type == FrameType.ACK and not frame.payload
+        if (frame.source or frame.destination or is_ack) and any(octets[-FCS_SIZE - 1 :]):
+            return RadioFrame(body, "no-fcs") if has_verdict else RadioFrame(octets, "fcs")
+        return None
 
 
 def _has_good_fcs(octets: bytes) -> bool:

@@ -1,16 +1,17 @@
 """Reads the frames of a file in any format that we know, in constant memory."""
 
-import gzip
+import codecs
 import io
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from ipaddress import IPv6Network
 from typing import Any, TypeAlias
 
-from aiolobac.capture import envelopes, pcap
+from aiolobac.base.text import text_encoding
+from aiolobac.capture import envelopes, pcap, telnet
 from aiolobac.capture.framing import Deframer, frames_of_record
-from aiolobac.capture.hexdump import HexReader
+from aiolobac.capture.packing import packing_of, unpack
+from aiolobac.capture.paste.reader import PasteReader
 from aiolobac.capture.radio import RadioFrame as RadioFrame
 from aiolobac.capture.radio import RadioRecords
 from aiolobac.capture.records import (
@@ -21,21 +22,23 @@ from aiolobac.capture.records import (
     Record,
     decode_contexts,
 )
-from aiolobac.capture.text import text_encoding
-from aiolobac.mstp.frames import Frame
+from aiolobac.mstp.frames import PREAMBLE, Frame
 from aiolobac.mstp.receiver import InvalidFrame
 
-_GZIP_MAGIC = b"\x1f\x8b\x08"
-_CHUNK = 1 << 16
+MAX_PACKINGS = 3
+"""How many may be around each other."""
+
+_CHUNK = 1 << 15
 _ENOUGH_TO_TELL = 24
+_CONTROLS = bytes([*range(9), *range(14, 27), *range(28, 32)])
 
 AnyFrame: TypeAlias = Frame | InvalidFrame | RadioFrame
 Heard: TypeAlias = tuple[float | None, AnyFrame]
-"""A frame and its Unix time, which raw and hex dumps lack."""
+"""A frame and its time, which a dump may lack. It is Unix time wherever a file gives a date."""
 
 
 class CaptureReader:
-    """Iterates once over pcap, pcapng, hex or raw octets, any of them gzipped.
+    """Iterates once over pcap, pcapng, pasted text or raw octets, any of them packed.
 
     A broken file gives its good frames and then raises `CaptureError`.
     """
@@ -46,8 +49,10 @@ class CaptureReader:
         self._file = file
         self._draft = draft
         self._deframer = Deframer(draft)
-        self._hex: HexReader | None = None
+        self._is_telnet = False
+        self._read = 0
         self.radio = RadioRecords(rssi_for_fcs)
+        self.paste: PasteReader | None = None
         self.number = 0
         """That of the latest frame: its packet's as in Wireshark, or else its place."""
         self.contexts: dict[int, IPv6Network] = {}
@@ -56,8 +61,6 @@ class CaptureReader:
         """How many packets were cut by a snap length, so that they cannot be read whole."""
         self.snap_length = 0
         """The size of the longest of those."""
-        self.position = 0
-        """How many octets of the file have been read."""
         self.baud: int | None = None
         """The rate of the trunk, if the file states it."""
         self.other_packets = 0
@@ -65,42 +68,63 @@ class CaptureReader:
         self.format = "raw"
 
     @property
-    def noise(self) -> int:
-        """How many octets belonged to no frame."""
-        return self._deframer.noise
+    def position(self) -> int:
+        """How many octets of the file have been read."""
+        can_tell = not self._file.closed and self._file.seekable()
+        return self._file.tell() if can_tell else self._read  # a zip file is read by seeking
 
     @property
-    def skipped_lines(self) -> int:
-        return self._hex.skipped if self._hex else 0
+    def noise(self) -> int:
+        """How many octets belonged to no frame."""
+        return (self.paste or self._deframer).noise
+
+    @property
+    def is_telnet(self) -> bool:
+        """Whether the octets came from a device server in telnet mode, which was undone."""
+        return self.paste.is_telnet if self.paste else self._is_telnet
+
+    @property
+    def has_wire_times(self) -> bool:
+        """Whether times are the wire's. Those of a terminal's log say when it printed a line."""
+        return not (self.paste and self.paste.clock.is_of_a_log)
 
     def __iter__(self) -> Iterator[Heard]:
-        head, stream = _peek(self._read_file)
-        if head.startswith(_GZIP_MAGIC):
-            head, stream = _peek(partial(self._inflate, gzip.GzipFile(fileobj=stream)))
+        head, stream = self._unpacked()
         if head[:4] in pcap.PCAP_MAGICS:
             self.format = "pcap"
             return self._from_records(pcap.read_pcap(stream.read))
         if head.startswith(pcap.PCAPNG_MAGIC):
             self.format = "pcapng"
             return self._from_records(pcap.read_pcapng(stream.read))
-        if encoding := text_encoding(head):
+        chunks = iter(partial(stream.read1, _CHUNK), b"")
+        if encoding := _encoding(head):
             self.format = "hex"
-            self._hex = HexReader(io.TextIOWrapper(stream, encoding, "replace").readline)
-            return self._from_octets(self._hex)
-        return self._from_octets(iter(partial(stream.read1, _CHUNK), b""))
+            self.paste = PasteReader(_decoded(chunks, encoding), self.radio, draft=self._draft)
+            return self._numbered(self.paste)
+        self._is_telnet, chunks = telnet.detect(chunks)
+        return self._numbered(self._from_octets(chunks))
+
+    def _unpacked(self) -> tuple[bytes, io.BufferedReader]:
+        head, stream = _peek(self._read_file)
+        for depth in range(MAX_PACKINGS):
+            if not (packing := packing_of(head)):
+                return head, stream
+            is_seeking = packing.name == "zip" and not depth and self._file.seekable()
+            source = self._file if is_seeking else stream
+            head, stream = _peek(unpack(packing, source, lambda: self.position))
+        if packing_of(head):
+            raise CaptureError(f"it is packed more than {MAX_PACKINGS} times over")
+        return head, stream
 
     def _read_file(self, size: int) -> bytes:
         octets = self._file.read1(size)
-        self.position += len(octets)
+        self._read += len(octets)
         return octets
 
-    def _inflate(self, file: gzip.GzipFile, size: int) -> bytes:
-        try:
-            return file.read1(size)
-        except EOFError:
-            raise CaptureError(f"truncated at offset {self.position}, inside gzip data") from None
-        except (gzip.BadGzipFile, zlib.error) as error:
-            raise CaptureError(f"damaged gzip before offset {self.position}: {error}") from None
+    def _numbered(self, frames: Iterable[Heard]) -> Iterator[Heard]:
+        for heard in frames:
+            self.number += 1
+            yield heard
 
     def _from_records(self, records: Iterable[Record]) -> Iterator[Heard]:
         for record in records:
@@ -133,19 +157,17 @@ class CaptureReader:
             for chunk in chunks:
                 size += len(chunk)
                 for frame in self._deframer.feed(chunk):
-                    self.number += 1
                     yield None, frame
         except CaptureError as error:
             fault = error
         for frame in self._deframer.finish():
-            self.number += 1
             yield None, frame
         if fault:
             raise fault
         if unfinished := self._deframer.unfinished:
-            where = f"line {self._hex.line_number}" if self._hex else f"offset {size}"
             raise CaptureError(
-                f"truncated at {where}, inside the frame that starts at offset {size - unfinished}"
+                f"truncated at offset {size}, "
+                f"inside the frame that starts at offset {size - unfinished}"
             )
 
 
@@ -153,6 +175,24 @@ def _is_snapped(frame: AnyFrame) -> bool:
     if isinstance(frame, RadioFrame):
         return frame.wrapping == "snapped"
     return isinstance(frame, InvalidFrame) and frame.reason == SNAPPED
+
+
+def _encoding(head: bytes) -> str | None:
+    """That of text. A log may hold a stray control character, or be mostly in another script."""
+    if encoding := text_encoding(head):
+        return encoding
+    controls = len(head) - len(head.translate(None, _CONTROLS))
+    return (
+        "utf-8-sig"
+        if PREAMBLE not in head and 32 * controls < len(head) and b"55" in head
+        else None
+    )
+
+
+def _decoded(chunks: Iterable[bytes], encoding: str) -> Iterator[str]:
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), True)
+    yield from map(decoder.decode, chunks)
+    yield decoder.decode(b"", final=True)
 
 
 class _Replay(io.RawIOBase):
@@ -175,6 +215,6 @@ class _Replay(io.RawIOBase):
 def _peek(read: Callable[[int], bytes]) -> tuple[bytes, io.BufferedReader]:
     """The first octets of a source, and a stream of all of them."""
     head = b""
-    while len(head) < _ENOUGH_TO_TELL and (more := read(4096)):
+    while len(head) < _ENOUGH_TO_TELL and (more := read(_CHUNK)):
         head += more
     return head, io.BufferedReader(_Replay(head, read), _CHUNK)

@@ -15,6 +15,7 @@ from tests.capture.samples import (
     icmp_packet,
     ipv6_frame,
     pcap,
+    telnet,
     udp_packet,
     wire,
 )
@@ -225,8 +226,11 @@ def test_written_pcapng_reads_back_and_shows_tshark_the_coap(decode, cli, tmp_pa
     frames = [TOKEN, ipv6_frame(request, contexts={0: Context(PREFIX)}), TOKEN[:-1] + b"?"]
     context, output = ("--context", "0=fd00:b::/64"), tmp_path / "out.pcapng"
     original = decode(pcap(frames), "--json", "-w", output, *context)
-    again = cli("decode", output, "--json", *context)
-    assert again.objects == original.objects
+    again = cli("decode", output, "--json")
+    assert [frame["number"] for frame in again.objects] == [1, 2, 4]  # as in Wireshark
+    assert [frame | {"number": 0} for frame in again.objects] == [
+        frame | {"number": 0} for frame in original.objects
+    ]
     assert "skipped" not in again.err
     assert tshark(output, "frame.interface_id", "ipv6.src", "coap.opt.uri_path", only="coap") == [
         ["1", "fd00:b::1", "temp"]
@@ -236,3 +240,94 @@ def test_written_pcapng_reads_back_and_shows_tshark_the_coap(decode, cli, tmp_pa
 def test_the_input_is_never_overwritten(decode, tmp_path):
     assert decode(STREAM, "-w", tmp_path / "input").code == 2
     assert (tmp_path / "input").read_bytes() == STREAM
+
+
+def decoded(cli, name, *arguments):
+    result = cli("decode", needs.INPUTS / name, "--json", *arguments)
+    assert result.code == 0
+    return result
+
+
+@pytest.mark.parametrize(
+    ("name", "remark"),
+    [
+        ("remark-space.txt", "0 bad;"),
+        ("header-payload-labels.txt", "0 bad;"),
+        ("python-repr.txt", "0 bad;"),
+        ("sigrok.txt", "0 bad;"),
+        ("logic-analyser.csv", "0 bad, 1 text line skipped;"),
+        ("no-55.txt", "the first octet (55) was missing from 4 frames"),
+    ],
+)
+def test_a_conversation_in_the_forms_that_users_brought(cli, name, remark):
+    result = decoded(cli, f"pastes/{name}")
+    assert [(f["type"], f["valid"]) for f in result.objects] == [(n, True) for n in (0, 5, 6, 0)]
+    times = [0.01432, 0.0203, 0.02784, 0.02992] if name.endswith(".csv") else [None] * 4
+    assert [frame["time"] for frame in result.objects] == times
+    assert remark in result.err
+
+
+@pytest.mark.parametrize("name", ["terminal-banner.txt", "hexdump-words.txt"])
+def test_a_banner_and_the_order_within_words_change_nothing(cli, name):
+    clean = decoded(cli, "pastes/clean.txt").objects
+    assert [frame["valid"] for frame in clean] == [True] * 4
+    assert decoded(cli, f"pastes/{name}").objects == clean
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    ["fcs-not-captured.pcap", "tap.pcap", "frame.txt", "rssi-for-fcs.pcap --rssi-for-fcs"],
+)
+def test_one_datagram_as_each_sniffer_gives_it(cli, arguments):
+    result = decoded(cli, *f"radio/{arguments}".split())
+    (frame,) = result.objects
+    assert "fe80::ff:fe00:1 > fe80::ff:fe00:2  UDP 40001 > 40002" in frame["summary"]
+    assert (frame["error"], result.err.count("\n")) == (None, 1)
+
+
+def test_signal_strength_in_place_of_the_fcs_is_suggested_and_never_assumed(cli, decode):
+    result = decoded(cli, "radio/rssi-for-fcs.pcap")
+    assert result.objects[0]["error"] == "wpan_bad_fcs"
+    assert "give --rssi-for-fcs" in result.err
+    good = bytes.fromhex((needs.INPUTS / "radio/frame.txt").read_text())
+    assert "rssi" not in decode(pcap([good[:-2] + b"\xd0\xe4", good], 195)).err
+    refused = decode(pcap([good[:-2] + b"\xd0\x64"], 195), "--json", "--rssi-for-fcs")
+    assert refused.objects[0]["error"] == "wpan_bad_fcs"
+
+
+def test_numbers_and_times_are_those_of_wireshark(cli):
+    assert [frame["number"] for frame in decoded(cli, "trunks/frame-number.pcap").objects] == [2]
+    line = cli("decode", needs.INPUTS / "trunks/time-rounding.pcap").out
+    assert line.split()[1].endswith(":20.010")
+
+
+@pytest.mark.parametrize(
+    ("name", "snap", "code"),
+    [("mstp_20090227094623.pcap", 20, 0), ("BACnet-MSTP-SNAP-Mixed.pcap", 20, 1)],
+)
+def test_a_snap_length_is_named_and_the_wire_not_blamed(cli, tmp_path, name, snap, code):
+    whole, cut = needs.shared(f"captures/mstp/{name}"), tmp_path / "cut.pcapng"
+    subprocess.run([needs.program("editcap"), "-s", str(snap), whole, cut], check=True)
+    listed, scanned = cli("decode", cut), cli("scan", cut, "--json")
+    for result in listed, scanned:
+        assert (result.code, f"a snap length of {snap} octets" in result.err) == (code, True)
+    assert "Bad frame" not in listed.out
+
+
+def test_a_cut_frame_is_written_as_one(decode, cli, tmp_path):
+    decode(pcap(FRAMES, snap=20), "-w", tmp_path / "out")
+    assert "a snap length of 20 octets cut 3 packets" in cli("decode", tmp_path / "out").err
+
+
+@pytest.mark.parametrize("form", [bytes, lambda octets: octets.hex(" ").encode()])
+def test_telnet_mode_is_read_and_named(decode, form):
+    result = decode(form(telnet(STREAM)), "--json")
+    assert [bytes.fromhex(frame["octets"]) for frame in result.objects] == FRAMES
+    assert "device server in telnet mode" in result.err
+
+
+def test_scan_names_the_packing_and_judges_nothing(cli, tmp_path):
+    (tmp_path / "trunk.lz4").write_bytes(b"\x04\x22\x4d\x18" + pcap(FRAMES))
+    result = cli("scan", tmp_path / "trunk.lz4")
+    assert (result.code, result.out) == (1, "")
+    assert result.err.endswith("trunk.lz4: it is packed with lz4; unpack it first: lz4 -d FILE\n")

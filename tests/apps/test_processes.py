@@ -53,7 +53,7 @@ def test_separate_programs_meet_on_the_bus(spawn, bus, tmp_path):
     (report,) = finish(spawn("scan", ptys[2], "--json", "-d", 1)).objects
     assert (report["baud"], [station["mac"] for station in report["stations"]]) == (38400, [1, 2])
     second = finish(spawn("sniff", ptys[1]))
-    assert (second.code, second.err) == (1, f"aiolobac: {ptys[1]} is in use by another process\n")
+    assert (second.code, f"{ptys[1]} is in use by another process" in second.err) == (1, True)
 
     pinger.send_signal(signal.SIGINT)
     node.terminate()

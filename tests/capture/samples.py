@@ -2,6 +2,7 @@
 
 import io
 import struct
+import zipfile
 from ipaddress import IPv6Address
 
 from aiolobac.capture.reader import CaptureReader
@@ -46,13 +47,14 @@ STREAM = b"".join(FRAMES)
 START = 1_700_000_000
 
 
-def pcap(packets, link_type=165, order="<", nanoseconds=False):
+def pcap(packets, link_type=165, order="<", nanoseconds=False, snap=None):
     """Packet n is stamped `START` + n / 4."""
     magic, ticks = (0xA1B23C4D, 10**9) if nanoseconds else (0xA1B2C3D4, 10**6)
     octets = [struct.pack(order + "IHHiIII", magic, 2, 4, 0, 0, 65535, link_type)]
     for n, packet in enumerate(packets):
         stamp = START + n // 4, n % 4 * ticks // 4
-        octets.append(struct.pack(order + "IIII", *stamp, len(packet), len(packet)) + packet)
+        kept = packet[:snap]
+        octets.append(struct.pack(order + "IIII", *stamp, len(kept), len(packet)) + kept)
     return b"".join(octets)
 
 
@@ -76,6 +78,18 @@ def pcapng(packets, order="<", resolution=6):
     return octets
 
 
+def zipped(members):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return file.getvalue()
+
+
+def telnet(octets):
+    """As a device server sends them: WILL ECHO, DO BINARY, a modem state, and each FF twice."""
+    return bytes.fromhex("fffb01 fffd00 fffa2c6bfffffff0") + octets.replace(b"\xff", b"\xff\xff")
+
+
 def read(octets, **options):
     """The times and frames in a file, and the complaint about it if there is one."""
     heard = []
@@ -92,3 +106,12 @@ def read_octets(octets):
     heard, complaint = read(octets)
     assert complaint is None
     return [frame.octets for _, frame in heard]
+
+
+class Dribble(io.BytesIO):
+    def __init__(self, octets, size):
+        super().__init__(octets)
+        self.size = size
+
+    def read1(self, size=-1):
+        return super().read1(min(size, self.size))

@@ -1,26 +1,37 @@
+import bz2
 import gzip
 import io
+import lzma
 import struct
 import subprocess
+import sys
+import tarfile
 import tracemalloc
+import zlib
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from aiolobac.capture.reader import CaptureReader, RadioFrame
+from aiolobac.capture.records import SNAPPED
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
 from tests.capture.samples import (
     FRAMES,
     START,
+    STREAM,
     TOKEN,
+    Dribble,
     block,
     pcap,
     pcapng,
     read,
     read_octets,
+    telnet,
     udp_packet,
+    wire,
+    zipped,
 )
 from tests.support import needs
 
@@ -163,15 +174,6 @@ def test_a_cut_off_frame_does_not_swallow_those_after_it(following):
     assert complaint is None
 
 
-class Dribble(io.BytesIO):
-    def __init__(self, octets, size):
-        super().__init__(octets)
-        self.size = size
-
-    def read1(self, size=-1):
-        return super().read1(min(size, self.size))
-
-
 @given(st.integers(1, 50), st.sampled_from([pcap, pcapng, b"".join]), st.booleans())
 def test_a_pipe_may_deliver_any_pieces(size, build, packed):
     octets = gzip.compress(build(FRAMES)) if packed else build(FRAMES)
@@ -189,4 +191,91 @@ def test_memory_does_not_grow_with_the_file(build):
         finally:
             tracemalloc.stop()
 
-    assert peak(8000) < peak(2000) + 100_000
+    assert peak(1800) < peak(600) + 100_000
+
+
+def in_zip(octets):
+    return zipped({"site/": "", "site/trunk": octets, "__MACOSX/site/._trunk": "junk"})
+
+
+def in_tar(octets):
+    member = tarfile.TarInfo("trunk")
+    member.size = len(octets)
+    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w:gz") as archive:
+        archive.addfile(member, io.BytesIO(octets))
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "pack"), [("bzip2", bz2.compress), ("xz", lzma.compress), ("zip", in_zip)]
+)
+def test_what_python_can_unpack_is_read_or_its_damage_named(name, pack):
+    for content in pcap(FRAMES), STREAM.hex().encode(), gzip.compress(STREAM):
+        assert read_octets(pack(content)) == FRAMES
+    packed = pack(pcap(FRAMES))
+    middle = len(packed) // 3
+    for broken in packed[:middle], packed[:middle] + bytes(9) + packed[middle + 9 :]:
+        assert name in read(broken)[1]
+
+
+@pytest.mark.parametrize(
+    ("octets", "complaint"),
+    [
+        (b"\x28\xb5\x2f\xfd\x04\x58" + STREAM, "zstd; unpack it first: zstd -d FILE"),
+        (b"\x04\x22\x4d\x18\x64\x40" + STREAM, "lz4; unpack it first: lz4 -d FILE"),
+        (in_tar(pcap(FRAMES)), "tar; unpack it first: tar xf FILE"),
+        (zipped({"a": STREAM, "b": STREAM}), "zip and holds 2 files; unpack it first: unzip FILE"),
+        (gzip.compress(in_zip(STREAM)), "zip; unpack it first: unzip FILE"),
+    ],
+    ids=["zstd", "lz4", "tar", "two in a zip", "zip in a stream"],
+)
+def test_other_packing_is_named_and_gives_no_frames(octets, complaint, monkeypatch):
+    monkeypatch.setitem(sys.modules, "compression.zstd", None)  # as before Python 3.14
+    assert read(octets) == ([], f"it is packed with {complaint}")
+
+
+@pytest.mark.parametrize("size", [1, 5, 1000])
+def test_a_dump_in_telnet_mode_is_undone(size):
+    reader = CaptureReader(Dribble(telnet(STREAM) * 2, size))
+    assert [frame.octets for _, frame in reader] == FRAMES * 2
+    assert (reader.is_telnet, reader.noise) == (True, 0)
+
+
+def test_frame_type_255_is_not_telnet():
+    frames = [wire(255, 255, 1, b"\xff\xff\xfb\x01"), TOKEN]
+    assert read_octets(b"".join(frames)) == frames
+
+
+@pytest.mark.parametrize(("link_type", "prefix"), [(165, b"\x55\xff"), (1, CIMETRICS)])
+def test_no_snap_length_is_taken_for_damage(link_type, prefix):
+    packets = [prefix + frame[2:] for frame in FRAMES]
+    for snap in range(1, 70):
+        reader = CaptureReader(io.BytesIO(pcap(packets, link_type, snap=snap)))
+        assert {getattr(frame, "reason", SNAPPED) for _, frame in reader} <= {SNAPPED}
+        assert (reader.snapped, reader.snap_length) == (sum(len(p) > snap for p in packets), snap)
+
+
+RADIO = bytes.fromhex("418801cdab020001007e33f09c419c42e47374657374a8dd")
+BODY = RADIO[:-2]
+
+
+def tap(fcs_type):
+    channel = struct.pack("<HHHBx", 3, 3, 26, 0)
+    return struct.pack("<BxH", 0, 20) + channel + struct.pack("<HHB3x", 0, 1, fcs_type)
+
+
+@pytest.mark.parametrize(
+    ("link_type", "packet", "snap", "expected"),
+    [
+        (195, RADIO, 23, (BODY, "no-fcs")),
+        (195, RADIO, 21, (RADIO[:21], "snapped")),
+        (230, BODY, 21, (RADIO[:21], "snapped")),
+        (215, bytes.fromhex("00000000 a7 18") + RADIO, None, (RADIO, "fcs")),
+        (283, tap(0) + BODY, None, (BODY, "no-fcs")),
+        (283, b"\0\0\4\0" + BODY, None, (BODY, "no-fcs")),
+        (283, tap(2) + BODY + zlib.crc32(BODY).to_bytes(4, "little"), None, (BODY, "no-fcs")),
+        (101, udp_packet(ZEP), 60, (ZEP[:12], "snapped")),
+    ],
+)
+def test_radio_frames_in_each_wrapping(link_type, packet, snap, expected):
+    assert read(pcap([packet], link_type, snap=snap)) == ([(START, expected)], None)

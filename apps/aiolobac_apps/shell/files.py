@@ -55,7 +55,7 @@ class CaptureFile:
         """What the file held besides frames."""
         amounts = {
             "other packet": self.reader.other_packets,
-            "text line": self.reader.skipped_lines,
+            "text line": self.reader.paste.skipped if self.reader.paste else 0,
         }
         return [f"{counted(number, noun)} skipped" for noun, number in amounts.items() if number]
 
@@ -89,6 +89,14 @@ class CaptureFile:
                 "no FCS is good; if the radio puts the signal strength in its place, as TI's do, "
                 "give --rssi-for-fcs"
             )
+        if reader.is_telnet:
+            remarks.append(
+                "it came from a device server in telnet mode, whose doubled FFs were undone; "
+                "a node needs the server in raw mode"
+            )
+        if reader.paste and reader.paste.restored:
+            lacking = counted(reader.paste.restored, "frame")
+            remarks.append(f"the first octet (55) was missing from {lacking}, and was put back")
         return remarks
 
 
