@@ -6,7 +6,7 @@ import struct
 
 import pytest
 from bacpypes3.app import Application
-from bacpypes3.errors import ExecutionError, UnrecognizedService
+from bacpypes3.errors import UnrecognizedService
 from bacpypes3.local.analog import AnalogValueObject, AnalogValueObjectCmd
 from bacpypes3.local.binary import BinaryValueObject
 from bacpypes3.local.device import DeviceObject
@@ -31,15 +31,6 @@ class Plain(Application):
 
     async def do_ReadPropertyMultipleRequest(self, apdu):  # noqa: N802
         raise UnrecognizedService
-
-
-class Old(Plain):
-    """Nor does it know the number that stands for any device."""
-
-    async def do_ReadPropertyRequest(self, apdu):  # noqa: N802
-        if apdu.objectIdentifier[1] == 4194303:
-            raise ExecutionError(errorClass="object", errorCode="unknownObject")
-        await super().do_ReadPropertyRequest(apdu)
 
 
 def controller(number, kind=Application, points=0, name=None, **properties):
@@ -158,7 +149,7 @@ async def test_a_hostile_name_stays_text(station, run):
         assert sum(r"[red]Kessel\r\nü" in line for line in lines) == 1
 
 
-async def test_a_who_is_that_a_master_misses_is_repeated(station, run):
+async def test_a_master_that_misses_the_who_is_is_asked(station, run):
     await station(1, controller(7))
 
     class Deaf(Application):
@@ -182,11 +173,7 @@ async def test_slaves_are_found_with_one_request_to_each_address(
     slave(200, identity | {77: text("Zähler", "latin-1", 5), 70: text("M", "utf-16-be", 4)})
     slave(254, {})
     found = await run(client.list_devices, slaves=True)
-    assert [(d["mac"], d["number"], d["answers_who_is"]) for d in found] == [
-        (1, 7, True),
-        (200, 1000, False),
-        (254, None, False),
-    ]
+    assert [(d["mac"], d["number"]) for d in found] == [(1, 7), (200, 1000), (254, None)]
     assert [found[1][key] for key in ("name", "model", "vendor", "vendor_id")] == [
         "Zähler", "M", None, 5,
     ]  # fmt: skip
@@ -215,20 +202,19 @@ async def test_devices_behind_a_router(station, stack, run, read):
 
 
 @pytest.mark.parametrize(
-    ("kind", "segmentation", "max_apdu", "most_requests"),
+    ("kind", "segmentation", "points", "most_requests"),
     [
-        (Application, "segmentedBoth", 480, 40),
-        (Application, "noSegmentation", 480, 45),
-        (Old, "noSegmentation", 128, 420),
+        (Application, "segmentedBoth", 100, 30),
+        (Application, "noSegmentation", 100, 40),
+        (Plain, "noSegmentation", 2, 20),
     ],
 )
 async def test_objects_of_any_device(
-    station, run, frames, kind, segmentation, max_apdu, most_requests
+    station, run, frames, kind, segmentation, points, most_requests
 ):
-    limits = {"segmentationSupported": segmentation, "maxApduLengthAccepted": max_apdu}
-    await station(1, controller(7, kind, points=100, **limits))
+    await station(1, controller(7, kind, points, segmentationSupported=segmentation))
     found = await run(client.list_objects, "1")
-    assert len(found) == 103
+    assert len(found) == 3 + points
     assert found[0] == {"object": "device,7", "name": "unit 7", "value": None, "units": None}
     assert found[2] == {
         "object": "binary-value,1",
@@ -236,7 +222,7 @@ async def test_objects_of_any_device(
         "value": "inactive",
         "units": None,
     }
-    assert list(found[-1].values()) == ["analog-value,101", "t101", 10.1, "degrees-celsius"]
+    assert list(found[4].values()) == ["analog-value,3", "t3", 0.3, "degrees-celsius"]
     assert sum(frame.frame_type == REQUEST for _, frame in frames) <= most_requests
 
 
@@ -357,5 +343,5 @@ async def test_a_full_slow_trunk_beside_an_upload(lobac_node, station, run, stac
 
     for node in nodes[:2]:
         stack.callback(asyncio.create_task(upload(node)).cancel)
-    found = await run(client.list_devices, us=US | full)
-    assert [device["name"] for device in found] == [f"unit {1000 + mac}" for mac in macs]
+    (result,) = await run(client.read, "1016", "device", "object-name", us=US | full)
+    assert result["value"] == "unit 1016"

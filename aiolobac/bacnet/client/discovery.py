@@ -29,7 +29,7 @@ _GLANCE = 0.1
 class Sighting:
     address: Address
     number: int | None
-    """None for a slave that is too old to tell it."""
+    """None if it knows neither Who-Is nor `THE_DEVICE`."""
     vendor_id: int | None = None
     max_apdu: int | None = None
 
@@ -42,11 +42,7 @@ class Discovery:
         """Whoever answers a Who-Is, with `local` on this trunk only."""
         found: dict[Address, Sighting] = {}
         scope = LocalBroadcast() if local else GlobalBroadcast()
-        await self._who_is(WhoIsRequest(destination=scope), found, lambda: quiet)
-        # Nothing repeats a broadcast that noise has hit.
-        ring = self._node.statistics().ring
-        if ring and any(LocalStation(mac) not in found for mac in ring.stations):
-            await self._who_is(WhoIsRequest(destination=LocalBroadcast()), found, lambda: quiet)
+        await self._who_is([WhoIsRequest(destination=scope)], found, lambda: quiet)
         return [each for each in found.values() if not local or each.address.addrNet is None]
 
     async def numbered(self, number: int) -> Sighting:
@@ -55,7 +51,7 @@ class Discovery:
         limits = {"deviceInstanceRangeLowLimit": number, "deviceInstanceRangeHighLimit": number}
         for _ in range(2):
             request = WhoIsRequest(destination=GlobalBroadcast(), **limits)
-            await self._who_is(request, found, lambda: QUIET / 8 if found else QUIET, number)
+            await self._who_is([request], found, lambda: QUIET / 8 if found else QUIET, number)
             if len(found) > 1:
                 places = " and ".join(sorted(map(place, found)))
                 raise RequestError(f"{places} each claim to be device {number}; give an address")
@@ -63,13 +59,12 @@ class Discovery:
                 return next(iter(found.values()))
         raise NoAnswer(f"device {number} answers no Who-Is; for a slave, give its MAC address")
 
-    async def at(self, address: Address) -> Sighting:
+    async def at(self, addresses: Collection[Address]) -> dict[Address, Sighting]:
+        """Those that answer a Who-Is sent to them alone."""
         found: dict[Address, Sighting] = {}
-        request = WhoIsRequest(destination=address)
-        await self._who_is(request, found, lambda: 0 if address in found else QUIET)
-        if address not in found:
-            raise RequestError(f"{place(address)} will not tell its device number")
-        return found[address]
+        requests = [WhoIsRequest(destination=address) for address in addresses]
+        await self._who_is(requests, found, lambda: 0 if found.keys() >= {*addresses} else QUIET)
+        return found
 
     async def probe(self, macs: Collection[int], on_asked: Callable[[], None]) -> list[Sighting]:
         """Ask each address once. An empty one holds up the trunk for Treply_timeout."""
@@ -86,7 +81,9 @@ class Discovery:
             async with asyncio.TaskGroup() as tasks:
                 for _ in range(PROBES_AT_ONCE):
                     tasks.create_task(work())
-        return found
+        nameless = [each.address for each in found if each.number is None]
+        told = await self.at(nameless) if nameless else {}
+        return [told.get(each.address, each) for each in found]
 
     async def _identify(self, address: Address) -> Sighting | None:
         where = reference(THE_DEVICE, "object-identifier")
@@ -105,7 +102,7 @@ class Discovery:
 
     async def _who_is(
         self,
-        request: WhoIsRequest,
+        requests: Collection[WhoIsRequest],
         found: dict[Address, Sighting],
         quiet: Callable[[], float],
         number: int | None = None,
@@ -122,7 +119,8 @@ class Discovery:
 
         self._requester.on_i_am = heard
         try:
-            await self._requester.request(request)
+            for request in requests:
+                await self._requester.request(request)
             await self._until_quiet(found, quiet)
         finally:
             self._requester.on_i_am = None

@@ -118,8 +118,11 @@ class Peer:
             try:
                 own = await self._read_one(reference(THE_DEVICE, "object-identifier"))
                 self._known = replace(self._known, number=int(parse_object(str(own))[1]))
-            except (Refused, SettingsError):  # older devices do not know `THE_DEVICE`
-                self._known = await self._discovery.at(self._known.address)
+            except (Refused, SettingsError):  # old devices, and bacpypes3, lack `THE_DEVICE`
+                address = self._known.address
+                self._known = (await self._discovery.at([address])).get(address, self._known)
+        if self._known.number is None:
+            raise RequestError(f"{self._place} will not tell its device number")
         return replace(where, object=ObjectIdentifier(("device", self._known.number)))
 
     async def read_each(

@@ -32,7 +32,6 @@ class Device:
     vendor: str | None
     model: str | None
     name: str | None
-    answers_who_is: bool
 
 
 @contextmanager
@@ -56,11 +55,14 @@ class Client:
     ) -> list[Device]:
         """In the order of their stations. `local` leaves out those behind routers."""
         announced = await self._discovery.everyone(local=local, quiet=quiet)
-        sightings = [*announced, *(await self._probe(announced) if slaves else ())]
+        # A silent master may have missed the Who-Is, which nothing repeats, or may not serve it.
+        ring = self._node.statistics().ring
+        others = range(BROADCAST) if slaves else ring.stations if ring else ()
+        sightings = [*announced, *await self._probe(others, announced)]
         devices = []
         for done, sighting in enumerate(sightings):
             self._progress("Reading names", done, len(sightings))
-            devices.append(await self._describe(sighting, answers_who_is=done < len(announced)))
+            devices.append(await self._describe(sighting))
         return sorted(devices, key=lambda d: (d.mac or 0, d.address is not None, d.number or 0))
 
     async def peer(self, device: Address | int) -> Peer:
@@ -74,16 +76,16 @@ class Client:
     def _peer(self, sighting: Sighting) -> Peer:
         return Peer(self._requester, self._discovery, sighting, self._progress)
 
-    async def _probe(self, known: Sequence[Sighting]) -> list[Sighting]:
+    async def _probe(self, candidates: Sequence[int], known: Sequence[Sighting]) -> list[Sighting]:
         taken = {each.address for each in known} | {LocalStation(self._node.mac)}
-        macs = [mac for mac in range(BROADCAST) if LocalStation(mac) not in taken]
+        macs = [mac for mac in candidates if LocalStation(mac) not in taken]
         done = iter(range(1, len(macs) + 1))
         self._progress("Asking addresses", 0, len(macs))
         return await self._discovery.probe(
             macs, lambda: self._progress("Asking addresses", next(done), len(macs))
         )
 
-    async def _describe(self, sighting: Sighting, *, answers_who_is: bool) -> Device:
+    async def _describe(self, sighting: Sighting) -> Device:
         names = ["vendor-name", "model-name", "object-name"]
         names += ["vendor-identifier"] if sighting.vendor_id is None else []
         found: dict[str, Plain] = {}
@@ -102,7 +104,6 @@ class Client:
             vendor=as_text(found.get("vendor-name")),
             model=as_text(found.get("model-name")),
             name=as_text(found.get("object-name")),
-            answers_who_is=answers_who_is,
         )
 
     def _station(self, address: Address) -> int | None:
