@@ -8,7 +8,8 @@ from aiocoap import defaults
 from aiocoap.numbers.constants import COAP_PORT
 from aiocoap.tokenmanager import TokenManager
 
-from aiolobac.coap.messages import Exchanges
+from aiolobac.coap.errand import Errand
+from aiolobac.coap.messages import MessageLayer
 from aiolobac.node.node import Node
 
 
@@ -20,14 +21,20 @@ async def create_context(
     A server binds port 5683 and joins the All CoAP Nodes groups. A client takes a free port.
     """
     context = aiocoap.Context(loop=asyncio.get_running_loop(), serversite=site)
+    oscore = None
     if not defaults.oscore_missing_modules():
         from aiocoap.transports.oscore import TransportOSCORE
 
         # First, because the first interface that recognizes a request takes it.
-        context.request_interfaces.append(TransportOSCORE(context, context))
+        context.request_interfaces.append(oscore := TransportOSCORE(context, context))
     if port is None:
         port = 0 if site is None else COAP_PORT
     tokens = TokenManager(context)
-    tokens.token_interface = Exchanges(tokens, node, port, serving=site is not None)
+    tokens.token_interface = MessageLayer(tokens, node, port, serving=site is not None)
     context.request_interfaces.append(tokens)
+
+    def request(request_message: aiocoap.Message, handle_blockwise: bool = True) -> Any:
+        return Errand(context, oscore).request(request_message, handle_blockwise)
+
+    context.request = request
     return context

@@ -6,13 +6,16 @@ from urllib.parse import urljoin
 
 import aiocoap
 from aiocoap import Message, error
+from aiocoap.numbers.constants import TransportTuning
 from aiocoap.util import linkformat
 
-from aiolobac.coap.messages import Exchanges
-from aiolobac.coap.remote import ALL_COAP_NODES
+from aiolobac.coap.errand import Revocable
+from aiolobac.coap.messages import MessageLayer
+from aiolobac.coap.remote import ALL_COAP_NODES, Remote
 
 _logger = logging.getLogger("aiolobac.coap")
 
+_MAX_ANSWERS = 1024
 _NOT_A_GROUP = "the request must be to a group, such as coap://[ff02::fd]/"
 
 
@@ -21,11 +24,12 @@ async def multicast(
 ) -> list[Message]:
     """Send a request to a group, and return the first response of each server that answers.
 
-    The default `timeout` outlasts the leisure of our own servers and of the RFC's default.
+    `timeout` counts from when the request leaves. Its default outlasts the leisure of our own
+    servers and of the RFC's default.
     A request that `context.client_credentials` would protect is refused with `ValueError`.
     """
     for tokens in context.request_interfaces:
-        if isinstance(exchanges := getattr(tokens, "token_interface", None), Exchanges):
+        if isinstance(layer := getattr(tokens, "token_interface", None), MessageLayer):
             break
     else:
         raise TypeError("the context must come from aiolobac.coap.create_context")
@@ -42,7 +46,7 @@ async def multicast(
             )
     if not request.remote.is_multicast:
         raise ValueError(_NOT_A_GROUP)
-    responses = await exchanges.collect(request.copy(), timeout)
+    responses = await _collect(layer, request.copy(), timeout)
 
     async def complete(response: Message) -> Message | None:
         if request.code != aiocoap.GET or not (response.opt.block2 and response.opt.block2.more):
@@ -75,3 +79,42 @@ async def discover(
         except (ValueError, linkformat.link_header.ParseException):
             _logger.warning("%s answered with something other than a list of links", base)
     return found
+
+
+async def _collect(layer: MessageLayer, request: Message, timeout: float | None) -> list[Message]:
+    """aiocoap's token layer would stop at the first response, so this goes round it."""
+    responses: dict[Remote, Message] = {}
+    timer: asyncio.TimerHandle | None = None
+
+    def take(response: Message) -> None:
+        if len(responses) < _MAX_ANSWERS:
+            response.request = request
+            responses.setdefault(response.remote, response)
+        else:
+            layer.port.drops["coap_too_many_answers"] += 1
+
+    def finish(failure: Exception | None) -> None:
+        withdraw()
+        if not finished.done():
+            finished.set_result(failure)
+
+    def sent(failure: Exception | None) -> None:
+        nonlocal timer
+        if failure is not None:
+            finish(failure)
+            return
+        usual = max(layer.port.leisure, TransportTuning.DEFAULT_LEISURE) + layer.port.peers_turn
+        timer = layer.loop.call_later(usual if timeout is None else timeout, finish, None)
+
+    request.token = layer.token_manager.next_token()
+    withdraw = layer.send_request(request, sent)
+    finished = Revocable(withdraw)
+    layer.collectors[request.token] = take, finish
+    try:
+        if (failure := await finished) is not None:
+            raise failure
+    finally:
+        del layer.collectors[request.token]
+        if timer is not None:
+            timer.cancel()
+    return list(responses.values())

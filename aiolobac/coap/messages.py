@@ -1,208 +1,234 @@
-"""The message layer of RFC 7252 section 4, on a UDP port of the node."""
+"""The message layer of RFC 7252 section 4, on the node's queue.
+
+aiocoap's sorts what arrives, finds duplicates and piggybacks responses. What leaves goes our way:
+aiocoap takes a message to be gone once it is handed down, and never takes one back.
+"""
 
 import asyncio
-import errno
-import logging
-from collections.abc import Callable
-from ipaddress import IPv6Address
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TypeAlias
 
 import aiocoap
-from aiocoap import Message, error, interfaces
+from aiocoap import Message, error
 from aiocoap.messagemanager import MessageManager
-from aiocoap.numbers.constants import COAP_PORT, MAX_REGULAR_BLOCK_SIZE_EXP, TransportTuning
 from aiocoap.tokenmanager import TokenManager
-from aiocoap.util import hostportsplit
 
-from aiolobac.coap.remote import ALL_COAP_NODES, Remote
-from aiolobac.node.access import NodeAccess
+from aiolobac.base.backlog import Ticket
+from aiolobac.coap.errors import Stranded, network_error
+from aiolobac.coap.exchange import CLIENTS_PATIENCE, Exchange
+from aiolobac.coap.port import Port
+from aiolobac.coap.remote import Remote
 from aiolobac.node.node import Node
 
-_logger = logging.getLogger("aiolobac.coap")
+MAX_HELD = 1024
+"""Responses that may wait for their moment in the leisure, or behind others to one client."""
 
-_MAX_UNSENT = 1024
-"""Messages of one context that may wait for the link, or for their moment in the leisure."""
-_MAX_NOTIFICATIONS = 8
-"""Notifications of one observation that may wait for an earlier one to be acknowledged."""
-_MAX_ANSWERS = 1024
-_FULL_MESSAGE = 1152  # RFC 7252 section 4.6
-_MAX_ALLOWANCE = 45.0  # so that the last retransmission is within the peer's EXCHANGE_LIFETIME
+OnEnd: TypeAlias = Callable[[Exception | None], object]
 
 
-def leisure(node: Node) -> float:
-    """RFC 7252 section 8.2, for 32 answers of 100 octets that may take half of the link."""
-    return max(1.0, 32 * 100 / (node.octets_per_second / 2))
-
-
-class Exchanges(MessageManager):  # type: ignore[misc]
-    """aiocoap's message layer, with what a slow link and a request to a group need of it."""
-
+class MessageLayer(MessageManager):  # type: ignore[misc]
     def __init__(self, tokens: TokenManager, node: Node, port: int, *, serving: bool) -> None:
         super().__init__(tokens)
-        self._node = node
-        access = NodeAccess(node)
-        self._drops, self.rng = access.drops, access.new_random()
-        self.message_id, tokens._token = self.rng.getrandbits(16), self.rng.getrandbits(16)
-        self._collectors: dict[bytes, tuple[dict[Remote, Message], asyncio.Future[None]]] = {}
-        self.message_interface = Datagrams(self, node, port, serving=serving)
+        self.port = self.message_interface = Port(
+            node,
+            port,
+            serving=serving,
+            on_message=self.dispatch_message,
+            on_error=self.dispatch_error,
+            on_end=self._fail_all,
+        )
+        self.message_id, tokens._token = (self.port.rng.getrandbits(16) for _ in range(2))
+        self._owners: dict[Exchange, OnEnd] = {}
+        self._lines: dict[tuple[Remote, bool], list[Exchange]] = {}
+        """Confirmable requests, or responses, for a peer. The first is under way (NSTART is 1)."""
+        self._notifications: dict[tuple[Remote, bytes], Exchange] = {}
+        self._at_leisure: dict[tuple[Remote, bytes], tuple[asyncio.TimerHandle, bytes]] = {}
+        self.collectors: dict[bytes, tuple[Callable[[Message], None], OnEnd]] = {}
+        """By token, who takes every response to a request for a group, and who its failure."""
 
-    async def collect(self, request: Message, timeout: float | None) -> list[Message]:
-        """aiocoap's token layer would stop at the first response, so this goes round it."""
-        request.token = token = self.token_manager.next_token()
-        responses, failed = self._collectors[token] = {}, self.loop.create_future()
-        try:
-            try:
-                await self._node.wait_joined()  # the time for answers starts when we can ask
-            except OSError as cause:
-                raise error.NetworkError(str(cause)) from cause
-            self.send_message(request, None)
-            if timeout is None:
-                longest = max(leisure(self._node), TransportTuning.DEFAULT_LEISURE)
-                timeout = longest + self._allowance(request)
-            await asyncio.wait([failed], timeout=timeout)
-        finally:
-            del self._collectors[token]
-            failure = failed.exception() if failed.done() else None
-        if failure:
-            raise error.NetworkError(str(failure)) from failure
-        for response in responses.values():
-            response.request = request
-        return list(responses.values())
+    def send_request(self, request: Message, on_end: OnEnd) -> Callable[[], None]:
+        """Return how to withdraw it. Otherwise `on_end` is called once it has got through."""
+        if request.mtype is None:
+            plain = request.remote.is_multicast or request.transport_tuning.reliability is False
+            request.mtype = aiocoap.NON if plain else aiocoap.CON
+        elif request.mtype is aiocoap.CON and request.remote.is_multicast:
+            raise error.ConToMulticast
+        request.mid = self._next_message_id()
+        exchange = self._follow(request, on_end)
+        return lambda: self._withdraw(exchange)
 
-    def dispatch_error(self, cause: Exception, remote: Remote | None) -> None:
-        if remote is None or remote.is_multicast:
-            remote = None  # as the token layer files requests to a group
-            for _, failed in self._collectors.values():
-                if not failed.done():
-                    failed.set_exception(cause)
-        if self._active_exchanges is not None:
-            super().dispatch_error(cause, remote)
+    # What aiocoap's token layer calls
 
-    def fail_all(self, cause: Exception) -> None:
-        tokens = self.token_manager
-        pending = [*(tokens.outgoing_requests or ()), *(tokens.incoming_requests or ())]
-        for remote in {None, *self._backlogs, *(remote for _, remote in pending)}:
-            self.dispatch_error(cause, remote)
+    async def fill_or_recognize_remote(self, message: Message) -> bool:
+        return self.port.resolve(message)
 
-    def send_message(self, message: Message, monitor: Callable[[], None] | None) -> None:
-        super().send_message(message, monitor)
-        if message.opt.observe is not None and message.code.is_response():
-            # A resource may change faster than the link can tell (RFC 7641 section 4.5.2).
-            backlog = self._backlogs.get(message.remote, [])
-            waiting = [entry for entry in backlog if entry[0].token == message.token]
-            if len(waiting) > _MAX_NOTIFICATIONS:
-                backlog.remove(waiting[0])
-                self._drops["coap_stale_notification"] += 1
-
-    def _process_response(self, response: Message) -> bool:
-        if response.token not in self._collectors:
-            return bool(super()._process_response(response))
-        responses, _ = self._collectors[response.token]
-        if len(responses) < _MAX_ANSWERS:
-            responses.setdefault(response.remote, response)
-        else:
-            self._drops["coap_too_many_answers"] += 1
-        return True
-
-    def _schedule_retransmit(self, message: Message, timeout: float, count: int) -> Any:
-        """Wait as aiocoap would, and besides for the link, unless the caller chose a timer."""
-        tuning = message.transport_tuning
-        if count == 0:
-            timeout = tuning.ACK_TIMEOUT * self.rng.uniform(1, tuning.ACK_RANDOM_FACTOR)
-        chosen = tuning.ACK_TIMEOUT != TransportTuning.ACK_TIMEOUT
-        delay = timeout if chosen else timeout + self._allowance(message)
-        return self.loop.call_later(delay, self._retransmit, message, timeout, count)
-
-    def _allowance(self, message: Message) -> float:
-        """Seconds to carry a message and a full reply, behind our other exchanges."""
-        wire = (len(message.payload) + _FULL_MESSAGE) / self._node.octets_per_second
-        exchanges = len(self._active_exchanges or ()) + 1
-        return min(exchanges * (self._node.round_trip + wire), _MAX_ALLOWANCE)
-
-
-class Datagrams(interfaces.MessageInterface):  # type: ignore[misc]
-    """Carries messages on one UDP port of the node."""
-
-    def __init__(self, exchanges: Exchanges, node: Node, port: int, *, serving: bool) -> None:
-        self._exchanges, self._node = exchanges, node
-        self._drops = NodeAccess(node).drops
-        self._socket = node.udp(port, on_error=self._error_received)
-        for group in ALL_COAP_NODES if serving else ():
-            self._socket.join(group)
-        self._unsent: set[asyncio.Task[None]] = set()
-        self._reader = asyncio.create_task(self._read(), name="CoAP reader")
-
-    async def recognize_remote(self, remote: object) -> bool:
-        return isinstance(remote, Remote) and remote.local_port == self._socket.port
-
-    async def determine_remote(self, request: Message) -> Remote | None:
-        if request.requested_scheme not in ("coap", None):
+    def send_message(
+        self, message: Message, monitor: Callable[[], None]
+    ) -> Callable[[], None] | None:
+        """What it returns is called as soon as a request is answered, fails or is cancelled."""
+        if not message.code.is_request():
+            super().send_message(message, monitor)
             return None
-        host, port = hostportsplit(request.unresolved_remote)
-        try:
-            host = str(IPv6Address(host.partition("%")[0]))  # a node has one link, so no zones
-        except ValueError:
-            raise error.ResolutionError(f"{host} is not an IPv6 address") from None
-        size = min(request.remote.maximum_block_size_exp, MAX_REGULAR_BLOCK_SIZE_EXP)
-        return Remote(host, port or COAP_PORT, self._socket.port, maximum_block_size_exp=size)
-
-    def send(self, message: Message) -> None:
-        delay = 0.0
-        if message.request is not None and message.request.remote.is_multicast_locally:
-            if not message.code.is_successful():
-                return  # RFC 7252 section 8.2
-            delay = self._exchanges.rng.uniform(0, leisure(self._node))
-        if len(self._unsent) >= _MAX_UNSENT:
-            self._drops["coap_queue_full"] += 1
-            return
-        # A task each, so that a neighbour who does not answer holds up no other.
-        task = asyncio.create_task(self._send(message.encode(), message.remote, delay))
-        self._unsent.add(task)
-        task.add_done_callback(self._unsent.discard)
+        remote = None if message.remote.is_multicast else message.remote
+        pipe = self.token_manager.outgoing_requests[message.token, remote]
+        return self.send_request(message, lambda failure: failure and pipe.add_exception(failure))
 
     async def shutdown(self) -> None:
-        self._socket.close()
-        await self._reader
+        self._fail_all(error.LibraryShutdown())
+        self._active_exchanges = None  # by which the base knows
+        await self.port.close()
 
-    async def _send(self, data: bytes, remote: Remote, delay: float) -> None:
-        try:
-            if delay:
-                await asyncio.sleep(delay)
-            await self._socket.sendto(data, (remote.host, remote.port), source=remote.local_host)
-        except (OSError, ValueError) as cause:
-            self._drops["coap_unsendable"] += 1
-            self._exchanges.dispatch_error(cause, remote)
+    # What arrives
 
-    async def _read(self) -> None:
-        try:
-            while True:
-                datagram = await self._socket.receive()
-                host, port = datagram.source[:2]
-                remote = Remote(host, port, self._socket.port, datagram.destination[0])
-                self._received(datagram.data, remote)
-        except OSError as cause:
-            self._exchanges.fail_all(cause)
-        finally:
-            for task in self._unsent:
-                self._drops["closed_unsent"] += task.cancel()
-            await asyncio.gather(*self._unsent, return_exceptions=True)
+    def dispatch_error(self, cause: Exception, remote: Remote) -> None:
+        failure = cause if isinstance(cause, error.NetworkError) else network_error(cause)
+        for exchange in [each for each in self._owners if each.remote == remote]:
+            self._withdraw(exchange)
+        if remote.is_multicast:
+            self._fail_collectors(failure)
+        if self.token_manager.outgoing_requests is not None:
+            self.token_manager.dispatch_error(failure, None if remote.is_multicast else remote)
 
-    def _received(self, data: bytes, remote: Remote) -> None:
-        try:
-            message = Message.decode(data, remote)
-        except (error.UnparsableMessage, ValueError):  # the latter for text that is not UTF-8
-            self._drops["coap_malformed"] += 1
+    def _process_request(self, request: Message) -> None:
+        # The token is put to a new use, as when an observer leaves or registers again.
+        if (stale := self._notifications.get((request.remote, request.token))) is not None:
+            self._withdraw(stale)
+        super()._process_request(request)
+
+    def _process_response(self, response: Message) -> bool:
+        if (collector := self.collectors.get(response.token)) is None:
+            return bool(super()._process_response(response))
+        collector[0](response)
+        return True
+
+    def _remove_exchange(self, answer: Message) -> None:
+        """An ACK or a Reset has come."""
+        for is_request in True, False:
+            line = self._lines.get((answer.remote, is_request))
+            if not (line and line[0].was_sent_as(answer.mid)):
+                continue
+            if answer.mtype is aiocoap.RST:
+                line[0].withdraw()
+                self._ended(line[0], error.MessageError())
+            elif not line[0].acknowledged(answer.mid):
+                line.append(line.pop(0))  # observations take turns
+                line[0].start()
             return
-        if remote.is_multicast_locally and message.mtype != aiocoap.NON:
-            self._drops["coap_multicast_confirmable"] += 1  # RFC 7252 section 8.1
-            return
-        try:
-            self._exchanges.dispatch_message(message)
-        except Exception:  # one message must not end the service
-            self._drops["coap_failed"] += 1
-            _logger.exception("aiocoap failed on a message from %s", remote.uri_base)
 
-    def _error_received(self, cause: OSError, address: tuple[str, int, int, int]) -> None:
-        # After Packet Too Big, the retransmission leaves in fragments that fit.
-        if cause.errno != errno.EMSGSIZE:
-            self._exchanges.dispatch_error(cause, Remote(*address[:2], self._socket.port))
+    # What leaves
+
+    def _send_initially(self, message: Message, monitor: Callable[[], None] | None = None) -> None:
+        """Anything but a request. `monitor` ends the observation or the rendering behind it."""
+        if message.mtype in (aiocoap.ACK, aiocoap.RST):
+            self._store_response_for_duplicates(message)
+            self._send_once(message.encode(), message.remote, (message.mtype, message.mid))
+            return
+        assert monitor is not None
+        key = message.remote, message.token
+        if (older := self._notifications.pop(key, None)) is not None:
+            if older.is_confirmable or message.mtype is aiocoap.NON:
+                same_type = older.is_confirmable == (message.mtype is aiocoap.CON)
+                older.update(message if same_type else message.copy(mtype=aiocoap.CON))
+                if older.is_notification:
+                    self._notifications[key] = older
+                return
+            self._withdraw(older)
+        if message.request.remote.is_multicast_locally:
+            self._send_at_leisure(message)
+        elif message.opt.observe is not None:
+            self._notifications[key] = self._follow(message, lambda failure: failure and monitor())
+        elif message.mtype is aiocoap.NON:
+            self._send_once(message.encode(), message.remote)
+        elif len(self._lines.get((message.remote, False), ())) < MAX_HELD:
+            self._follow(message, lambda failure: None)
+        else:
+            self.port.drops["coap_queue_full"] += 1
+
+    def _send_once(self, data: bytes, remote: Remote, key: Hashable = None) -> None:
+        expires = self.loop.time() + CLIENTS_PATIENCE
+        self.port.send(data, remote, Ticket(("answer",), expires, key=key, sheddable=True))
+
+    def _send_at_leisure(self, response: Message) -> None:
+        """RFC 7252 section 8.2."""
+        if not response.code.is_successful():
+            return
+        remote, token = key = response.remote, response.token
+
+        def send() -> None:
+            _, newest = self._at_leisure.pop(key)
+            self._send_once(newest, remote, token)
+
+        if key in self._at_leisure:
+            timer, _ = self._at_leisure[key]
+            self.port.drops["coap_stale_notification"] += 1
+        elif len(self._at_leisure) < MAX_HELD:
+            timer = self.loop.call_later(self.port.rng.uniform(0, self.port.leisure), send)
+        else:
+            self.port.drops["coap_queue_full"] += 1
+            return
+        self._at_leisure[key] = timer, response.copy(mtype=aiocoap.NON).encode()
+
+    def _follow(self, message: Message, on_end: OnEnd) -> Exchange:
+        exchange = Exchange(self.port, message, self._ended)
+        self._owners[exchange] = on_end
+        if exchange.is_confirmable:
+            line = self._lines.setdefault((exchange.remote, exchange.is_request), [])
+            line.append(exchange)
+            if len(line) > 1:
+                return exchange
+        exchange.start()
+        return exchange
+
+    def _ended(self, exchange: Exchange, failure: Exception | None) -> None:
+        on_end = self._owners[exchange]
+        stranded = isinstance(failure, Stranded)
+        self._forget(exchange, after_outage=stranded)
+        if isinstance(failure, error.ConRetransmitsExceeded) and not stranded:
+            self.dispatch_error(failure, exchange.remote)  # the peer is gone, for all who need it
+        else:
+            on_end(failure)
+
+    def _withdraw(self, exchange: Exchange) -> None:
+        if exchange in self._owners:
+            exchange.withdraw()
+            self._forget(exchange)
+
+    def _forget(self, exchange: Exchange, *, after_outage: bool = False) -> None:
+        del self._owners[exchange]
+        if self._notifications.get((exchange.remote, exchange.token)) is exchange:
+            del self._notifications[exchange.remote, exchange.token]
+        if exchange.is_confirmable:
+            line = self._lines[key := (exchange.remote, exchange.is_request)]
+            was_first = line[0] is exchange
+            line.remove(exchange)
+            if not line:
+                del self._lines[key]
+            elif was_first:  # not at once: whoever gave this one up may be giving up the next
+                self.loop.call_soon(self._start_if_wanted, line[0], after_outage)
+
+    def _start_if_wanted(self, exchange: Exchange, after_outage: bool) -> None:
+        if exchange in self._owners:
+            exchange.start(after_outage=after_outage)
+
+    def _fail_collectors(self, failure: Exception) -> None:
+        for _, on_failure in list(self.collectors.values()):
+            on_failure(failure)
+
+    def _fail_all(self, cause: Exception) -> None:
+        """Requests are withdrawn. A response that is in the queue already may still leave."""
+        unsent = len(self._at_leisure)
+        unsent += sum(len(line) - 1 for (_, asks), line in self._lines.items() if not asks)
+        if unsent:
+            self.port.drops["closed_unsent"] += unsent
+        while self._at_leisure:
+            _, (timer, _) = self._at_leisure.popitem()
+            timer.cancel()
+        for exchange in list(self._owners):
+            if not exchange.is_request:
+                exchange.stop()
+            self._withdraw(exchange)
+        failure, tokens = network_error(cause), self.token_manager
+        self._fail_collectors(failure)
+        pending = [*(tokens.outgoing_requests or ()), *(tokens.incoming_requests or ())]
+        for remote in {remote for _, remote in pending}:
+            tokens.dispatch_error(failure, remote)

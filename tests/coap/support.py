@@ -1,5 +1,6 @@
 """Resources and verbs that the CoAP tests share."""
 
+import asyncio
 import json
 from random import Random
 
@@ -10,6 +11,7 @@ from aiocoap.oscore_sitewrapper import OscoreSiteWrapper
 SERVER = "coap://[fe80::ff:fe00:2]"
 GROUP = "coap://[ff02::fd]"
 LARGE = Random(0).randbytes(3000)
+UPLOAD = 1400
 QUIET = {"router_discovery": False}
 
 
@@ -61,3 +63,29 @@ def protect(site, directory):
 
     credentials = CredentialsMap({":client": security("s", "c")})
     return OscoreSiteWrapper(site, credentials), security("c", "s")
+
+
+def messages(frames, source):
+    """The CoAP messages among a station's frames, which must be link-local and whole."""
+    found = []
+    for _, frame in frames:
+        if frame.source == source and len(frame.data) < UPLOAD:
+            ports = 2 + (frame.destination == 255)  # after IPHC, and a group's last octet
+            found.append(Message.decode(frame.data[ports + 7 :]))
+    return found
+
+
+def upload(node, to, stack):
+    """Keep the node's queue full of large datagrams until the test ends."""
+
+    async def run():
+        async with node.udp() as sock, to.udp() as sink:
+            while True:
+                await sock.sendto(bytes(UPLOAD), (to.link_local, sink.port))
+
+    async def stop():
+        task.cancel()
+        await asyncio.wait([task])
+
+    task = asyncio.create_task(run())
+    stack.push_async_callback(stop)

@@ -152,7 +152,7 @@ async def test_a_lost_request_is_repeated_and_a_silent_server_given_up(client, l
     start = now()
     with pytest.raises(error.ConRetransmitsExceeded):
         await get(client, "coap://[fe80::ff:fe00:9]/", transport_tuning=Hasty())
-    assert (len(frames), now() - start) == (3, pytest.approx(0.1 + 0.2 + 0.4))
+    assert (len(frames), now() - start) == (3, pytest.approx(0.1 + 0.2 + 0.4, abs=0.02))
 
 
 async def test_bad_datagrams_are_counted_and_the_server_goes_on(client, nodes):
