@@ -191,7 +191,7 @@ def test_memory_does_not_grow_with_the_file(build):
         finally:
             tracemalloc.stop()
 
-    assert peak(1800) < peak(600) + 100_000
+    assert peak(2400) < peak(1200) + 100_000
 
 
 def in_zip(octets):
