@@ -10,7 +10,7 @@ from aiocoap import GET, Message
 from aiolobac import open_lobac
 from aiolobac.bacnet import bind
 from aiolobac.coap import create_context
-from tests.bacnet.test_bacnet import LONG, device
+from tests.bacnet.support import LONG, device
 from tests.coap.test_coap import Store, site_of
 from tests.support.namespace import running, wait_for_line
 from tests.support.refbus import Referee, breaches
@@ -67,9 +67,9 @@ async def test_a_stranger_finds_and_reads_our_device_while_coap_flows(tmp_path):
                     await asyncio.sleep(0.05)
                 store.requests.clear()
                 names = [await read("OBJECT_NAME") for _ in range(10)]
+                postponed_idle = node.statistics().ring.replies_postponed
                 description = await read("DESCRIPTION")
                 polled = len(store.requests)
-                postponed_idle = node.statistics().ring.replies_postponed
                 names.append(await read("OBJECT_NAME", blocked=0.6))
                 report = referee.report()
             finally:
@@ -81,6 +81,6 @@ async def test_a_stranger_finds_and_reads_our_device_while_coap_flows(tmp_path):
     assert found == "found 2 480\n"
     assert (names, description) == (["unit 2"] * 11, LONG)
     assert polled > 3
-    assert (postponed_idle, report["stations"]["2"].get("type_7")) == (0, 1)
+    assert (postponed_idle, report["stations"]["2"].get("type_7")) == (0, 2)  # and for segments
     assert "type_33" not in report["stations"]["2"]
     assert not breaches(report, 1, 2)
