@@ -6,6 +6,7 @@ from typing import Annotated, Literal, get_args
 import typer
 
 from aiolobac.settings.keywords import ABOUT, WPAN
+from aiolobac_apps.bacnet.router_command import router
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.options import (
     FLAGS,
@@ -17,7 +18,9 @@ from aiolobac_apps.shell.options import (
     with_settings,
 )
 
-bacnet = typer.Typer(help="Find, read and write BACnet devices.", rich_markup_mode=None)
+bacnet = typer.Typer(
+    help="Find, read and write BACnet devices, or route to them.", rich_markup_mode=None
+)
 
 _client = with_settings(
     [name for name in FLAGS if ABOUT[name].link not in (None, WPAN) or name == "control"],
@@ -142,3 +145,6 @@ def write(
     words = [word for word in (first, second) if word is not None]
     order = _work().Order.parse(target, words, priority, kind, relinquish=relinquish)
     run(_work().write(port, settings, device, order, as_json=as_json))
+
+
+bacnet.command()(router)

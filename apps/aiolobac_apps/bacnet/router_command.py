@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from aiolobac_apps.router.options import ROUTER_FLAGS, with_border
+from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.options import (
     Duration,
     Keywords,
@@ -54,8 +55,12 @@ def router(
     duration: Duration = None,
 ) -> None:
     """Route between BACnet/IP and the trunk. BACnet/IP has no authentication."""
-    from aiolobac_apps.bacnet.router_service import route
     from aiolobac_apps.shell.runner import run_until_stopped
+
+    try:
+        from aiolobac_apps.bacnet.router_service import route
+    except ModuleNotFoundError as error:  # it names the extra
+        raise CommandError(str(error)) from None
 
     options = {
         "device": device,
