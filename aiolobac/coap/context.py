@@ -23,10 +23,10 @@ async def create_context(
     context = aiocoap.Context(loop=asyncio.get_running_loop(), serversite=site)
     oscore = None
     if not defaults.oscore_missing_modules():
-        from aiocoap.transports.oscore import TransportOSCORE
+        from aiolobac.coap.oscore import Protection
 
         # First, because the first interface that recognizes a request takes it.
-        context.request_interfaces.append(oscore := TransportOSCORE(context, context))
+        context.request_interfaces.append(oscore := Protection(context, context))
     if port is None:
         port = 0 if site is None else COAP_PORT
     tokens = TokenManager(context)

@@ -13,6 +13,7 @@ from aiocoap.numbers.constants import COAP_PORT, MAX_REGULAR_BLOCK_SIZE_EXP
 from aiocoap.util import hostportsplit
 
 from aiolobac.base.backlog import Ticket
+from aiolobac.coap.decoding import decode
 from aiolobac.coap.remote import ALL_COAP_NODES, Remote
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.endpoint import Datagram
@@ -57,7 +58,7 @@ class Port:
     def resolve(self, request: Message) -> bool:
         """Give a request its `Remote`, unless it is not for this transport."""
         remote = request.remote
-        if isinstance(remote, Remote) and remote.local_port == self._socket.port:
+        if type(remote) is Remote and remote.local_port == self._socket.port:
             return True
         if remote.scheme not in ("coap", None):
             return False
@@ -91,7 +92,7 @@ class Port:
     def _received(self, datagram: Datagram) -> None:
         remote = Remote(*datagram.source[:2], self._socket.port, datagram.destination[0])
         try:
-            message = Message.decode(datagram.data, remote)
+            message = decode(datagram.data, remote)
         except (error.UnparsableMessage, ValueError):  # the latter for text that is not UTF-8
             self.drops["coap_malformed"] += 1
             return

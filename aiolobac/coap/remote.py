@@ -1,6 +1,7 @@
 """A peer's address, in the form that aiocoap asks for."""
 
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 from aiocoap import interfaces
 from aiocoap.numbers.constants import COAP_PORT, MAX_REGULAR_BLOCK_SIZE_EXP
@@ -9,7 +10,7 @@ from aiocoap.util import hostportjoin
 ALL_COAP_NODES = "ff02::fd", "ff05::fd"
 
 
-@dataclass(unsafe_hash=True)
+@dataclass(unsafe_hash=True, repr=False)
 class Remote(interfaces.EndpointAddress):  # type: ignore[misc]
     """A peer. Our own end does not count for equality: a request leaves before it is known."""
 
@@ -20,6 +21,9 @@ class Remote(interfaces.EndpointAddress):  # type: ignore[misc]
     maximum_block_size_exp: int = field(default=MAX_REGULAR_BLOCK_SIZE_EXP, compare=False)
 
     scheme = "coap"
+
+    def __repr__(self) -> str:
+        return f"<[{self.host}]:{self.port}>"
 
     @property
     def hostinfo(self) -> str:
@@ -53,6 +57,7 @@ class Remote(interfaces.EndpointAddress):  # type: ignore[misc]
         return replace(self, local_host="::") if self.is_multicast_locally else self
 
 
+@lru_cache(maxsize=256)
 def _authority(host: str, port: int) -> str:
     return str(hostportjoin(host, None if port == COAP_PORT else port))
 
