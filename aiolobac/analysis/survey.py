@@ -1,119 +1,87 @@
-"""Follows the token as a bystander, and keeps count of what each station does. Pure.
+"""Keeps count of what each station on a trunk does, and of who it says it is. Pure.
 
-A frame's time is when its last octet was heard. Everything is kept by address, so there are
-at most 255 of anything.
+A frame's time is when its last octet was heard. Memory is bounded, however long the survey.
 """
 
-from collections import Counter, deque
-from dataclasses import dataclass, field
-from statistics import median
+from collections import Counter
+from typing import NamedTuple
 
-from aiolobac.mstp.frames import BROADCAST, MAX_MASTER, REQUEST_TYPES, Frame, FrameType
+from aiolobac.analysis.contents.readers import BACNET_TYPES, Readers
+from aiolobac.analysis.devices import Directory
+from aiolobac.analysis.history import History
+from aiolobac.analysis.oversize import illegal_header, oversize_data
+from aiolobac.analysis.pace import Gap, Pace
+from aiolobac.analysis.station import Addresses, Station, Times
+from aiolobac.analysis.traffic import Broadcasts, Repeats
+from aiolobac.analysis.turns import STRAY_OCTETS, Turns
+from aiolobac.capture.records import SNAPPED
+from aiolobac.mstp.frames import (
+    BROADCAST,
+    COBS_TYPES,
+    MAX_MASTER,
+    PREAMBLE,
+    Frame,
+    FrameType,
+    Header,
+)
 from aiolobac.mstp.receiver import InvalidFrame
-from aiolobac.mstp.timing import BAUD_RATES, N_POLL, T_NO_TOKEN, octet_time
+from aiolobac.mstp.timing import octet_time
 
-WINDOW = 256
-"""Medians are over this many of the latest samples."""
-
-_TOKEN, _POLL = FrameType.TOKEN, FrameType.POLL_FOR_MASTER
-_POLL_REPLY = FrameType.REPLY_TO_POLL_FOR_MASTER
 _IPV6_TYPES = (FrameType.IPV6, FrameType.DRAFT_IPV6)
-_TOO_SOON_FOR_A_RETRY = 0.010  # half of the least Tusage_timeout
-_CLOCK_SLACK = 0.020  # an adapter may hold octets back for 16 ms
+_DOUBLED_PREAMBLE = PREAMBLE + b"\xff"
+_UNKNOWN_DATA = b"?"
 
 
-def _samples() -> deque[float]:
-    return deque(maxlen=WINDOW)
+class _Body(NamedTuple):
+    """That of an oversize frame, which a receiver passes over as noise."""
 
-
-@dataclass(slots=True)
-class Station:
-    """What has been seen of one address, whether or not anything answers to it."""
-
-    mac: int
-    frames: int = 0
-    data_frames: int = 0
-    ipv6_frames: int = 0
-    bad_frames: int = 0
-    """With a good header that names it as the source, and a bad body."""
-    frames_to: int = 0
-    """Data frames addressed to it."""
-
-    is_master: bool = False
-    successor: int | None = None
-    tokens_passed: int = 0
-    tokens_used: int = 0
-    tokens_missed: int = 0
-    """Tokens sent to it that met silence, so that the sender had to retry or give up."""
-    missed_in_a_row: int = 0
-    polls_answered: int = 0
-    polls_unanswered: int = 0
-    requests_unanswered: int = 0
-    delays: deque[float] = field(default_factory=_samples)
-
-    garbled_answers: int = 0
-    """Times that its turn to speak brought only garbage."""
-    double_answers: int = 0
-    out_of_turn: int = 0
-
-    highest_poll: int = 0
-    last_poll: int | None = None
-    has_wrapped: bool = False
-
-    last_frame: int = 0
-    """The number, in the survey, of the last frame from it."""
-    last_turn: float | None = None
-
-    @property
-    def turns(self) -> int:
-        """How often it was given the token or polled."""
-        answered = self.tokens_used + self.polls_answered + self.garbled_answers
-        return answered + self.tokens_missed + self.polls_unanswered
-
-    @property
-    def is_in_use(self) -> bool:
-        collides = self.garbled_answers > 1 + self.polls_unanswered
-        return bool(self.frames or self.frames_to or self.tokens_missed or collides)
-
-    @property
-    def answer_delay(self) -> float | None:
-        """The median silence between a token or poll and its answer."""
-        return median(self.delays) if self.delays else None
-
-    @property
-    def max_master(self) -> int | None:
-        """Its Max_Master. Only the station at which the ring wraps round shows this."""
-        wraps = self.successor is not None and self.successor < self.mac
-        never_polls_above = wraps and self.tokens_used > 3 * N_POLL and self.highest_poll < self.mac
-        if self.has_wrapped or never_polls_above or self.highest_poll == MAX_MASTER:
-            return max(self.highest_poll, self.mac)
-        return None
+    station: Station
+    octets_to_come: int
 
 
 class Survey:
     """Takes the frames of a trunk in order, with their times if those are known."""
 
-    def __init__(self, baud: int | None = None) -> None:
-        self.baud = baud
+    def __init__(self, baud: int | None = None, readers: Readers | None = None) -> None:
+        self.readers = readers or Readers()
         self.frames = 0
         self.octets = 0
         self.errors: Counter[str] = Counter()
         self.noise = 0
         """Octets outside any frame."""
-        self.duration = 0.0
-        """Seconds from the first frame to the last."""
-        self.tokens_lost = 0
-        self.polling_time = 0.0
-        """Seconds spent on polls that nobody answered."""
-        self.bunched = 0
-        """Frames that were stamped sooner after the last than the wire allows."""
-        self.addresses: dict[int, Station] = {}
+        self.cut_frames = 0
+        """Those of which the capturing tool kept only the start."""
+        self.lost_frames = 0
+        """Those that are known to have been missed."""
+        self.doubled_preambles = 0
+        """Bad frames that start as they would after telnet's doubling of FF."""
+        self.via_telnet = False
+        """Whether the frames came through telnet, which has been undone."""
+        self.foreign_frames = 0
+        """Those of BACnet's types whose data is not BACnet."""
+        self.addresses = Addresses()
+        self.pace = Pace(baud)
+        self.turns = Turns(self.addresses, self.pace)
+        self.rotations = Times()
+        self.history = History()
+        self.directory = Directory()
+        self.repeats = Repeats()
+        self.broadcasts = Broadcasts()
         self._noise_total = 0
-        self._rotations = _samples()
-        self._time: float | None = None
-        self._previous: Frame | None = None
-        """None after garbage, which may have been any frame."""
-        self._holder: int | None = None
+        self._body: _Body | None = None
+        self._last_turns: dict[int, float] = {}
+
+    @property
+    def baud(self) -> int | None:
+        return self.pace.baud
+
+    @baud.setter
+    def baud(self, baud: int | None) -> None:
+        self.pace.baud = baud
+
+    @property
+    def duration(self) -> float:
+        return self.pace.duration
 
     @property
     def stations(self) -> list[Station]:
@@ -137,15 +105,6 @@ class Survey:
         return sorted(walk[walk.index(mac) :])
 
     @property
-    def rotation(self) -> float | None:
-        """The median time that the token takes to go round."""
-        return median(self._rotations) if self._rotations else None
-
-    @property
-    def slowest_rotation(self) -> float | None:
-        return max(self._rotations, default=None)
-
-    @property
     def utilisation(self) -> float | None:
         """The share of the time for which the wire carried octets."""
         if not self.baud or not self.duration:
@@ -161,154 +120,140 @@ class Survey:
     def count_noise(self, total: int) -> None:
         """Note how many octets so far have belonged to no frame."""
         octets, self._noise_total = total - self._noise_total, total
+        octets = self._beyond_body(octets)
         self.noise += octets
-        if octets > 2:  # a driver that switches off may leave a stray octet or two
-            self._garbage()
+        if octets > STRAY_OCTETS:
+            self.turns.garbage(octets)
+
+    def count_lost(self, total: int) -> None:
+        """Note how many frames so far the listener has missed."""
+        if total != self.lost_frames:
+            self.lost_frames = total
+            self._forget()
 
     def add(self, time: float | None, frame: Frame | InvalidFrame) -> None:
-        self.frames += 1
-        self.octets += len(frame.octets)
-        interval = self._elapsed(time)
-        if isinstance(frame, InvalidFrame):
+        if isinstance(frame, Frame):
+            self._body = None
+            self._add_sound(time, frame, len(frame.octets))
+            self._read(time, frame)
+        elif frame.reason == SNAPPED:
+            self._add_cut(time, frame.header)
+        elif self._beyond_body(len(frame.octets)):
             self.errors[frame.reason] += 1
-            if frame.header:
-                self._station(frame.header.source).bad_frames += 1
-                self._previous = None  # a header does not survive a collision
-            self._garbage()
-            return
+            header = illegal_header(frame)
+            if header and header.frame_type not in COBS_TYPES:
+                self._add_oversize(time, frame, header)
+            else:
+                self._add_damaged(time, frame)
+
+    def _add_sound(self, time: float | None, frame: Frame, size: int) -> None:
+        gap = self._count(time, size, is_data=bool(frame.data))
         if self.frames == 1:
             self.noise = 0  # listening may begin in the middle of a frame
-        silence = None
-        if interval is not None:
-            silence = interval - len(frame.octets) * octet_time(self.baud or BAUD_RATES[-1])
-            self.bunched += silence < 0
-        station = self._station(frame.source)
-        self._judge_turn(station, frame, silence)
-        if self._previous and self._previous.destination != frame.source:
-            self._note_no_answer(self._previous, frame, interval)
-        self._count(station, frame, time)
-        self._previous = frame
-
-    def _station(self, mac: int) -> Station:
-        if mac not in self.addresses:
-            self.addresses[mac] = Station(mac)
-        return self.addresses[mac]
-
-    def _elapsed(self, time: float | None) -> float | None:
-        previous, self._time = self._time, time
-        if time is None or previous is None or time < previous:
-            return None
-        self.duration += time - previous
-        return time - previous
-
-    def _garbage(self) -> None:
-        previous = self._previous
-        if previous and previous.frame_type in (_TOKEN, _POLL):
-            self._station(previous.destination).garbled_answers += 1
-        self._previous = self._holder = None
-
-    def _judge_turn(self, station: Station, frame: Frame, silence: float | None) -> None:
-        """Work out by what right `station` speaks."""
-        previous, holder = self._previous, self._holder
-        if frame.frame_type == _TOKEN:
-            self._holder = frame.destination
-        if previous is None:
-            return
-        if silence is not None and silence >= T_NO_TOKEN - _CLOCK_SLACK:
-            self.tokens_lost += 1
-            station.last_poll = None
-        elif previous.destination == station.mac and _asks_for_answer(previous):
-            self._note_answer(station, previous, frame, silence)
-            return
-        elif _is_double(previous, frame, silence):
-            station.double_answers += 1
-            return
-        elif holder is not None and station.mac not in (holder, previous.source):
-            # Without times, a poll may be the making of a new token after a silence.
-            station.out_of_turn += silence is not None or frame.frame_type != _POLL
-            if frame.frame_type != _POLL:
-                return
-        if frame.frame_type not in (_TOKEN, _POLL_REPLY):
-            self._holder = station.mac
-
-    def _note_answer(
-        self, station: Station, question: Frame, answer: Frame, silence: float | None
-    ) -> None:
-        if question.frame_type == _TOKEN:
-            station.tokens_used += 1
-            station.missed_in_a_row = 0
-            self._station(question.source).successor = station.mac
-        elif question.frame_type == _POLL:
-            station.polls_answered += 1
-        else:
-            return
-        # Without the baud rate, only a frame without data is short enough to neglect.
-        if silence is not None and (self.baud or not answer.data):
-            station.delays.append(max(silence, 0))
-
-    def _note_no_answer(self, question: Frame, frame: Frame, interval: float | None) -> None:
-        if question.frame_type == _POLL:
-            self._station(question.destination).polls_unanswered += 1
-            self.polling_time += min(interval or 0, T_NO_TOKEN)
-        elif question.frame_type == _TOKEN:
-            if frame.source != question.source or _is_double(question, frame, interval):
-                return
-            station = self._station(question.destination)
-            station.tokens_missed += 1
-            station.missed_in_a_row += 1
-            sender = self._station(question.source)
-            if station.missed_in_a_row > 1:
-                sender.successor = sender.last_poll = None
-        elif _asks_for_answer(question):
-            self._station(question.destination).requests_unanswered += 1
-
-    def _count(self, station: Station, frame: Frame, time: float | None) -> None:
+        station = self.addresses[frame.source]
         station.frames += 1
+        station.octets += size
         station.last_frame = self.frames
-        station.is_master |= frame.frame_type in (_TOKEN, _POLL, _POLL_REPLY)
-        if frame.frame_type == _TOKEN:
-            self._count_token(station, frame, time)
-        elif frame.frame_type == _POLL:
-            self._count_poll(station, frame.destination)
+        if frame.frame_type == FrameType.TOKEN and frame != self.turns.previous:  # not a retry
+            station.tokens_passed += 1
+            self._note_turn(station.mac, time)
         elif frame.data:
             station.data_frames += 1
             station.ipv6_frames += frame.frame_type in _IPV6_TYPES
             if frame.destination != BROADCAST:
-                self._station(frame.destination).frames_to += 1
+                self.addresses[frame.destination].frames_to += 1
+        self.turns.add(frame, gap)
 
-    def _count_token(self, station: Station, frame: Frame, time: float | None) -> None:
-        if frame == self._previous:  # a retry
+    def _add_damaged(self, time: float | None, frame: InvalidFrame) -> None:
+        self._count(time, len(frame.octets), is_data=False)
+        self.doubled_preambles += frame.octets.startswith(_DOUBLED_PREAMBLE)
+        if frame.header:
+            self.addresses[frame.header.source].bad_frames += 1
+            self.repeats.forget(frame.header.source)
+            self.turns.forget()  # a header does not survive a collision
+        self.turns.garbage(len(frame.octets))
+
+    def _add_cut(self, time: float | None, header: Header | None) -> None:
+        self.cut_frames += 1
+        if header is None:
+            self._forget()
+        else:
+            self._add_sound(time, _frame_of(header, _UNKNOWN_DATA), header.frame_size)
+            self.repeats.forget(header.source)
+
+    def _add_oversize(self, time: float | None, frame: InvalidFrame, header: Header) -> None:
+        data = oversize_data(frame, header)
+        known = self.addresses.get(header.source)
+        previous = self.turns.previous
+        is_awaited = previous and previous.destination == header.source
+        if not (data or is_awaited or (known and known.frames)):
+            self._add_damaged(time, frame)
             return
-        station.tokens_passed += 1
-        if time is not None and station.last_turn is not None and time >= station.last_turn:
-            self._rotations.append(time - station.last_turn)
-        station.last_turn = time
+        station = self.addresses[header.source]
+        station.oversize_frames += 1
+        station.oversize_proven |= bool(data)
+        station.longest_data = max(station.longest_data, header.length)
+        whole = _frame_of(header, data or _UNKNOWN_DATA)
+        self._add_sound(time, whole, len(frame.octets))
+        if data:
+            self._read(time, whole)
+        elif len(frame.octets) < header.frame_size:
+            self._body = _Body(station, header.frame_size - len(frame.octets))
+            self.turns.forget()  # we will not learn when it ends
+            self.repeats.forget(header.source)
 
-    def _count_poll(self, station: Station, mac: int) -> None:
-        last = station.last_poll
-        if last is not None:
-            # A sweep that ends at station 0 shows its wrap only by starting again.
-            restarts = station.successor == 0 and mac == station.mac + 1 and mac <= last
-            station.has_wrapped |= mac == 0 or restarts
-            if station.mac == 0 and station.successor is None:
-                station.has_wrapped |= mac == 1
-        station.last_poll = mac
-        station.highest_poll = max(station.highest_poll, mac)
+    def _beyond_body(self, octets: int) -> int:
+        """How many of these octets are not those of an oversize frame."""
+        if self._body is None:
+            return octets
+        station, to_come = self._body
+        taken = min(octets, to_come)
+        self.octets += taken
+        station.octets += taken
+        self._body = _Body(station, to_come - taken) if taken < to_come else None
+        station.oversize_proven |= 0 <= octets - to_come <= STRAY_OCTETS
+        return octets - taken
+
+    def _count(self, time: float | None, size: int, *, is_data: bool) -> Gap | None:
+        self.frames += 1
+        self.octets += size
+        gap = self.pace.gap(time, size)
+        if gap:
+            start = max(self.duration - gap.interval + max(gap.least, 0), 0)
+            self.history.add_frame(min(start, self.duration), self.duration, size, is_data=is_data)
+        return gap
+
+    def _note_turn(self, mac: int, time: float | None) -> None:
+        if time is None:
+            return
+        if (last := self._last_turns.get(mac)) is not None and time >= last:
+            self.rotations.add(time - last)
+            self.history.add_rotation(self.duration, time - last)
+        self._last_turns[mac] = time
+
+    def _read(self, time: float | None, frame: Frame) -> None:
+        address, kind = None, "IPv6"
+        if frame.frame_type in BACNET_TYPES and frame.data:
+            message = self.readers.bacnet(frame.data)
+            if message is None:
+                self.foreign_frames += "bacnet" not in self.readers.missed
+                return
+            self.directory.add(frame.source, message)
+            self.repeats.add(self.duration, frame, message)
+            address, kind = message.source, message.service or message.pdu
+        elif frame.frame_type not in _IPV6_TYPES:
+            return
+        if frame.destination == BROADCAST and time is not None:
+            self.broadcasts.add(self.duration, frame.source, address, kind)
+
+    def _forget(self) -> None:
+        self.turns.forget()
+        self.repeats.forget()
+        self.pace.forget()
+        self._last_turns.clear()
 
 
-def _asks_for_answer(frame: Frame) -> bool:
-    asks = frame.frame_type in (_TOKEN, _POLL) or frame.frame_type in REQUEST_TYPES
-    return asks and frame.destination != BROADCAST
-
-
-def _is_double(previous: Frame, frame: Frame, silence: float | None) -> bool:
-    """Whether one address has taken its turn twice over."""
-    if previous.source != frame.source:
-        return False
-    if previous.frame_type == _POLL_REPLY:
-        return frame.frame_type == _POLL_REPLY
-    if previous.frame_type != _TOKEN:
-        return False
-    if frame.frame_type == _TOKEN and frame.destination != previous.destination:
-        return True
-    return silence is not None and silence < _TOO_SOON_FOR_A_RETRY
+def _frame_of(header: Header, data: bytes) -> Frame:
+    return Frame(
+        header.frame_type, header.destination, header.source, data if header.length else b""
+    )

@@ -228,7 +228,7 @@ ROUND = [wire(TOKEN, 2, 1), wire(TOKEN, 3, 2), wire(TOKEN, 1, 3)]
     [
         (ROUND, {}),
         ([wire(TOKEN, 2, 1), wire(TOKEN, 7, 2), *ROUND[1:]], {"duplicate_address": [2]}),
-        ([*ROUND, wire(6, 1, 2, b"again")], {"duplicate_address": [2]}),
+        ([*ROUND, wire(6, 1, 2, b"again")], {"out_of_turn": [2]}),
         ([wire(5, 9, 1, b"?"), wire(6, 1, 9, b"!"), *ROUND], {}),
         ([wire(5, 9, 1, b"?"), *ROUND], {"unanswered_requests": [9]}),
         ([*ROUND, wire(6, 1, 2, b"a"), wire(6, 1, 3, b"b")], {"out_of_turn": [2, 3]}),

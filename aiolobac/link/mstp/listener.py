@@ -1,6 +1,7 @@
 """Hears a trunk. Nothing here can transmit: the port is never written to."""
 
 import asyncio
+import re
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable
@@ -9,6 +10,7 @@ from typing import Any, NoReturn
 
 from aiolobac.base.errors import PortError, SettingsError
 from aiolobac.capture.framing import Deframer
+from aiolobac.capture.telnet import Telnet
 from aiolobac.link.mstp.autobaud import detect_baud
 from aiolobac.link.opening import open_port
 from aiolobac.link.registry import Port, resolve_port
@@ -19,6 +21,9 @@ from aiolobac.mstp.timing import T_FRAME_ABORT
 from aiolobac.settings.model import Settings
 
 DEFAULT_BAUD = PortRequest(url="").baud
+
+_TELNET_GREETING = re.compile(rb"(\xff[\xfb-\xfe][\x00-\x31])+")
+"""The negotiation with which a telnet server opens (RFC 854)."""
 
 
 class Listener(asyncio.Protocol):
@@ -37,6 +42,7 @@ class Listener(asyncio.Protocol):
         """Emptied on every turn of the loop."""
         self._news = asyncio.Event()
         self._lost = asyncio.Event()
+        self._telnet: Telnet | None = None
         self.octets = 0
         self.sets_baud = self._connector.sets_baud
         self.baud = settings.baud if isinstance(settings.baud, int) else None
@@ -51,6 +57,11 @@ class Listener(asyncio.Protocol):
     def noise(self) -> int:
         """How many octets belonged to no frame."""
         return self._deframer.noise
+
+    @property
+    def via_telnet(self) -> bool:
+        """Whether the port is a device server in telnet mode, whose additions are taken out."""
+        return self._telnet is not None
 
     async def find_baud(self, timeout: float) -> None:
         self.baud = await detect_baud(self._connector, self._request(), timeout)
@@ -83,6 +94,10 @@ class Listener(asyncio.Protocol):
                     handle(when, frame)
 
     def data_received(self, data: bytes) -> None:
+        if not (self.octets or self.sets_baud or self._telnet) and _TELNET_GREETING.match(data):
+            self._telnet = Telnet()
+        if self._telnet:
+            data = self._telnet.feed(data)
         self.octets += len(data)
         self._reads.append((self._epoch + self._loop.time(), data))
         self._news.set()

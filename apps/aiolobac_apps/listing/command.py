@@ -52,7 +52,7 @@ Write = Annotated[
 ]
 
 
-@with_settings([*PORT_SETTINGS, "contexts", "draft", "capture_size", "capture_files"])
+@with_settings([*PORT_SETTINGS, "contexts", "draft", "control", "capture_size", "capture_files"])
 def sniff(
     port: PortArgument,
     settings: Keywords,

@@ -14,7 +14,7 @@ from aiolobac_apps.shell.options import (
 )
 
 
-@with_settings([*PORT_SETTINGS, "draft"])
+@with_settings([*PORT_SETTINGS, "draft", "control"])
 def scan(
     source: Annotated[
         str, typer.Argument(metavar="PORT", help="A port, or any file that `decode` reads.")
@@ -23,17 +23,34 @@ def scan(
     duration: Duration = None,
     watch: Annotated[bool, typer.Option("--watch", help="Go on, and keep it up to date.")] = False,
     json: Json = False,
+    html: Annotated[
+        Path | None, typer.Option("--html", metavar="FILE", help="Also write a report, with plots.")
+    ] = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Exit with 1 if there is a fault.")
+    ] = False,
 ) -> None:
     """Show who is on a trunk and what is wrong with it.
 
-    It finds the baud rate, listens for 10 seconds and never transmits.
+    It finds the baud rate, listens for 10 seconds and never transmits. If a running node holds
+    the port, it listens through that node.
     """
     from aiolobac_apps.scan.watch import is_capture, scan_file, scan_port
     from aiolobac_apps.shell.runner import run_until_stopped
 
     if not is_capture(source):
-        run_until_stopped(scan_port(source, settings, duration=duration, watch=watch, as_json=json))
+        run_until_stopped(
+            scan_port(
+                source,
+                settings,
+                duration=duration,
+                watch=watch,
+                as_json=json,
+                html=html,
+                check=check,
+            )
+        )
     elif watch or duration:
         raise typer.BadParameter("--watch and --duration are for a port, not a file")
     else:
-        scan_file(Path(source), settings, as_json=json)
+        scan_file(Path(source), settings, as_json=json, html=html, check=check)

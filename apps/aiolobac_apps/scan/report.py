@@ -1,6 +1,5 @@
 """A survey as `scan` shows it: for a person, and for a script."""
 
-from dataclasses import asdict
 from typing import Any
 
 from rich import box
@@ -8,11 +7,14 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from aiolobac.analysis.findings import Finding, counted, diagnose, format_addresses
-from aiolobac.analysis.survey import Station, Survey
-from aiolobac_apps.shell.output import printable
+from aiolobac.analysis.devices import Device
+from aiolobac.analysis.findings import Finding, diagnose
+from aiolobac.analysis.station import Station
+from aiolobac.analysis.survey import Survey
+from aiolobac_apps.scan import tables
 
-_COLUMNS = ("MAC", "Role", "IPv6", "Frames", "Data", "Answer", "Retries", "Errors", "Max_Master")
+_STYLES = {"IPv6": "green", "Retries": "yellow", "Errors": "yellow", "Device": "cyan"}
+_FREE_TEXT = ("Vendor", "Name")
 
 
 def report_data(survey: Survey, source: str) -> dict[str, Any]:
@@ -22,78 +24,93 @@ def report_data(survey: Survey, source: str) -> dict[str, Any]:
         "baud": survey.baud,
         "seconds": round(survey.duration, 3),
         "frames": survey.frames,
+        "missed_frames": survey.lost_frames,
         "errors": dict(survey.errors),
         "noise_octets": survey.noise,
         "utilisation": survey.utilisation and round(survey.utilisation, 4),
         "ring": ring,
-        "rotation_ms": _milliseconds(survey.rotation),
-        "tokens_lost": survey.tokens_lost,
-        "stations": [
-            {
-                "mac": station.mac,
-                "role": _role(station, ring),
-                "ipv6": bool(station.ipv6_frames),
-                "frames": station.frames,
-                "data_frames": station.data_frames,
-                "answer_ms": _milliseconds(station.answer_delay),
-                "retries": station.tokens_missed,
-                "errors": station.bad_frames,
-                "max_master": station.max_master,
-            }
-            for station in survey.stations
+        "rotation_ms": _milliseconds(survey.rotations.median),
+        "slowest_rotation_ms": _milliseconds(survey.rotations.worst),
+        "tokens_lost": survey.turns.tokens_lost,
+        "stations": [_station_data(survey, station, ring) for station in survey.stations],
+        "devices": [
+            {"mac": device.mac, "address": device.address, **_identity(device)}
+            for device in survey.directory.devices
         ],
         "free_addresses": survey.free_addresses,
-        "findings": [asdict(finding) for finding in diagnose(survey)],
+        "findings": [
+            {
+                key: getattr(finding, key)
+                for key in ("kind", "severity", "message", "cure", "stations")
+            }
+            for finding in diagnose(survey)
+        ],
+    }
+
+
+def _station_data(survey: Survey, station: Station, ring: list[int]) -> dict[str, Any]:
+    return {
+        "mac": station.mac,
+        "role": tables.role(station, ring),
+        "ipv6": bool(station.ipv6_frames),
+        "router": station.mac in survey.directory.routers,
+        **_identity(survey.directory.at(station.mac) or Device(station.mac)),
+        "frames": station.frames,
+        "data_frames": station.data_frames,
+        "octets": station.octets,
+        "wire_share": round(tables.wire_share(station, survey), 4),
+        "answer_ms": _milliseconds(station.answers.median),
+        "reply_ms": _milliseconds(station.replies.median),
+        "slowest_reply_ms": _milliseconds(station.replies.worst),
+        "late_replies": station.late_replies,
+        "postponed": station.postponed,
+        "retries": station.tokens_missed,
+        "errors": station.bad_frames + station.oversize_frames,
+        "max_master": station.max_master,
+    }
+
+
+def _identity(device: Device) -> dict[str, Any]:
+    return {
+        "device": device.number,
+        "vendor": device.vendor,
+        "vendor_name": device.vendor_name,
+        "model": device.model,
+        "name": device.name,
     }
 
 
 def report_view(survey: Survey, source: str) -> RenderableType:
     findings = diagnose(survey)
-    parts: list[RenderableType] = [_overview(survey, source)]
-    if survey.stations:
-        parts.append(_stations(survey, findings))
-    return Group(*parts, _findings(findings))
-
-
-def _overview(survey: Survey, source: str) -> Table:
-    grid = Table.grid(padding=(0, 2))
-    grid.add_column(style="bold", no_wrap=True)
-    grid.add_column(overflow="fold")
-    grid.add_row("Trunk", printable(source))
-    grid.add_row("Baud rate", f"{survey.baud} bit/s" if survey.baud else "unknown")
-    span = f" in {survey.duration:.1f} s" if survey.duration else ""
-    grid.add_row("Heard", f"{counted(survey.frames, 'frame')}{span}, {survey.errors.total():,} bad")
-    if not survey.stations:
-        return grid
-    if survey.utilisation is not None:
-        grid.add_row("Wire in use", f"{survey.utilisation:.0%} of the time")
-    elif survey.duration:
-        grid.add_row("Wire in use", f"{survey.octets / survey.duration:,.0f} octets/s")
-    grid.add_row("Ring", Text(" > ".join(map(str, survey.ring)) or "none", "cyan"))
-    if survey.rotation is not None:
-        usual, worst = _duration(survey.rotation), _duration(survey.slowest_rotation)
-        grid.add_row("Rotation", f"{usual}, at worst {worst}")
-    grid.add_row("Free addresses", format_addresses(survey.free_addresses) or "none")
-    return grid
-
-
-def _stations(survey: Survey, findings: list[Finding]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for title in _COLUMNS:
-        table.add_column(title, justify="left" if title in ("Role", "IPv6") else "right")
-    ring = survey.ring
     blamed = {mac for each in findings if each.severity == "fault" for mac in each.stations}
-    for station in survey.stations:
+    overview = Table.grid(padding=(0, 2))
+    overview.add_column(style="bold", no_wrap=True)
+    overview.add_column(overflow="fold")
+    for title, fact in tables.overview(survey, source).items():
+        overview.add_row(title, Text(fact, "cyan" if title == "Ring" else ""))
+    parts: list[RenderableType] = [overview]
+    for rows in tables.stations(survey), tables.devices(survey):
+        if rows.rows:
+            parts += ["", _table(rows, blamed)]
+    return Group(*parts, "", _findings(findings))
+
+
+def _table(rows: tables.Rows, blamed: set[int]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
+    for title in rows.titles:
+        table.add_column(
+            title,
+            justify="left" if title in tables.WORDS else "right",
+            no_wrap=title not in (*_FREE_TEXT, "Role"),
+            overflow="fold",
+        )
+    for mac, *cells in rows.rows:
         table.add_row(
-            Text(str(station.mac), "bold red" if station.mac in blamed else "bold"),
-            _role(station, ring),
-            Text("yes", "green") if station.ipv6_frames else "-",
-            f"{station.frames:,}",
-            f"{station.data_frames:,}",
-            _duration(station.answer_delay),
-            _tally(station.tokens_missed),
-            _tally(station.bad_frames),
-            "-" if station.max_master is None else str(station.max_master),
+            Text(mac, "bold red" if int(mac) in blamed else "bold"),
+            *(
+                Text(cell, "" if cell in (tables.NOTHING, "0") else _STYLES.get(title, ""))
+                for title, cell in zip(rows.titles[1:], cells, strict=True)
+            ),
         )
     return table
 
@@ -106,23 +123,9 @@ def _findings(findings: list[Finding]) -> RenderableType:
         grid.add_row(Text("ok", "bold green"), "No fault found.")
     for finding in findings:
         style = "bold red" if finding.severity == "fault" else "yellow"
-        grid.add_row(Text(finding.severity, style), finding.message)
+        grid.add_row(Text(finding.severity, style), Text(finding.message))
     return grid
-
-
-def _role(station: Station, ring: list[int]) -> str:
-    if station.mac in ring:
-        return "master"
-    return "outside ring" if station.is_master else "slave"
-
-
-def _tally(count: int) -> Text:
-    return Text(f"{count:,}", "yellow" if count else "")
 
 
 def _milliseconds(seconds: float | None) -> float | None:
     return None if seconds is None else round(seconds * 1000, 3)
-
-
-def _duration(seconds: float | None) -> str:
-    return "-" if seconds is None else f"{seconds * 1000:,.1f} ms"

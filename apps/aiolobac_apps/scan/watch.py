@@ -2,21 +2,29 @@
 
 import asyncio
 import json
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 from rich.live import Live
 
+from aiolobac.analysis.contents.readers import Readers
+from aiolobac.analysis.findings import counted, diagnose
 from aiolobac.analysis.survey import Survey
-from aiolobac.base.errors import DetectionError
+from aiolobac.base.errors import DetectionError, SettingsError
 from aiolobac.capture.reader import RadioFrame
 from aiolobac.link.mstp.listener import Listener
 from aiolobac.link.registry import Port
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
+from aiolobac.node.control.client import NodeListener, find_node
 from aiolobac.settings.model import Settings
+from aiolobac_apps.scan.page import report_page
 from aiolobac_apps.scan.report import report_data, report_view
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.files import open_capture
@@ -28,6 +36,47 @@ DEFAULT_DURATION = 10.0
 DETECTION_TIMEOUT = 5.0
 REFRESH = 1.0
 
+_CAPTURE_SUFFIXES = frozenset(
+    ".pcap .pcapng .cap .hex .txt .bin .csv .log .gz .zst .lz4 .xz .bz2 .zip".split()  # noqa: SIM905
+)
+
+
+@dataclass(frozen=True)
+class _Outputs:
+    as_json: bool
+    html: Path | None
+    check: bool
+
+    def __post_init__(self) -> None:
+        """Refuse now what would otherwise fail after a long scan."""
+        if self.html is None:
+            return
+        if self.html == STANDARD_STREAM or self.html.is_dir():
+            raise SettingsError(f"--html needs the name of a file, not {self.html}")
+        if not os.access(self.html if self.html.exists() else self.html.parent, os.W_OK):
+            raise CommandError(f"cannot write {self.html}: no such folder, or no permission")
+
+    def show(self, survey: Survey, name: str) -> None:
+        if self.as_json:
+            say(json.dumps(report_data(survey, name)))
+        else:
+            rich_console().print(report_view(survey, name))
+
+    def conclude(self, survey: Survey, name: str) -> None:
+        try:
+            self.show(survey, name)
+        finally:  # whoever reads our output may have gone
+            if self.html:
+                page = report_page(survey, name, datetime.now().astimezone())
+                self.html.write_text(page, "utf-8")
+                note(f"Wrote {self.html}")
+
+    def judge(self, survey: Survey) -> None:
+        faults = [finding.kind for finding in diagnose(survey) if finding.severity == "fault"]
+        if self.check and faults:
+            kinds = ", ".join(dict.fromkeys(faults))
+            raise CommandError(f"{counted(len(faults), 'fault')} found: {kinds}")
+
 
 def is_capture(source: str) -> bool:
     path = Path(source)
@@ -36,13 +85,17 @@ def is_capture(source: str) -> bool:
     if path == STANDARD_STREAM or path.is_file() or path.is_fifo():
         return True
     # So that a mistyped file name is not reported as a missing serial port.
-    return path.suffix in (".pcap", ".pcapng", ".cap", ".gz", ".hex", ".txt", ".bin")
+    return path.suffix.lower() in _CAPTURE_SUFFIXES
 
 
-def scan_file(path: Path, keywords: Keywords, *, as_json: bool) -> None:
-    settings = Settings.parse(keywords)
+def scan_file(
+    path: Path, keywords: Keywords, *, as_json: bool, html: Path | None = None, check: bool = False
+) -> None:
+    settings, outputs = Settings.parse(keywords), _Outputs(as_json, html, check)
+    if html and html.exists() and path.exists() and html.samefile(path):
+        raise SettingsError(f"--html would overwrite the capture {path}")
     given = settings.baud if "baud" in keywords and settings.baud != "auto" else None
-    survey = Survey()
+    survey = _new_survey()
     with (
         open_capture(path, settings.draft) as capture,
         closing(capture.frames(progress=True)) as frames,
@@ -52,60 +105,85 @@ def scan_file(path: Path, keywords: Keywords, *, as_json: bool) -> None:
                 raise CommandError(f"{capture.name} holds IEEE 802.15.4, and scan is for MS/TP")
             survey.baud = given or capture.reader.baud
             survey.count_noise(capture.reader.noise)
-            survey.add(when, frame)
+            survey.add(when if capture.reader.has_wire_times else None, frame)
+    survey.via_telnet = capture.reader.is_telnet
     survey.count_noise(capture.reader.noise)
-    if survey.frames or survey.noise or capture.is_blank:
-        _print(survey, capture.name, as_json)
+    if survey.frames or survey.cut_frames or survey.noise or capture.is_blank:
+        outputs.conclude(survey, capture.name)
     capture.finish()
+    outputs.judge(survey)
 
 
 async def scan_port(
-    port: Port, keywords: Keywords, *, duration: float | None, watch: bool, as_json: bool
+    port: Port,
+    keywords: Keywords,
+    *,
+    duration: float | None,
+    watch: bool,
+    as_json: bool,
+    html: Path | None = None,
+    check: bool = False,
 ) -> None:
-    settings = Settings.parse(keywords)
-    listener = Listener(port, settings)
-    if settings.baud == "auto" or (listener.sets_baud and "baud" not in keywords):
-        listener.baud = None
-        patience = settings.detection_timeout if "detection_timeout" in keywords else None
-        with suppress(DetectionError):  # the findings will say why
-            await listener.find_baud(patience or DETECTION_TIMEOUT)
-    survey = Survey(listener.baud)
-
-    def add(when: float, frame: Frame | InvalidFrame) -> None:
-        survey.count_noise(listener.noise)
-        survey.add(when, frame)
+    outputs = _Outputs(as_json, html, check)
+    listener = await _find_listener(port, Settings.parse(keywords))
+    survey = _new_survey()
+    survey.baud = listener.baud
+    survey.readers.preload("bacnet")
 
     def current() -> Survey:
+        if isinstance(listener, NodeListener):
+            survey.count_lost(listener.lost)
+        else:
+            survey.via_telnet = listener.via_telnet
         survey.count_noise(listener.noise)
         return survey
+
+    def add(when: float, frame: Frame | InvalidFrame) -> None:
+        current().add(when, frame)
 
     if not watch:
         duration = duration or DEFAULT_DURATION
     async with listener.opened():
         note(f"Listening on {listener}" + (f" for {duration:g} s" if duration else ""))
         try:
-            with _display(listener.name, as_json) as refresh:
+            with _display(listener.name, outputs) as refresh:
                 async with at_most(duration), asyncio.TaskGroup() as tasks:
                     tasks.create_task(listener.deliver(add))
                     while watch:
                         await asyncio.sleep(REFRESH)
                         refresh(current())
-        finally:
-            _print(current(), listener.name, as_json)
+        except asyncio.CancelledError:  # Ctrl-C is how a watch ends
+            outputs.conclude(current(), listener.name)
+            outputs.judge(survey)
+            raise
+        except Exception:
+            outputs.conclude(current(), listener.name)
+            raise
+    outputs.conclude(current(), listener.name)
+    outputs.judge(survey)
+
+
+def _new_survey() -> Survey:
+    return Survey(readers=Readers(partial(note, tone="yellow")))
+
+
+async def _find_listener(port: Port, settings: Settings) -> Listener | NodeListener:
+    if running := await find_node(port, settings.control):
+        return NodeListener(running)
+    listener, given = Listener(port, settings), settings.model_fields_set
+    if settings.baud == "auto" or (listener.sets_baud and "baud" not in given):
+        listener.baud = None
+        patience = settings.detection_timeout if "detection_timeout" in given else None
+        with suppress(DetectionError):  # the findings will say why
+            await listener.find_baud(patience or DETECTION_TIMEOUT)
+    return listener
 
 
 @contextmanager
-def _display(name: str, as_json: bool) -> Iterator[Callable[[Survey], None]]:
+def _display(name: str, outputs: _Outputs) -> Iterator[Callable[[Survey], None]]:
     """How to show an interim report: in place on a terminal, else one after another."""
-    if as_json or not sys.stdout.isatty():
-        yield lambda survey: _print(survey, name, as_json)
+    if outputs.as_json or not sys.stdout.isatty():
+        yield lambda survey: outputs.show(survey, name)
         return
     with Live(console=rich_console(), auto_refresh=False, transient=True) as live:
         yield lambda survey: live.update(report_view(survey, name), refresh=True)
-
-
-def _print(survey: Survey, name: str, as_json: bool) -> None:
-    if as_json:
-        say(json.dumps(report_data(survey, name)))
-    else:
-        rich_console().print(report_view(survey, name))

@@ -1,0 +1,77 @@
+"""What the devices say: their numbers, and traffic that wastes the trunk."""
+
+from collections.abc import Iterator, Sequence
+
+from aiolobac.analysis.contents.messages import UNCONFIGURED
+from aiolobac.analysis.devices import Device
+from aiolobac.analysis.rules.finding import Finding, counted, name_stations
+from aiolobac.analysis.survey import Survey
+
+REPEATS = 2
+"""One is what a single damaged frame causes."""
+_PLACES_SHOWN = 8
+_CLASHES_SHOWN = 32
+
+
+def device_numbers(survey: Survey) -> Iterator[Finding]:
+    for number, rivals in list(survey.directory.clashes().items())[:_CLASHES_SHOWN]:
+        seen = f"{_places(rivals)} {'all' if rivals[2:] else 'both'} claim device {number}."
+        cure = "Give each device a number of its own in the whole site: clients mix these up."
+        yield Finding("duplicate_device", "fault", seen, cure, _stations(rivals))
+    devices = survey.directory.devices
+    blank = [device for device in devices if device.number == UNCONFIGURED]
+    cure = "Give each device a number of its own, by which clients can find it."
+    for routed in False, True:  # what lies behind a router is no fault of this trunk
+        if some := [device for device in blank if bool(device.address) == routed]:
+            verb = "have" if some[1:] else "has"
+            seen = f"{_places(some)} {verb} device number {UNCONFIGURED}, which means unconfigured."
+            yield Finding(
+                "unconfigured_device", "advice" if routed else "fault", seen, cure, _stations(some)
+            )
+    for device in devices:
+        if device.announced[1:] and not (device.alternates or device.address):
+            numbers = ", then ".join(map(str, device.announced))
+            seen = f"Station {device.mac} has said that it is device {numbers}."
+            cure = "Unless it was renumbered meanwhile, unplug it and see if the address answers."
+            yield Finding("device_renumbered", "advice", seen, cure, (device.mac,))
+
+
+def repeated_requests(survey: Survey) -> Iterator[Finding]:
+    pairs = {pair: count for pair, count in survey.repeats.counts.items() if count >= REPEATS}
+    if not pairs:
+        return
+    clients, servers = (sorted(set(side)) for side in zip(*pairs, strict=True))
+    seen = (
+        f"{name_stations(clients).capitalize()} repeated requests to {name_stations(servers)} "
+        f"{counted(sum(pairs.values()), 'time')}, having had no answer."
+    )
+    cure = "Check the device that is asked. If it is only slow, raise the asker's APDU timeout."
+    yield Finding("repeated_requests", "fault", seen, cure, tuple(sorted({*clients, *servers})))
+
+
+def broadcast_storm(survey: Survey) -> Iterator[Finding]:
+    if storm := survey.broadcasts.storm:
+        seen = (
+            f"Broadcast storm: {storm.broadcasts:,} broadcasts in {storm.seconds:.1f} s, most of "
+            f"them {storm.commonest}, and most from {name_stations(storm.stations)}."
+        )
+        cure = "Stop whatever searches so often, and look for a loop between routers."
+        yield Finding("broadcast_storm", "fault", seen, cure, storm.stations)
+
+
+def _places(devices: Sequence[Device]) -> str:
+    if any(device.address for device in devices):
+        names, start = [device.place for device in devices], ""
+    else:
+        names, start = (
+            [str(device.mac) for device in devices],
+            f"station{'s' * (len(devices) > 1)} ",
+        )
+    if len(names) > _PLACES_SHOWN:
+        names[_PLACES_SHOWN - 1 :] = [f"{len(names) - _PLACES_SHOWN + 1} more"]
+    text = start + " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+    return text[0].upper() + text[1:]
+
+
+def _stations(devices: Sequence[Device]) -> tuple[int, ...]:
+    return tuple(sorted({device.mac for device in devices}))

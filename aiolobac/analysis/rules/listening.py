@@ -1,0 +1,54 @@
+"""What is amiss with the way in which we listen, which must not be blamed on the trunk."""
+
+from collections.abc import Iterator
+
+from aiolobac.analysis.rules.finding import PATTERN, Finding, counted
+from aiolobac.analysis.survey import Survey
+
+_RAW_MODE = "Set its port to raw TCP mode, which a node needs too."
+
+
+def unreadable(survey: Survey) -> Finding | None:
+    """Why nothing can be said of the trunk, if so."""
+    damaged = survey.errors.total()
+    if survey.doubled_preambles >= max(min(PATTERN, survey.frames), survey.frames / 2, 1):
+        seen = (
+            f"Every FF arrives doubled, in {survey.doubled_preambles:,} of "
+            f"{counted(damaged, 'bad frame')}: the device server is in telnet mode."
+        )
+        return Finding("telnet_mode", "fault", seen, _RAW_MODE)
+    if survey.stations:
+        return None
+    if survey.cut_frames:
+        seen = (
+            f"The capture's snap length cut {counted(survey.cut_frames, 'frame')} short of a "
+            "whole header, so it says nothing about the trunk."
+        )
+        return Finding("cut_records", "fault", seen, "Capture again without a snap length.")
+    if octets := survey.octets + survey.noise:
+        seen = (
+            f"Heard {counted(octets, 'octet')} and no valid frame: the baud rate is wrong, "
+            "the two data wires are swapped, or this is not MS/TP."
+        )
+        return Finding("no_valid_frames", "fault", seen, "Try each rate, then swap the wires.")
+    seen = "The trunk is silent: no master is running, or the adapter is not connected to it."
+    return Finding("silent", "fault", seen, "Check the adapter's wires, and the devices' power.")
+
+
+def reservations(survey: Survey) -> Iterator[Finding]:
+    if survey.via_telnet:
+        seen = "The device server is in telnet mode, which was undone for this report."
+        yield Finding("telnet_mode", "advice", seen, _RAW_MODE)
+    if survey.cut_frames and survey.stations:
+        seen = (
+            f"The capture's snap length cut {counted(survey.cut_frames, 'frame')} short, so "
+            "their contents and CRCs were not checked."
+        )
+        yield Finding("cut_records", "advice", seen, "Capture again without a snap length.")
+    if survey.lost_frames:
+        seen = f"This report lacks {counted(survey.lost_frames, 'frame')} that the node heard."
+        yield Finding("frames_missed", "advice", seen, "Scan again when the machine is less busy.")
+    if survey.pace.is_coarse:
+        seen = "The listening adapter delivers frames in batches, so the answer delays are coarse."
+        cure = "On an FTDI adapter, set the latency timer to 1 ms."
+        yield Finding("coarse_timing", "advice", seen, cure)
