@@ -44,10 +44,12 @@ _PROGRAMS = {
     Outcome.REPLACED: "send_replaced",
 }
 _DROP_REASONS: dict[Hashable, dict[Outcome, str]] = {
+    # Neighbour discovery withdraws and replaces only what has become needless.
     Kind.DISCOVERY: {Outcome.EXPIRED: "nd_expired", Outcome.SHED: "nd_queue_full"},
     Kind.SOCKETS: _PROGRAMS,
-    Kind.REPLIES: {Outcome.EXPIRED: "icmp_expired", Outcome.SHED: "icmp_congested"},
-    Kind.FORWARDED: {Outcome.EXPIRED: "uplink_expired", Outcome.SHED: "uplink_queue_full"},
+    Kind.REPLIES: _PROGRAMS | {Outcome.EXPIRED: "icmp_expired", Outcome.SHED: "icmp_congested"},
+    Kind.FORWARDED: _PROGRAMS
+    | {Outcome.EXPIRED: "uplink_expired", Outcome.SHED: "uplink_queue_full"},
     Kind.FRAMES: _PROGRAMS,
 }
 _ANY_KIND = {

@@ -22,8 +22,10 @@ def terms(expires: float | None, replace: Hashable, destination: Hashable) -> Ti
             raise ValueError(f"expires is 0 or more seconds, not {expires}")
         ticket.expires = asyncio.get_running_loop().time() + expires
     if replace is not None:
-        if not isinstance(replace, Hashable):
-            raise TypeError(f"replace is a key such as a str or a tuple, not {replace!r}")
+        try:
+            hash(replace)
+        except TypeError:
+            raise TypeError(f"replace is a key such as a str or a tuple, not {replace!r}") from None
         ticket.key = destination, replace
     return ticket
 

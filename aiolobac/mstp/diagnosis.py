@@ -38,6 +38,8 @@ class Diagnosis:
         self.rotation: float | None = None
         self.highest_polled = -1
         self._last_token: float | None = None
+        self._admitted = False
+        """Whether our last word was that we may send, be it as the sole master."""
         self._masters: dict[int, float] = {}  # when each was last heard; 255 at most
         self._membership = Membership()
         self._hidden_master = max_master
@@ -66,6 +68,7 @@ class Diagnosis:
         if frame.frame_type == _TOKEN:
             self._searching = False
             if 0 < (self.mac - source) % 256 < (destination - source) % 256:
+                self.token_lost(f"station {source} passes it over us")
                 self._passed_over(source)
             if source > self._hidden_master and source in self._masters:
                 self._hides(source)
@@ -120,13 +123,14 @@ class Diagnosis:
             self.rotation = max(latest / 2, smoothed + (latest - smoothed) / 8)
         self._last_token = now
         if self.state is not RingState.JOINED:
-            self.state = RingState.JOINED
+            self.state, self._admitted = RingState.JOINED, True
             self._tell(LinkEventKind.JOINED, f"joined the ring as station {self.mac}")
         if now >= self._membership.due:
             self._call_roll(now)
 
     def token_lost(self, reason: str = "the bus has fallen silent") -> None:
-        if self.state is RingState.JOINED:
+        if self._admitted:
+            self._admitted = False
             self._counts["tokens_lost"] += 1
             self._tell(LinkEventKind.TOKEN_LOST, f"token lost: {reason}")
             self.state, self._last_token = RingState.JOINING, None
@@ -141,6 +145,7 @@ class Diagnosis:
             self._call_roll(now)
         if self.state is not RingState.SOLE_MASTER:
             self.state, self.rotation, self._last_token = RingState.SOLE_MASTER, None, None
+            self._admitted = True
             self._tell(
                 LinkEventKind.SOLE_MASTER,
                 f"station {self.mac} is the sole master: nobody answers its polls of "
@@ -152,8 +157,6 @@ class Diagnosis:
             self._report(event)
 
     def _passed_over(self, predecessor: int) -> None:
-        if self.state is RingState.JOINED:
-            self.token_lost(f"station {predecessor} passes it over us")
         self._rounds_without_poll += 1
         if self._rounds_without_poll == ROUNDS_WITHOUT_POLL and self.never_polled:
             polled = self.highest_polled

@@ -227,9 +227,7 @@ class Station:
         in_turn = master.state is not State.IDLE  # rather than in answer to another station
         if place is not None:
             queue.sent(place, now, line.sent_until, in_turn=in_turn)
-        # A search for a successor is no turn: it may be that nobody hears us.
-        searching = frame.frame_type == _POLL and not master.sole_master
-        if queue.stalled_since is not None and in_turn and not searching:
+        if queue.stalled_since is not None and in_turn and self._has_turns(frame):
             queue.resume(now)
         if self._capturing:
             self.events.append(service.Captured(line.sent_until, frame))
@@ -266,6 +264,11 @@ class Station:
         return self._conversation.answer_due
 
     # Internals
+
+    def _has_turns(self, sent: Frame) -> bool:
+        # A search for a successor is no turn: it may be that nobody hears us.
+        joined = self._diagnosis.state is RingState.JOINED and sent.frame_type != _POLL
+        return joined or self._master.sole_master
 
     def _enqueue(self, entry: Entry, now: float) -> None:
         # Encoded now, so that the token does not wait for that.

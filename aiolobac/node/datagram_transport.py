@@ -178,8 +178,10 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
                 return
             event = self._port.take()
             if isinstance(event, DatagramFailed):
-                error = socket_error(event.errno, event.destination, event.destination_port)
-                self._call(self._protocol.error_received, error)
+                # As in the kernel, only a connected socket hears of these. Statistics count them.
+                if self._port.binding.remote is not None:
+                    error = socket_error(event.errno, event.destination, event.destination_port)
+                    self._call(self._protocol.error_received, error)
             else:
                 source = unpack_address(event.source, event.source_port)
                 self._call(self._protocol.datagram_received, event.data, source)

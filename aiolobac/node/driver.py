@@ -31,7 +31,6 @@ class LinkWatcher(Protocol):
 
 UPLINK = "uplink"
 
-_NOT_JOINED = "this node has not joined the ring yet; `await node.wait_joined()` waits for that"
 _OUTAGES = frozenset(
     {
         LinkEventKind.NEVER_POLLED,
@@ -59,8 +58,7 @@ class Driver:
         """By a socket's binding, a ping's identifier and sequence number, or `UPLINK`."""
         self.link_watchers = WeakKeyDictionary[LinkWatcher, None]()
         """A weak set that keeps its order."""
-        self.outage = _NOT_JOINED
-        """Why we were last out of the ring."""
+        self._outage = "this node has not joined the ring yet"
         self.changed = Signal()
         """The link's state or backlog, our addresses, or `failure`."""
         self._timer: asyncio.TimerHandle | None = None
@@ -72,6 +70,11 @@ class Driver:
         self.stack = stack
         stack.link_changed(self.loop.time())
         self.flush()
+
+    @property
+    def outage(self) -> str:
+        """Why we were last out of the ring."""
+        return self._outage if self.link.responsive else "the MAC's worker process does not answer"
 
     def check(self) -> None:
         if self.failure is not None:
@@ -119,7 +122,7 @@ class Driver:
     def link_event(self, event: LinkEvent) -> None:
         if self.failure is None:
             if event.kind in _OUTAGES:
-                self.outage = event.message
+                self._outage = event.message
             self._tell_watchers(event)
             if event.kind not in (LinkEventKind.STATION_JOINED, LinkEventKind.STATION_LEFT):
                 self.stack.link_changed(self.loop.time())

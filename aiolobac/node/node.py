@@ -7,7 +7,7 @@ import socket
 from collections.abc import Callable, Iterable, Mapping
 from ipaddress import IPv6Address, IPv6Network
 from types import MappingProxyType
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from aiolobac.base.errors import SettingsError
 from aiolobac.ipv6.router.role import Router
@@ -27,7 +27,7 @@ from aiolobac.node.records import (
     routers_of,
     statistics_of,
 )
-from aiolobac.node.sockaddr import Address, Host, pack_host
+from aiolobac.node.sockaddr import Host, pack_host, resolve
 from aiolobac.node.uplink import Uplink
 from aiolobac.settings.model import Settings
 
@@ -43,6 +43,8 @@ class Node:
     def __init__(self, driver: Driver, settings: Settings, contexts: ContextTable) -> None:
         self._driver, self._settings, self._contexts = driver, settings, contexts
         self._link, self._pinger = driver.link, Pinger(driver)
+        if self.mac is not None and (baud := round(10 * self.octets_per_second)) != settings.baud:
+            self._settings = settings.model_copy(update={"baud": baud})
 
     def __repr__(self) -> str:
         return f"<Node {self.link_local}{' closed' if self._driver.failure else ''}>"
@@ -51,6 +53,7 @@ class Node:
 
     @property
     def settings(self) -> Settings:
+        """As given, but `baud` is the rate in force, also if it was found or is a bus's own."""
         return self._settings
 
     @property
@@ -108,14 +111,15 @@ class Node:
     async def create_datagram_endpoint(
         self,
         protocol_factory: Callable[[], _P],
-        local_addr: Address | None = None,
-        remote_addr: Address | None = None,
+        local_addr: tuple[Any, ...] | None = None,
+        remote_addr: tuple[Any, ...] | None = None,
         *,
         family: int = 0,
         proto: int = 0,
         flags: int = 0,
         reuse_port: bool | None = None,
         allow_broadcast: bool | None = None,
+        sock: socket.socket | None = None,
     ) -> tuple[asyncio.DatagramTransport, _P]:
         """The event loop's method of this name, on this node."""
         if family not in (socket.AF_UNSPEC, socket.AF_INET6) or proto not in (
@@ -125,9 +129,11 @@ class Node:
             raise ValueError("a node speaks only UDP over IPv6")
         if reuse_port:
             raise ValueError("reuse_port is not supported: a port has one socket")
-        transport = NodeDatagramTransport(
-            self._driver, local_addr or ("::", 0), remote_addr, self._settings.receive_queue
-        )
+        if sock is not None:
+            raise ValueError("sock is not supported: a node has no kernel socket")
+        local = resolve(local_addr, flags) if local_addr else ("::", 0)
+        remote = resolve(remote_addr, flags) if remote_addr else None
+        transport = NodeDatagramTransport(self._driver, local, remote, self._settings.receive_queue)
         try:
             protocol = protocol_factory()
             transport.set_protocol(protocol)

@@ -3,9 +3,10 @@
 import errno
 import operator
 import os
+import socket
 from functools import lru_cache
 from ipaddress import IPv6Address
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from aiolobac.ipv6.addressing import LOOPBACK, UNSPECIFIED
 
@@ -62,3 +63,18 @@ def _pack_text(host: str) -> bytes:
 @lru_cache(maxsize=256)
 def _unpack_host(host: bytes) -> str:
     return str(IPv6Address(host))
+
+
+def resolve(address: Any, flags: int) -> Address:
+    """Read what the event loop would hand to `getaddrinfo`: either part may be text or None."""
+    if not isinstance(address, tuple) or len(address) < 2:
+        raise TypeError(f"an address is (host, port), not {address!r}")
+    host, port = (part.decode() if isinstance(part, bytes) else part for part in address[:2])
+    if host is None:
+        host = "::" if flags & socket.AI_PASSIVE else "::1"
+    if isinstance(port, str) and port and not port.isdecimal():
+        try:
+            port = socket.getservbyname(port, "udp")
+        except OSError:
+            raise socket.gaierror(socket.EAI_SERVICE, f"no UDP service is named {port!r}") from None
+    return host, int(port or 0) if isinstance(port, str | None) else port

@@ -1,11 +1,13 @@
 import asyncio
 import errno
 import socket
+from contextlib import asynccontextmanager
 
 import pytest
 
 from aiolobac import open_lobac
 from aiolobac.ipv6.wire.udp import UdpMessage
+from tests.support.segment import open_segment
 
 ONE, TWO = "fe80::ff:fe00:1", "fe80::ff:fe00:2"
 
@@ -74,13 +76,71 @@ async def converse(client_side, server_side, host):
 CONVERSATION = ["made", b"hello", "EMSGSIZE", "ECONNREFUSED", ("lost", None)]
 
 
-async def test_a_conversation_on_the_kernels_loopback_is_the_reference():
-    loop = asyncio.get_running_loop()
-    assert await converse(loop, loop, "127.0.0.1") == CONVERSATION
+@pytest.fixture(params=["asyncio", "aiolobac"])
+async def sides(request):
+    """Two makers of endpoints, and the second's host. The kernel's loopback is the reference."""
+    if request.param == "asyncio":
+        yield asyncio.get_running_loop(), asyncio.get_running_loop(), "127.0.0.1"
+        return
+    async with open_segment() as segment:
+        yield await segment.node(1), await segment.node(2), TWO
 
 
-async def test_the_same_conversation_between_nodes(pair):
-    assert await converse(*pair, TWO) == CONVERSATION
+@asynccontextmanager
+async def endpoint(side, **options):
+    transport, protocol = await side.create_datagram_endpoint(Recorder, **options)
+    try:
+        yield transport, protocol
+    finally:
+        transport.abort()
+        await asyncio.sleep(0)
+
+
+async def test_like_asyncio_a_conversation(sides):
+    assert await converse(*sides) == CONVERSATION
+
+
+async def test_like_asyncio_a_server_is_not_told_of_a_client_that_has_left(sides):
+    client_side, server_side, host = sides
+    async with endpoint(client_side, remote_addr=(host, 9)) as (client, _):
+        gone = client.get_extra_info("sockname")
+    async with endpoint(server_side, local_addr=(host, 0)) as (server, protocol):
+        server.sendto(b"are you there?", gone)
+        await asyncio.sleep(0.1)
+        server.sendto(bytes(70000), gone)  # its own mistakes it does hear of
+        assert protocol.calls == ["made", "EMSGSIZE"]
+
+
+@pytest.mark.parametrize("port", [None, "", "0", b"0", 0])
+async def test_like_asyncio_any_port_has_many_spellings(sides, port):
+    async with endpoint(sides[1], local_addr=(sides[2], port), sock=None) as (transport, _):
+        assert transport.get_extra_info("sockname")[1] > 1024
+        assert transport.get_extra_info("peername") is None
+
+
+@pytest.mark.parametrize("port", ["5683", b"5683", 5683])
+async def test_like_asyncio_a_port_may_be_text(sides, port):
+    async with endpoint(sides[0], remote_addr=(sides[2], port)) as (transport, _):
+        assert transport.get_extra_info("peername")[:2] == (sides[2], 5683)
+
+
+async def test_like_asyncio_mistakes_in_making_one(sides):
+    _, side, host = sides
+    with pytest.raises(socket.gaierror):
+        await side.create_datagram_endpoint(Recorder, (host, "no-such-service"))
+    with pytest.raises(TypeError):
+        await side.create_datagram_endpoint(Recorder, [host, 0])
+    async with endpoint(side, local_addr=(host, 0)) as (transport, _):
+        with pytest.raises(OSError, match="in use"):
+            await side.create_datagram_endpoint(Recorder, transport.get_extra_info("sockname")[:2])
+
+
+async def test_like_asyncio_an_end_is_told_once_and_later(sides):
+    async with endpoint(sides[0], remote_addr=(sides[2], 9)) as (transport, protocol):
+        transport.abort()
+        assert (transport.is_closing(), protocol.calls) == (True, ["made"])
+        transport.close()
+    assert protocol.calls == ["made", ("lost", None)]
 
 
 async def test_a_connected_endpoint_hears_only_its_peer(pair):

@@ -33,7 +33,7 @@ async def test_a_datagram_and_its_answer(pair, address):
 @pytest.mark.parametrize(
     ("data", "address", "error", "text"),
     [
-        ("text", (TWO, 7), TypeError, "bytes-like"),
+        ("text", (TWO, 7), TypeError, r"bytes-like, not str; encode\(\)"),
         (5, (TWO, 7), TypeError, "bytes-like"),
         (b"", TWO, TypeError, "an address is"),
         (b"", (TWO, "7"), TypeError, "integer"),

@@ -40,6 +40,8 @@ if TYPE_CHECKING:
     from aiolobac.capture.recorder import Recorder
 
 MAX_EARLY_EVENTS = 32
+T_REVIEW = 1.0
+"""How often the search for an address asks whether it can succeed."""
 
 _JOINING = frozenset({LinkEventKind.JOINED, LinkEventKind.SOLE_MASTER})
 _LEAVING = frozenset(
@@ -180,17 +182,30 @@ class MstpLink(Link):
         return settings.baud
 
     async def _find_address(self) -> int:
-        self._settled = asyncio.get_running_loop().create_future()
-        timeout = self._settings.detection_timeout
-        await asyncio.wait([self._settled], timeout=timeout)
-        if not self._settled.done():
-            finding = self._early[-1] if self._early else "no free address was polled in time"
-            raise DetectionError(
-                f"found no address on {self._request.url} in {timeout:g} s: {finding}"
-            )
+        loop = asyncio.get_running_loop()
+        self._settled, start = loop.create_future(), loop.time()
+        deadline = start + self._settings.detection_timeout
+        while not self._settled.done():
+            hopeless = self._hopeless()
+            await asyncio.wait([self._settled], timeout=min(deadline - loop.time(), T_REVIEW))
+            if not self._settled.done() and (
+                loop.time() >= deadline or (hopeless and self._hopeless())
+            ):
+                finding = self._early[-1] if self._early else "no free address was polled in time"
+                hint = '; try baud="auto" (--baud auto)' if hopeless else ""
+                raise DetectionError(
+                    f"found no address on {self._request.url} in {loop.time() - start:.3g} s: "
+                    f"{finding}{hint}"
+                )
         if isinstance(outcome := self._settled.result(), Failed):
             raise outcome.error
         return outcome.mac
+
+    def _hopeless(self) -> bool:
+        """Whether we hear nothing but garbage."""
+        latest = self._early[-1] if self._early else None
+        garbled = isinstance(latest, LinkEvent) and latest.kind is LinkEventKind.NO_VALID_FRAMES
+        return garbled and not self._mac.stations
 
     def _mac_config(self) -> MacConfig:
         settings = self._settings

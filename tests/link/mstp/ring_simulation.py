@@ -7,14 +7,16 @@ import asyncio
 import sys
 from collections import Counter
 from itertools import pairwise
+from math import inf
 from random import Random
 
-from aiolobac.mstp.service import DataIndication
+from aiolobac.base.queue import Outcome, Settled
+from aiolobac.mstp.service import DataIndication, Withdraw
 from aiolobac.mstp.timing import BAUD_RATES, N_POLL, T_NO_TOKEN
 from aiolobac.testing import LoopbackBus, virtual_time
 from tests.support.stations import POLL_REPLY, TOKEN, Segment, now
 
-FAULTS = ("join", "death", "stall", "noise", "cut", "drop", "garbage")
+FAULTS = ("join", "death", "stall", "noise", "cut", "drop", "garbage", "restart")
 
 
 def one_token_bound(baud):
@@ -47,10 +49,13 @@ class Simulation:
         self.live = {}
         self.everyone = []
         self.sent = {}
+        self.entries = {}
+        self.on_wire = {}
 
     async def run(self):
         rng = self.rng
         async with Segment(self.bus) as self.segment:
+            self.segment.enter_context(self.bus.tap(self.overhear))
             for mac in self.addresses[: max(2, len(self.addresses) - rng.randrange(3))]:
                 await self.start(mac)
             for _ in range(rng.randint(4, 12)):
@@ -62,6 +67,7 @@ class Simulation:
             self.bus.bit_error_rate = self.bus.drop_rate = 0
             figures = await self.recovery()
         self.check_deliveries()
+        self.check_entries()
         return figures
 
     async def start(self, mac):
@@ -84,7 +90,24 @@ class Simulation:
         if source in self.live:
             data = len(self.sent).to_bytes(2) + self.rng.randbytes(size)
             self.sent[data] = source, destination
-            self.live[source].send(destination, data)
+            station, rng = self.live[source], self.rng
+            terms = {
+                "flow": (rng.randrange(2), rng.randrange(2)),
+                "expires": rng.choice([inf, inf, now() + rng.uniform(0, 2)]),
+                "patience": rng.choice([inf, inf, rng.uniform(0, 1)]),
+                "replaces": station.entries if rng.random() < 0.1 else None,
+            }
+            number = station.send(destination, data, **terms)
+            self.entries[station, number] = data, terms
+            if rng.random() < 0.2:
+                asyncio.get_running_loop().call_later(
+                    rng.choice([0.001, 0.05, 1]), station.task.submit, Withdraw(number)
+                )
+
+    def overhear(self, end, frame):
+        if frame.data:
+            assert frame.data not in self.on_wire, "sent twice"
+            self.on_wire[frame.data] = end - len(frame.octets) * 10 / self.bus.baud
 
     def answer(self, frame):
         """Often promptly enough that the token is held for it."""
@@ -101,6 +124,11 @@ class Simulation:
             victim = rng.choice(macs)
             bus.mute(victim)  # so that it takes the token with it, if it has it
             await self.live.pop(victim).task.aclose()
+        elif kind == "restart":  # as a worker is killed, and another opens the port
+            victim = rng.choice(macs)
+            bus.mute(victim)
+            await self.live.pop(victim).task.aclose()
+            await self.start(victim)
         elif kind == "stall":
             bus.stall(rng.choice(macs), rng.uniform(0.001, 0.6))
         elif kind == "noise":
@@ -162,6 +190,20 @@ class Simulation:
                 assert frame.destination in (mac, 255), "delivered to the wrong station"
                 deliveries[mac, frame.data] += 1
         assert max(deliveries.values(), default=1) == 1, "delivered twice"
+
+    def check_entries(self):
+        for _, station in self.everyone:
+            reports, latest = station.of(Settled), {}
+            numbers = sorted(report.number for report in reports)
+            assert numbers == list(range(1, station.entries + 1)), "not settled exactly once"
+            for report in reports:
+                data, terms = self.entries[station, report.number]
+                if report.outcome is not Outcome.LEFT:
+                    assert data not in self.on_wire, f"sent, though {report.outcome}"
+                    continue
+                assert self.on_wire.get(data, 0) <= terms["expires"] + 1e-6, "sent too late"
+                assert report.number > latest.get(terms["flow"], 0), "out of order"
+                latest[terms["flow"]] = report.number
 
 
 async def simulate(seed, size=None):

@@ -249,3 +249,11 @@ def test_faults_name_a_missing_node_and_refuse_nonsense():
         LoopbackBus(1200)
     with pytest.raises(ValueError, match="0 to 1"):
         LoopbackBus(drop_rate=2)
+
+
+@pytest.mark.lobac(baud=9600)
+async def test_a_search_for_an_address_at_the_wrong_rate_ends_soon(lobac_pair, lobac_node):
+    start = asyncio.get_running_loop().time()
+    with pytest.raises(DetectionError, match='try baud="auto"'):
+        await lobac_node("auto", baud=38400)
+    assert asyncio.get_running_loop().time() - start < 10

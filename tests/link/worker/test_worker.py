@@ -221,3 +221,33 @@ def test_the_worker_imports_little():
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "aiolobac.mstp.master" in modules
     assert not {"pydantic", "rich", "aiolobac.ipv6", "aiolobac.lowpan"} & set(modules)
+
+
+async def test_a_deadline_holds_in_the_worker_while_the_program_is_blocked(tmp_path):
+    with Referee(tmp_path) as bus:
+        async with open_lobac(bus.ports[0], mac=0, max_master=1) as node, node.udp() as sock:
+            await sock.sendto(b"stale", ECHO, expires=0.1)  # no token can be had so soon
+            await sock.sendto(b"patient", ECHO)
+            time.sleep(1.5)
+            bus.report()
+    on_the_wire = bytes(octet ^ 0x55 for octet in bus.pcap.read_bytes())
+    assert b"patient" in on_the_wire
+    assert b"stale" not in on_the_wire
+    assert node.statistics().drops["send_expired"] == 1
+
+
+async def test_a_request_ends_though_the_worker_is_stopped(tmp_path):
+    with Referee(tmp_path) as bus:
+        async with ring(bus) as node:
+            (worker,) = processes.workers()
+            os.kill(worker, signal.SIGSTOP)
+            try:
+                with pytest.raises(TimeoutError, match="no reply"):  # it cannot be known
+                    await node.ping(ECHO[0], timeout=1)
+                with pytest.raises(TimeoutError, match=r"not sent .* worker process does not"):
+                    await node.ping(ECHO[0], timeout=1)
+                sock = node.udp()
+                await sock.sendto(b"held", ECHO)
+            finally:
+                os.kill(worker, signal.SIGCONT)
+            assert (await asyncio.wait_for(sock.recvfrom(), 10))[0] == b"held"
