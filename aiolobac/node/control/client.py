@@ -131,6 +131,8 @@ class NodeListener:
         self.octets = 0
         self.lost = 0
         """Frames that we were too slow for. It rises just before the first frame after the gap."""
+        self.gaps = 0
+        """Likewise, the times that the node itself was deaf: without its port, or its worker."""
         self.contexts: dict[int, IPv6Network] = {}
         """The node's compression contexts: known once opened, and kept up to date."""
 
@@ -156,6 +158,8 @@ class NodeListener:
                 handle(message["time"], frame)
             elif "lost" in message:
                 self.lost += message["lost"]
+            elif "gap" in message:
+                self.gaps += 1
             else:
                 self._update(message)
 

@@ -8,6 +8,7 @@ from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.control.messages import Message, encode
+from aiolobac.node.control.report import Reporter
 from aiolobac.node.node import Node
 
 MAX_UNSENT = 1 << 18
@@ -17,8 +18,9 @@ BATCH_TIME = 0.05
 
 
 class Feed:
-    def __init__(self, node: Node, sock: socket.socket) -> None:
+    def __init__(self, node: Node, reporter: Reporter, sock: socket.socket) -> None:
         self._node, self._access, self._sock = node, NodeAccess(node), sock
+        self._reporter, self._gaps = reporter, reporter.gaps
         self._unsent = bytearray()
         self._lost = 0
         """Frames since the last that there was room for."""
@@ -46,7 +48,11 @@ class Feed:
         if len(self._unsent) >= MAX_UNSENT:
             self._lost += 1
             self._access.drops["control_frame_lost"] += 1
-        elif isinstance(frame, Frame):
+            return
+        if self._gaps != self._reporter.gaps:
+            self._gaps = self._reporter.gaps
+            self._unsent += encode(gap=True)
+        if isinstance(frame, Frame):
             self._unsent += encode(time=when, frame=frame.octets.hex())
         else:
             self._unsent += encode(

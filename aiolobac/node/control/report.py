@@ -6,7 +6,7 @@ import time
 from collections import deque
 from dataclasses import asdict, replace
 
-from aiolobac.base.events import LinkEvent
+from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.mstp.statistics import RingState
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.control.messages import Message
@@ -15,6 +15,7 @@ from aiolobac.node.node import Node
 MAX_EVENTS = 32
 
 _IN_THE_RING = (RingState.JOINED, RingState.SOLE_MASTER)
+_DEAFENING = (LinkEventKind.PORT_LOST, LinkEventKind.WORKER_RESTARTED)
 
 
 def is_healthy(node: Node) -> bool:
@@ -31,9 +32,12 @@ class Reporter:
         self._now = asyncio.get_running_loop().time
         self._started = self._now()
         self._events: deque[tuple[float, LinkEvent]] = deque(maxlen=MAX_EVENTS)
+        self.gaps = 0
+        """Times that the node has stopped hearing the trunk."""
 
     def link_event(self, event: LinkEvent) -> None:
         self._events.append((time.time(), event))
+        self.gaps += event.kind in _DEAFENING
 
     def identity(self) -> Message:
         node = self._node

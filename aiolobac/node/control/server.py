@@ -165,7 +165,7 @@ class ControlServer:
                     client.pinging = False
             case {"request": "watch"}:
                 self._make_room_to_watch()
-                client.feed = Feed(self._node, client.sock)
+                client.feed = Feed(self._node, self.reporter, client.sock)
                 return await self._while_connected(client, client.feed.run())
         raise BadMessage("the request must be identify, status, ping or watch")
 

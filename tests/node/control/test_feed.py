@@ -6,9 +6,10 @@ from ipaddress import IPv6Network
 
 import pytest
 
+from aiolobac import LinkEventKind, open_lobac
 from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.node.control import feed, server
-from aiolobac.node.control.client import NodeListener
+from aiolobac.node.control.client import NodeListener, find_node
 from aiolobac.node.control.messages import ControlError
 from tests.node.control.conftest import request
 
@@ -43,6 +44,24 @@ async def test_a_watcher_hears_of_damage_and_noise(lobac_bus, running):
             await asyncio.sleep(0.21)
     assert "mstp_bad_header_crc" in {f.reason for f in heard if isinstance(f, InvalidFrame)}
     assert listener.noise >= 5
+
+
+@pytest.mark.realtime
+async def test_a_watcher_outlasts_a_lost_port_and_is_told_of_the_gap(pty):
+    async with open_lobac(pty.path, mac=1, max_master=1) as node:
+        events, listener = node.events(), NodeListener(await find_node(pty.path))
+        async with listener.opened(), delivering(listener) as heard, asyncio.timeout(30):
+            while not heard:
+                await asyncio.sleep(0.05)
+            pty.unplug()
+            while (await anext(events)).kind is not LinkEventKind.PORT_LOST:
+                pass
+            status = await listener.node.status()
+            assert (status["healthy"], listener.gaps) == (False, 0)
+            assert "port" in status["outage"]
+            pty.plug()
+            while not listener.gaps:
+                await asyncio.sleep(0.05)
 
 
 @pytest.fixture
