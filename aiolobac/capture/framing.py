@@ -41,10 +41,8 @@ class Deframer:
         self._receiver = Receiver(draft=draft)
         self.unfinished = 0
         """After `finish`: the size of a last frame that has no end."""
-
-    @property
-    def noise(self) -> int:
-        return self._receiver.noise
+        self.noise = 0
+        """How many octets belonged to no frame. Those after a frame count once it is taken."""
 
     @property
     def in_frame(self) -> bool:
@@ -65,6 +63,7 @@ class Deframer:
                     pieces.extendleft(reversed(_BEFORE_PREAMBLE.split(rest)))
                     break
                 yield frame
+            self.noise = receiver.noise
 
     def finish(self) -> Iterator[Frame | InvalidFrame]:
         while frame := self._receiver.abort():
@@ -75,6 +74,7 @@ class Deframer:
                 return
             yield InvalidFrame(frame.reason, frame.octets[:inner], frame.header)
             yield from self.feed(frame.octets[inner:])
+        self.noise = self._receiver.noise
 
     def _inner_frame(self, frame: InvalidFrame) -> int | None:
         """Where a frame starts inside the body of this one."""
