@@ -4,7 +4,7 @@ import asyncio
 from typing import Any
 
 import aiocoap
-from aiocoap import defaults
+from aiocoap import credentials, defaults, error
 from aiocoap.numbers.constants import COAP_PORT
 from aiocoap.tokenmanager import TokenManager
 
@@ -21,12 +21,14 @@ async def create_context(
     A server binds port 5683 and joins the All CoAP Nodes groups. A client takes a free port.
     """
     context = aiocoap.Context(loop=asyncio.get_running_loop(), serversite=site)
-    oscore = None
-    if not defaults.oscore_missing_modules():
+    oscore: Any
+    if missing := defaults.oscore_missing_modules():
+        oscore = _NoProtection(context, missing)
+    else:
         from aiolobac.coap.oscore import Protection
 
-        # First, because the first interface that recognizes a request takes it.
-        context.request_interfaces.append(oscore := Protection(context, context))
+        oscore = Protection(context, context)
+    context.request_interfaces.append(oscore)  # the first that recognizes a request takes it
     if port is None:
         port = 0 if site is None else COAP_PORT
     tokens = TokenManager(context)
@@ -38,3 +40,22 @@ async def create_context(
 
     context.request = request
     return context
+
+
+class _NoProtection:
+    """Stands where OSCORE cannot be loaded, so that what it should protect is not sent in clear."""
+
+    def __init__(self, context: aiocoap.Context, missing: list[str]) -> None:
+        self._context, self._missing = context, missing
+
+    async def fill_or_recognize_remote(self, message: aiocoap.Message) -> bool:
+        try:
+            self._context.client_credentials.credentials_from_request(message)
+        except credentials.CredentialsMissingError:
+            return False
+        raise error.Error(
+            f"client_credentials ask for OSCORE, which needs {', '.join(self._missing)}"
+        )
+
+    async def shutdown(self) -> None:
+        pass

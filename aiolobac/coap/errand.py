@@ -32,7 +32,7 @@ class Errand:
     """Stands in for the context and its loop, towards the block-wise layer and OSCORE's."""
 
     def __init__(self, context: Context, oscore: Any) -> None:
-        """`oscore` is the context's `Protection`, if it has one."""
+        """`oscore` is the context's interface for OSCORE."""
         self._context, self._oscore, self.log = context, oscore, context.log
         self._unfinished: set[Request] = set()
         self._resolved: tuple[object, Any] = None, None

@@ -5,6 +5,7 @@ aiocoap takes a message to be gone once it is handed down, and never takes one b
 """
 
 import asyncio
+import errno
 from collections.abc import Callable, Hashable
 from typing import TypeAlias
 
@@ -21,7 +22,7 @@ from aiolobac.coap.remote import Remote
 from aiolobac.node.node import Node
 
 MAX_HELD = 1024
-"""Responses that may wait for their moment in the leisure, or behind others to one client."""
+"""Of each: NON messages in the queue, responses in their leisure, separate ones for a client."""
 
 OnEnd: TypeAlias = Callable[[Exception | None], object]
 
@@ -53,6 +54,9 @@ class MessageLayer(MessageManager):  # type: ignore[misc]
             request.mtype = aiocoap.NON if plain else aiocoap.CON
         elif request.mtype is aiocoap.CON and request.remote.is_multicast:
             raise error.ConToMulticast
+        if request.mtype is aiocoap.NON and self._is_full():
+            self.port.drops["coap_queue_full"] += 1
+            raise network_error(OSError(errno.ENOBUFS, f"{MAX_HELD} messages wait to be sent"))
         request.mid = self._next_message_id()
         exchange = self._follow(request, on_end)
         return lambda: self._withdraw(exchange)
@@ -167,6 +171,10 @@ class MessageLayer(MessageManager):  # type: ignore[misc]
             self.port.drops["coap_queue_full"] += 1
             return
         self._at_leisure[key] = timer, response.copy(mtype=aiocoap.NON).encode()
+
+    def _is_full(self) -> bool:
+        confirmable = sum(map(len, self._lines.values()))  # these reach the queue one at a time
+        return len(self._owners) - confirmable >= MAX_HELD
 
     def _follow(self, message: Message, on_end: OnEnd) -> Exchange:
         exchange = Exchange(self.port, message, self._ended)

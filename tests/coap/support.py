@@ -4,9 +4,9 @@ import asyncio
 import json
 from random import Random
 
-from aiocoap import GET, Message, oscore, resource
+import pytest
+from aiocoap import GET, Message, resource
 from aiocoap.credentials import CredentialsMap
-from aiocoap.oscore_sitewrapper import OscoreSiteWrapper
 
 SERVER = "coap://[fe80::ff:fe00:2]"
 GROUP = "coap://[ff02::fd]"
@@ -50,6 +50,9 @@ async def get(client, uri, **options):
 
 def protect(site, directory):
     """The site behind OSCORE, and the security context that a client needs for it."""
+    pytest.importorskip("lakers")  # the newest Python may have no wheel of it
+    from aiocoap import oscore
+    from aiocoap.oscore_sitewrapper import OscoreSiteWrapper
 
     def security(sender, recipient):
         (directory / sender).mkdir()

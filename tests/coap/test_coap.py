@@ -10,8 +10,8 @@ import pytest
 from aiocoap import GET, PUT, Message, error
 
 from aiolobac import ClosedError, open_lobac
-from aiolobac.coap import create_context, discover
-from tests.coap.support import LARGE, QUIET, SERVER, Store, get, protect, site_of
+from aiolobac.coap import create_context, discover, multicast
+from tests.coap.support import GROUP, LARGE, QUIET, SERVER, Store, get, protect, site_of
 from tests.support.stations import now, until
 
 
@@ -96,6 +96,10 @@ async def test_oscore_hides_the_path_and_the_payload(nodes, context, frames, tmp
     client.client_credentials[f"{SERVER}/*"] = security
     assert (await get(client, f"{SERVER}/store")).payload == store.content
     assert store.requests[0].remote.security_context.sender_id == b"s"
+    request = client.request(Message(code=GET, uri=f"{SERVER}/store", observe=0))
+    await request.response
+    store.set(b"confidential too")
+    assert (await anext(aiter(request.observation))).payload == store.content
     assert not any(b"confidential" in frame.data or b"store" in frame.data for _, frame in frames)
 
 
@@ -126,6 +130,22 @@ async def test_a_routers_error_does_too_and_replies_come_from_the_address_asked(
     with pytest.raises(error.NetworkError) as raised:
         await asyncio.wait_for(get(client, "coap://[fd00:b::99]/"), 0.5)
     assert raised.value.__cause__.errno == errno.EHOSTUNREACH
+
+
+async def test_without_oscores_modules_nothing_is_sent_in_clear(
+    nodes, context, frames, monkeypatch
+):
+    monkeypatch.setattr(aiocoap.defaults, "oscore_missing_modules", lambda: ["lakers-python"])
+    client = await context(nodes[0], site_of(store=Store()))
+    client.client_credentials["coap://*/secret"] = object()
+    for attempt in (
+        get(client, f"{SERVER}/secret"),
+        multicast(client, Message(code=GET, uri=f"{GROUP}/secret")),
+    ):
+        with pytest.raises(error.Error, match="OSCORE, which needs lakers-python"):
+            await attempt
+    assert (await get(client, "coap://[fe80::ff:fe00:1]/store")).payload == b"hello"
+    assert not frames
 
 
 async def test_names_and_other_schemes_are_refused(client):

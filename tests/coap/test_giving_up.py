@@ -1,6 +1,7 @@
 """A request that failed or was cancelled never leaves, and its error tells the truth."""
 
 import asyncio
+import errno
 import time
 from contextlib import suppress
 
@@ -75,11 +76,12 @@ async def test_a_cancelled_put_is_not_carried_out_when_the_fault_clears(
 @pytest.fixture(params=["plain", "whole", "NON", "blocks", "observe", "OSCORE", "group"])
 async def command(request, nodes, context, store, tmp_path):
     """A client, and how it sends a command in each of the ways that there are."""
-    site, security = protect(site_of(store=store), tmp_path)
+    site, credentials = site_of(store=store), {}
+    if request.param == "OSCORE":
+        site, credentials["coap://*"] = protect(site, tmp_path)
     await context(nodes[1], site)
     client, hasty = await create_context(nodes[0]), {"transport_tuning": Hasty()}
-    if request.param == "OSCORE":
-        client.client_credentials["coap://*"] = security
+    client.client_credentials.update(credentials)
     yield (
         client,
         {
@@ -224,6 +226,17 @@ async def test_a_request_is_withdrawn_from_address_resolution(client, nodes):
     with pytest.raises(error.NetworkError) as raised:
         await ask(client, put(uri="coap://[fe80::99]", transport_tuning=Unreliable()))
     assert isinstance(raised.value.__cause__, OSError)
+
+
+async def test_a_request_that_finds_no_room_fails_at_once(client, nodes, monkeypatch):
+    monkeypatch.setattr("aiolobac.coap.messages.MAX_HELD", 3)
+    requests = [put() for _ in range(5)] + [put(transport_tuning=Unreliable()) for _ in range(4)]
+    *served, refused = await asyncio.gather(
+        *(ask(client, each) for each in requests), return_exceptions=True
+    )
+    assert [each.code for each in served] == 8 * [aiocoap.CHANGED]
+    assert refused.__cause__.errno == errno.ENOBUFS
+    assert nodes[0].statistics().drops["coap_queue_full"] == 1
 
 
 async def test_a_silent_server_is_given_up_in_the_usual_time(client, frames, lobac_bus):
