@@ -87,6 +87,8 @@ def octets(text: str) -> int:
     text, complaint = _plain(text), "must be a size, such as 4096, 64kB or 100MiB"
     if text.startswith("0x"):
         return integer(text)
+    if re.search("[kmgt]i?b?$", text):
+        _refuse_ambiguous(text)
     return _whole(_quantity(text, _SIZE_UNITS, complaint), text, complaint)
 
 

@@ -17,6 +17,7 @@ _TOKEN = re.compile(
     r"|[\u201c\u201d\u201e](?P<double>[^\u201c\u201d\u201e\"\n]*)[\u201c\u201d\"]"
     r"|[\u2018\u2019](?P<single>[^\u2018\u2019'\n]*)[\u2018\u2019']"
     r"|(?P<blank>[^\S \t\n])"
+    r"|(?<![^\n])```[a-z]*"  # the fence around a sample
     r"|[\u200b-\u200f\u2060\ufeff\x1a]",  # of no width, or the end of a DOS file
     re.DOTALL,
 )

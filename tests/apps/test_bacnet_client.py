@@ -13,7 +13,7 @@ from bacpypes3.local.device import DeviceObject
 
 from aiolobac import AddressConflictError, SettingsError, open_lobac
 from aiolobac.bacnet import bind
-from aiolobac.bacnet.client.requests import NoAnswer, Refused, RequestError
+from aiolobac.bacnet.client.requests import NoAnswer, NotSent, Refused, RequestError
 from aiolobac.mstp.frames import Frame, encode_frame
 from aiolobac.testing import LoopbackBus
 from aiolobac_apps.bacnet import client
@@ -197,7 +197,7 @@ async def test_devices_behind_a_router(station, stack, run, read):
     assert [device["number"] for device in await run(client.list_devices, local=True)] == [7]
     await run(client.write, "2001", order("AV1", "23"))
     assert (await read("20:2", "AV1"), await read("1", "AV1")) == (23, 20)
-    with pytest.raises(NoAnswer, match="address 30:2"):
+    with pytest.raises(RequestError, match="address 30:2"):
         await read("30:2", "AV1")
 
 
@@ -316,6 +316,17 @@ async def test_a_write_that_is_given_up_is_never_made(lobac_bus, station, run, f
     await asyncio.wait([writing])
     await asyncio.sleep(10)
     assert REQUEST not in [frame.frame_type for _, frame in frames]
+
+
+async def test_an_outage_is_not_taken_for_empty_addresses(lobac_bus, station, run, frames):
+    for mac in 1, 2:
+        await station(mac, controller(mac))
+    listing = asyncio.create_task(run(client.list_devices, slaves=True))
+    while not any(frame.destination == 9 for _, frame in frames):
+        await asyncio.sleep(0.1)
+    lobac_bus.mute(0)
+    with pytest.raises(NotSent, match="could not ask MAC"):
+        await listing
 
 
 async def test_a_link_that_fails_ends_the_command(lobac_bus, station, read, frames):

@@ -30,6 +30,7 @@ asyncio.run(main())
 
 
 def test_a_strangers_device_is_found_listed_and_read(tmp_path, cli):
+    pytest.importorskip("rusty_bacnet")
     with Referee(tmp_path) as referee:
 
         def bacnet(line):

@@ -20,13 +20,24 @@ def test_help_loads_nothing_heavy():
     script = f"""
 import sys
 from aiolobac_apps.main import main
-for command in [[], *([name] for name in {list(COMMANDS)})]:
+for command in [[], ["coap", "put"], ["bacnet", "write"], *([n] for n in {list(COMMANDS)})]:
     main([*command, "--help"])
 print(*sys.modules, file=sys.stderr)
 """
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     assert "typer" in loaded.split()
     assert not {"aiolobac.settings.model", "asyncio", "pydantic", "rich"} & set(loaded.split())
+
+
+def test_help_has_a_commands_own_options_first_and_the_rest_in_groups(cli):
+    sections = re.split(r"^(\S.*):$", cli("ping", "--help").out, flags=re.MULTILINE)[1:]
+    assert sections[::2] == [
+        "Arguments", "Options", "Settings", "Rare settings", "IEEE 802.15.4 (zep:// ports)",
+    ]  # fmt: skip
+    for text, word in zip(
+        sections[1::2], ["DEST", "--count", "--mac", "--mtu", "--pan-id"], strict=True
+    ):
+        assert word in text
 
 
 def test_version(cli):
@@ -63,6 +74,22 @@ def test_version(cli):
         ("bus --baud 300", 2, "MS/TP runs at 9600"),
         ("bus --drop-rate 2", 2, "drop_rate"),
         ("bus --cut 9:1-2", 2, "4 ptys"),
+        ("bacnet read {port} 4194303 AV1 --mac 1", 2, "is not a device"),
+        ("bacnet read {port} 0:4 AV1 --mac 1", 2, "is not a device"),
+        ("bacnet read {port} 4 anolog-value,1 --mac 1", 2, "did you mean analog-value?"),
+        ("bacnet read {port} 4 AV4194304 --mac 1", 2, "at most 4194303"),
+        ("bacnet read {port} 4 AV1 presnt-value --mac 1", 2, "did you mean present-value?"),
+        ("bacnet write {port} 4 AV1 warm --mac 1", 2, "must be a number"),
+        ("bacnet write {port} 4 AV1 nan --mac 1", 2, "must be a number"),
+        ("bacnet write {port} 4 AV1 1e39 --mac 1", 2, "too large"),
+        ("bacnet write {port} 4 AV1 1,000 --mac 1", 2, "a fraction or thousands"),
+        ("bacnet write {port} 4 BV1 2 --mac 1", 2, "one of inactive, active"),
+        ("bacnet write {port} 4 integer-value,1 3000000000 --mac 1", 2, "to 2147483647"),
+        ("bacnet write {port} 4 AV1 priority-array 5 --mac 1", 2, "is an array"),
+        ("bacnet write {port} 4 AV1 description --mac 1", 2, "give the value"),
+        ("bacnet write {port} 4 AV1 5 --relinquish --mac 1", 2, "not both"),
+        ("bacnet write {port} 4 AV1 5 -p 17 --mac 1", 2, "1 to 16"),
+        ("bacnet write {port} 4 AV1 -5 -p 8 --mac 1", 1, "there is no port"),
         ("snif", 2, "Did you mean 'sniff'"),
         ("demo --fast", 2, "--fast"),
     ],

@@ -4,6 +4,7 @@ import asyncio
 import errno
 import json
 import os
+import pwd
 import re
 import stat
 import threading
@@ -11,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from aiolobac import SecretFileError, open_lobac
+from aiolobac import SecretFileError, SettingsError, open_lobac
 from aiolobac.link.transport import Connector
 from aiolobac.settings.secret import SecretFile
 
@@ -34,7 +35,7 @@ def path(tmp_path, monkeypatch):
 
 
 async def address(segment, **settings):
-    async with open_lobac(RealPort(segment), mac=2, **settings) as node:
+    async with open_lobac(RealPort(segment), mac=2, control=False, **settings) as node:
         return await node.wait_address()
 
 
@@ -125,3 +126,18 @@ def test_nodes_that_start_together_agree(path):
     with ThreadPoolExecutor(8) as pool:
         assert set(pool.map(start, range(8))) == {SecretFile(path).stored}
     assert list(path.parent.iterdir()) == [path]
+
+
+async def test_a_user_with_no_home_directory(segment, tmp_path, monkeypatch, caplog):
+    await segment.router()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pwd, "getpwuid", {}.__getitem__)
+    for name in "HOME", "XDG_STATE_HOME", "XDG_RUNTIME_DIR":
+        monkeypatch.delenv(name, raising=False)
+    assert len({await address(segment, secret_file="key.json") for _ in "12"}) == 1
+    assert not caplog.records
+    await address(segment)
+    assert "no home directory" in caplog.text
+    assert [each.name for each in tmp_path.iterdir()] == ["key.json"]
+    with pytest.raises(SettingsError, match="no home directory"):
+        await address(segment, secret_file="~/key.json")

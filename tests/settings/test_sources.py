@@ -61,6 +61,12 @@ def test_a_file_from_notepad_reads_like_a_clean_one(config, encoding, ending):
         (b"\nmac = auto", r"node.toml: .*line 2.*: mac = auto"),
         (b"max_master = 3\nmax-master = 4", "max-master is given twice"),
         (b"capture = 'B\xfcro.pcapng'", "capture is not in UTF-8"),
+        (b"[border]\nbaud = 9600", r"baud is a node's setting; put it above \[border\]"),
+        (b"[router]\nbaud = 9600", r"baud is a node's setting; put it above \[router\]"),
+        (b"[boarder]\ntun = 'x'", r"did you mean \[border\]"),
+        (b"baud = 38.4k", r"baud = 38.4k \(text goes in quotes\)"),
+        (b"secret = 0badc0de", r"secret = \.\.\. "),
+        (b"mac = " + b"[" * 5000, "is not a file of settings"),
         (b"\x7fELF\0\0\0\1", "is not a TOML file"),
     ],
 )
@@ -88,3 +94,39 @@ def test_a_variable_that_is_nothing_like_a_setting_is_only_mentioned(monkeypatch
     monkeypatch.setenv("AIOLOBAC_XYZZY", "1")
     assert gather({}, None).keywords == {}
     assert gather({}, None).strangers == ["AIOLOBAC_XYZZY"]
+
+
+@pytest.mark.parametrize("value", ['"38400"', "'38400'", ' "38,400" ', "\u201c38.4k\u201d"])
+def test_a_variable_in_quotes(monkeypatch, config, value):
+    monkeypatch.setenv("AIOLOBAC_CONFIG", f'"{config}"')
+    monkeypatch.setenv("AIOLOBAC_BAUD", value)
+    monkeypatch.setenv("AIOLOBAC_MAC", '""')
+    monkeypatch.setenv("AIOLOBAC_CAPTURE", '"my trunk.pcapng"')
+    settings = Settings.parse(gather({}, None).keywords)
+    assert (settings.mac, settings.baud, settings.capture.name) == (3, 38400, "my trunk.pcapng")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_a_file_pasted_from_a_web_page(config, encoding):
+    pasted = f"```toml\n{TOML}```".replace(" ", "\xa0\xa0").replace("mac", "MAC")
+    config.write_bytes(pasted.encode(encoding))
+    assert gather({}, config).keywords == VALUES
+
+
+def test_only_what_is_outside_strings_is_mended(config):
+    config.write_text("capture\u200b = 'a\xa0\u201cb\u201d' # it's\niid = \u201cmac\u201d", "utf-8")
+    assert gather({}, config).keywords == {"capture": "a\xa0\u201cb\u201d", "iid": "mac"}
+
+
+def test_a_client_does_not_take_a_standing_nodes_part(config, monkeypatch):
+    config.write_text('mac = 1\ncapture = "service.pcapng"\n[router]\nredirects = false')
+    assert gather({}, config).keywords.keys() == {"mac", "capture", "router"}
+    monkeypatch.setenv("AIOLOBAC_ROUTER", "fd00:b::/64")
+    assert gather({}, config, client=True).keywords == {"mac": 1}
+    assert gather({"capture": "mine"}, config, client=True).keywords["capture"] == "mine"
+
+
+def test_the_border_table_is_no_setting_of_the_node(config):
+    config.write_text('mac = 1\n[border]\ntun = "lobac0"')
+    gathered = gather({}, config)
+    assert (gathered.keywords, gathered.tables) == ({"mac": 1}, {"border": {"tun": "lobac0"}})

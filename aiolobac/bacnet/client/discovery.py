@@ -78,9 +78,12 @@ class Discovery:
                 on_asked()
 
         with self._requester.without_retries():
-            async with asyncio.TaskGroup() as tasks:
-                for _ in range(PROBES_AT_ONCE):
-                    tasks.create_task(work())
+            try:
+                async with asyncio.TaskGroup() as tasks:
+                    for _ in range(PROBES_AT_ONCE):
+                        tasks.create_task(work())
+            except ExceptionGroup as group:
+                raise group.exceptions[0] from None
         nameless = [each.address for each in found if each.number is None]
         told = await self.at(nameless) if nameless else {}
         return [told.get(each.address, each) for each in found]

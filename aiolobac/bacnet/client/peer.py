@@ -118,7 +118,7 @@ class Peer:
             try:
                 own = await self._read_one(reference(THE_DEVICE, "object-identifier"))
                 self._known = replace(self._known, number=int(parse_object(str(own))[1]))
-            except (Refused, SettingsError):  # old devices, and bacpypes3, lack `THE_DEVICE`
+            except (Refused, SettingsError):  # not every device knows `THE_DEVICE`
                 address = self._known.address
                 self._known = (await self._discovery.at([address])).get(address, self._known)
         if self._known.number is None:

@@ -24,6 +24,10 @@ class NoAnswer(RequestError):
     """Nothing came back, so a write may or may not have been carried out."""
 
 
+class NotSent(LobacError):
+    """We were out of the ring, which says nothing about the device."""
+
+
 class Refused(RequestError):
     """The answer was an Error, a Reject or an Abort."""
 
@@ -62,9 +66,11 @@ class Requester(Application):  # type: ignore[misc]
         except ErrorRejectAbortNack as answer:
             reason = str(answer.errorCode if isinstance(answer, ErrorPDU) else answer)
             if isinstance(answer, AbortPDU) and answer.reason == AbortReason.noResponse:
+                if notes := getattr(answer, "__notes__", None):  # from `bind`, if it is sure
+                    raise NotSent(f"could not ask {where} to {what}. {notes[0]}") from None
                 raise NoAnswer(f"{where} does not answer") from None
             if reason == "unknown-route":
-                raise NoAnswer(f"no router leads to {where}") from None
+                raise RequestError(f"no router leads to {where}") from None
             raise Refused(f"{where} cannot {what}: {answer}", reason) from None
 
     @contextmanager
@@ -75,13 +81,6 @@ class Requester(Application):  # type: ignore[misc]
             yield
         finally:
             device.numberOfApduRetries = usual
-
-    async def confirmation(self, apdu: Any) -> None:
-        # bacpypes3 makes an answer that it cannot decode into an error with no invoke ID, which
-        # then ends no request. We have one at a time with each device.
-        if apdu.apduInvokeID is None and (waiting := self._requests.get(apdu.pduSource)):
-            apdu.apduInvokeID = waiting[0][0].apduInvokeID
-        await super().confirmation(apdu)
 
     async def do_IAmRequest(self, apdu: IAmRequest) -> None:  # noqa: N802
         if self.on_i_am:

@@ -11,7 +11,7 @@ from aiolobac.bacnet import bind
 from aiolobac.bacnet.client.discovery import QUIET, Discovery, Sighting
 from aiolobac.bacnet.client.notation import reference
 from aiolobac.bacnet.client.peer import Peer, Progress, as_text
-from aiolobac.bacnet.client.requests import NoAnswer, Requester
+from aiolobac.bacnet.client.requests import Requester, RequestError
 from aiolobac.bacnet.client.values import Plain
 from aiolobac.base.errors import SettingsError
 from aiolobac.mstp.frames import BROADCAST
@@ -91,7 +91,7 @@ class Client:
         found: dict[str, Plain] = {}
         if sighting.number is not None:
             device = ObjectIdentifier(("device", sighting.number))
-            with suppress(NoAnswer):
+            with suppress(RequestError):
                 wanted = [reference(device, name) for name in names]
                 async for where, value in self._peer(sighting).read_each(wanted):
                     found[str(where.property)] = value

@@ -1,6 +1,5 @@
 """The arguments and options that commands share, and parsers for Typer's `parser=`."""
 
-import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias, TypeVar
@@ -20,9 +19,7 @@ __all__ = [
     "PortArgument",
     "Seed",
     "bit_rate",
-    "finite",
     "integer",
-    "positive",
     "seconds",
     "seconds_or_zero",
     "with_settings",
@@ -75,18 +72,6 @@ def _read(read: Callable[[str], _Number], text: str) -> _Number:
         return read(str(text))  # Typer passes the default too
     except ValueError as error:
         raise typer.BadParameter(f"{text!r} {error}") from None
-
-
-def finite(value: float | None) -> float | None:
-    if value is not None and not math.isfinite(value):
-        raise typer.BadParameter("must be a number")
-    return value
-
-
-def positive(value: float | None) -> float | None:
-    if value is not None and not 0 < value < math.inf:
-        raise typer.BadParameter("must be more than 0")
-    return value
 
 
 PortArgument = Annotated[
