@@ -14,7 +14,7 @@ import benchmarks
 from benchmarks.table import Row
 
 METHOD = """\
-Rings are two stations with Max_Master 1 on the referee's ptys, paced at 115200 bit/s. Delays
+Rings are two or three stations without gaps, on the referee's ptys, paced at 115200 bit/s. Delays
 are the referee's, and include two pty crossings. The reference is rusty-bacnet in the same ring
 at the same time, unless another is named. A pty says nothing about a USB adapter's latency.
 A section runs up to three times while the hypervisor takes over 2% of the machine's time, and

@@ -1,10 +1,14 @@
-"""Timing on the referee's segment at 115200 bit/s. Rings are stations 0 and 1, Max_Master 1."""
+"""Timing on the referee's segment at 115200 bit/s."""
 
 import asyncio
+import os
+import shlex
+import shutil
 import statistics
+import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,12 +24,16 @@ from tests.support.refbus import Referee, breaches
 WIRE_GOODPUT = 11_122  # 1452 octets in a frame of 1480, with two tokens and two turnarounds
 WIRE_PING_MS = 258
 WARMUP = 3
+PEER = os.environ.get("PEER")
 DATAGRAMS = 80
 
 
 @contextmanager
-def referee(*options: object) -> Iterator[Referee]:
-    with tempfile.TemporaryDirectory() as directory, Referee(Path(directory), *options) as bus:
+def referee(*options: object, ports: int = 2) -> Iterator[Referee]:
+    with (
+        tempfile.TemporaryDirectory() as directory,
+        Referee(Path(directory), *options, ports=ports) as bus,
+    ):
         yield bus
 
 
@@ -33,35 +41,88 @@ def beside_rusty(seconds: float, load: str) -> dict[str, Any]:
     """Both stations in one ring, so that each answers the same tokens on the same machine."""
     with (
         referee("--warmup", WARMUP) as bus,
-        peer.start("echo", bus.ports[0], 0, 1, load) as ours,
-        peer.start("rusty", bus.ports[1], 1, 1, load) as theirs,
+        peer.start("echo", bus.ports[0], 0, 1, load),
+        peer.start("rusty", bus.ports[1], 1, 1, load),
+    ):
+        time.sleep(WARMUP + seconds)
+        return bus.report()
+
+
+@contextmanager
+def other_peer(port: str, mac: int) -> Iterator[subprocess.Popen[bytes]]:
+    """The program in the variable PEER, or else a second rusty-bacnet.
+
+    It is told its place by bacnet-stack's variables, and by {port}, {baud}, {mac} and {max_master}.
+    """
+    if not PEER:
+        with peer.start("rusty", port, mac, mac) as process:
+            yield process
+        return
+    place = {"port": port, "baud": "115200", "mac": str(mac), "max_master": str(mac)}
+    names = "BACNET_IFACE", "BACNET_MSTP_BAUD", "BACNET_MSTP_MAC", "BACNET_MAX_MASTER"
+    program, *arguments = (word.format(**place) for word in shlex.split(PEER))
+    with subprocess.Popen(
+        [Path(shutil.which(program) or program).absolute(), *arguments],
+        env=os.environ | dict(zip(names, place.values(), strict=True)),
+        cwd=Path(port).parent,
+        stdout=subprocess.DEVNULL,
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def ring_of_three(seconds: float, third: Callable[[str, int], Any]) -> dict[str, Any]:
+    """Ours, rusty-bacnet and a third, with the share of a core that each takes as `cpu`."""
+    with (
+        referee("--warmup", WARMUP, ports=3) as bus,
+        peer.start("echo", bus.ports[0], 0, 2) as ours,
+        peer.start("rusty", bus.ports[1], 1, 2) as rusty,
+        third(bus.ports[2], 2) as other,
     ):
         time.sleep(WARMUP)
         (worker,) = processes.workers(ours.pid)
 
         def usage() -> list[float]:
-            cpu = [processes.cpu_seconds(pid) for pid in (worker, theirs.pid)]
+            cpu = [processes.cpu_seconds(pid) for pid in (worker, rusty.pid, other.pid)]
             return [*cpu, processes.wakeups(ours.pid)]
 
         before = usage()
         time.sleep(seconds)
-        rates = [(after - first) / seconds for first, after in zip(before, usage(), strict=True)]
-        report = bus.report()
-    return report | dict(zip(("our_cpu", "their_cpu", "wakeups"), rates, strict=True))
+        *cpu, wakeups = ((b - a) / seconds for a, b in zip(before, usage(), strict=True))
+        return bus.report() | {"cpu": cpu, "wakeups": wakeups}
 
 
 def token() -> Iterator[Row]:
-    report = beside_rusty(20, "idle")
-    ours, theirs = (report["stations"][mac] for mac in "01")
-    median, peers = ours["answer_ms"]["median"], theirs["answer_ms"]["median"]
-    yield Row("Token answer, median", f"{median:.2f} ms", f"{peers:.2f} ms", median / peers)
-    yield Row("Token answer, p99", *(f"{s['answer_ms']['p99']:.2f} ms" for s in (ours, theirs)))
-    yield Row("Answers sooner than 40 bit times", *(share(s, "early") for s in (ours, theirs)))
-    cpu, peer_cpu = report["our_cpu"], report["their_cpu"]
-    yield Row("CPU of the worker, idle ring", f"{cpu:.1%}", f"{peer_cpu:.1%}", cpu / peer_cpu)
+    report = ring_of_three(20, other_peer)
+    ours, cpu = report["stations"]["0"], report["cpu"]
+    for mac, name in [(1, "rusty-bacnet"), (2, "PEER")][: 2 if PEER else 1]:
+        theirs = report["stations"][str(mac)]
+        for measure in "median", "p99":
+            ms, peers = ours["answer_ms"][measure], theirs["answer_ms"][measure]
+            yield Row(
+                f"Token answer, {measure}, to {name}", f"{ms:.2f} ms", f"{peers:.2f} ms", ms / peers
+            )
+        yield Row("Answers sooner than 40 bit times", *(share(s, "early") for s in (ours, theirs)))
+        figures = f"{cpu[0]:.1%}", f"{cpu[mac]:.1%}", cpu[0] / cpu[mac]
+        yield Row(f"CPU of the worker, idle ring of three, to {name}", *figures)
     tokens = ours["type_0"] / report["seconds"]
     yield Row("Wake-ups of the application", f"{report['wakeups']:.0f}/s", f"{tokens:.0f} tokens/s")
     yield Row("Rules of the wire broken", str(breaches(report, 0) or "none"))
+
+
+def bystander() -> Iterator[Row]:
+    """The referee hands the third station's full frames over a millisecond at a time."""
+    ours, theirs, _ = ring_of_three(10, lambda port, mac: peer.start("upload", port, mac, mac))[
+        "cpu"
+    ]
+    yield Row(
+        "CPU of the worker as a bystander of full frames",
+        f"{ours:.1%}",
+        f"{theirs:.1%}",
+        ours / theirs,
+    )
 
 
 def load() -> Iterator[Row]:
@@ -127,4 +188,4 @@ def transfer() -> Iterator[Row]:
     yield Row("Ping of 1500 octets, median", f"{ping:.1f} ms", wire, ping / WIRE_PING_MS)
 
 
-SECTIONS = {"token": token, "load": load, "transfer": transfer}
+SECTIONS = {"token": token, "bystander": bystander, "load": load, "transfer": transfer}

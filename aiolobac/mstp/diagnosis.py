@@ -40,6 +40,7 @@ class Diagnosis:
         self._last_token: float | None = None
         self._admitted = False
         """Whether our last word was that we may send, be it as the sole master."""
+        self._round_began = 0.0
         self._masters: dict[int, float] = {}  # when each was last heard; 255 at most
         self._membership = Membership()
         self._hidden_master = max_master
@@ -60,6 +61,8 @@ class Diagnosis:
 
     def stations(self, now: float) -> tuple[int, ...]:
         since = now - max(T_STATION_MEMORY, 3 * (self.rotation or 0))
+        if self._last_token is not None:  # the ring may have slowed down since `rotation`
+            since = min(since, self._round_began)
         return tuple(sorted(mac for mac, heard in self._masters.items() if heard >= since))
 
     def frame_heard(self, frame: Frame, now: float) -> None:
@@ -121,6 +124,7 @@ class Diagnosis:
             latest = now - self._last_token
             smoothed = self.rotation or latest
             self.rotation = max(latest / 2, smoothed + (latest - smoothed) / 8)
+        self._round_began = now - T_STATION_MEMORY if self._last_token is None else self._last_token
         self._last_token = now
         if self.state is not RingState.JOINED:
             self.state, self._admitted = RingState.JOINED, True

@@ -51,6 +51,11 @@ class Receiver:
         self.pads = 0
         """How many frames were followed by the optional pad octet."""
 
+    @property
+    def missing(self) -> int:
+        """Octets still to come of a frame whose header is here."""
+        return 0 if self._header is None else self._header.frame_size - len(self.partial)
+
     def feed(self, octets: bytes) -> list[Frame | InvalidFrame]:
         """Take the next octets, in pieces of any size, and return the frames that they end."""
         if self.partial:

@@ -129,6 +129,11 @@ class Station:
         return answering or self.holds_token or master.transmission is not None
 
     @property
+    def frame_ends_in(self) -> float:
+        """Seconds that the rest of an arriving frame needs on the wire."""
+        return self._receiver.missing * self.line.octet_time
+
+    @property
     def rotation(self) -> float | None:
         return self._diagnosis.rotation
 

@@ -1,6 +1,7 @@
 """A station in a process of its own: `peer.py KIND PORT MAC MAX_MASTER [LOAD]`.
 
-KIND is `echo`, one of our nodes that echoes UDP on port 7, or `rusty`, rusty-bacnet's client.
+KIND is `echo`, one of our nodes that echoes UDP on port 7; `upload`, one that sends full frames to
+nobody; or `rusty`, rusty-bacnet's client.
 It prints a line once its port is open, and ends when its standard input does.
 """
 
@@ -46,6 +47,12 @@ async def echo(node):
             await sock.sendto(datagram.data, datagram.source)
 
 
+async def upload(node):
+    async with node.udp() as sock:
+        while True:
+            await sock.sendto(bytes(range(1, 243)) * 6, ("fe80::ff:fe00:63", 9))
+
+
 async def main(kind, port, mac, max_master, load):
     if kind == "rusty":
         from rusty_bacnet import BACnetClient
@@ -60,10 +67,12 @@ async def main(kind, port, mac, max_master, load):
     else:
         from aiolobac import open_lobac
 
-        station = open_lobac(port, mac=int(mac), max_master=int(max_master), max_info_frames=50)
+        frames = 50 if kind == "echo" else 1
+        station = open_lobac(port, mac=int(mac), max_master=int(max_master), max_info_frames=frames)
     async with station as node:
         tasks = [asyncio.create_task(work(load))]
-        tasks += [asyncio.create_task(echo(node))] if kind == "echo" else []
+        if kind != "rusty":
+            tasks.append(asyncio.create_task({"echo": echo, "upload": upload}[kind](node)))
         print("open", flush=True)
         await asyncio.to_thread(sys.stdin.read)
         for task in tasks:

@@ -66,7 +66,7 @@ class Worker:
 
     async def _serve(self) -> None:
         start = await self._start
-        self._mac = mac = MacTask(start.connector, start.config, self.report)
+        self._mac = mac = MacTask(start.connector, start.config, self.report, may_nap=True)
         try:
             await mac.open()
         except Exception as error:

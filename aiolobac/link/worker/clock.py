@@ -16,6 +16,10 @@ HEARTBEAT = 0.005
 STALL = 0.005
 """A timer later than this shows that we were kept waiting."""
 TIMER_RESOLUTION = 0.001
+SLACK = 0.002
+"""How much too early the alarm may be left."""
+NAP = 0.004
+"""Shorter than `HEARTBEAT`, so that it costs the guard against stale tokens nothing."""
 
 
 class HostClock:
@@ -41,10 +45,12 @@ class HostClock:
         return now, earliest
 
     def set_alarm(self, when: float, *, watch: bool) -> None:
+        if when == NEVER and not watch:
+            return
         if watch:
             when = min(when, self._dry_at + HEARTBEAT)
-        # An alarm that rings early costs less than moving it for every frame.
-        if when < self._due - TIMER_RESOLUTION / 2 and not self._stalled:
+        # Waking for nothing costs more than moving the alarm, though not for every read.
+        if not (-TIMER_RESOLUTION / 2 <= when - self._due < SLACK or self._stalled):
             self._arm(when)
 
     def reach(self, when: float) -> bool:

@@ -14,7 +14,7 @@ from aiolobac.link.clock import MacClock
 from aiolobac.link.opening import open_port
 from aiolobac.link.simulation import SimulatedSegment
 from aiolobac.link.transport import Connector
-from aiolobac.link.worker.clock import NEVER, HostClock
+from aiolobac.link.worker.clock import NAP, NEVER, HostClock
 from aiolobac.link.worker.messages import Failed, MacConfig, Report, Snapshot
 from aiolobac.mstp.service import Captured, Command, Withdraw
 from aiolobac.mstp.station import Station
@@ -27,12 +27,21 @@ T_HAND_OVER = 0.3
 T_DRAIN = 0.02
 """How long after its computed end a frame may still be inside an adapter."""
 T_RELEASE = 1.0
+T_SURELY_LATER = NAP + 0.003
+"""A frame with this much still to come outlasts a nap."""
 
 
 class MacTask(asyncio.Protocol):
     def __init__(
-        self, connector: Connector, config: MacConfig, report: Callable[[Report], None]
+        self,
+        connector: Connector,
+        config: MacConfig,
+        report: Callable[[Report], None],
+        *,
+        may_nap: bool = False,
     ) -> None:
+        """`may_nap` where nothing else needs the event loop."""
+        self._may_nap = may_nap
         self._connector = connector
         self._config = config
         self._report = report
@@ -101,8 +110,12 @@ class MacTask(asyncio.Protocol):
         self._drive()
 
     def data_received(self, data: bytes) -> None:
-        self._station.receive(data, *self._clock.stamp_read())
+        station = self._station
+        station.receive(data, *self._clock.stamp_read())
         self._drive()
+        # A UART hands a long frame over a millisecond at a time, and each waking is dear.
+        if self._may_nap and station.frame_ends_in > T_SURELY_LATER and not station.busy:
+            time.sleep(NAP)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None
