@@ -16,6 +16,7 @@ ROUNDS_WITHOUT_POLL = N_POLL + MAX_MASTER + 8  # by then any maintenance sweep h
 T_STATION_MEMORY = 5.0
 
 _TOKEN, _POLL = FrameType.TOKEN, FrameType.POLL_FOR_MASTER
+_JOINED = RingState.JOINED
 
 
 class Diagnosis:
@@ -53,7 +54,7 @@ class Diagnosis:
 
     @property
     def in_ring(self) -> bool:
-        return self.state is RingState.JOINED or self.state is RingState.SOLE_MASTER
+        return self.state is _JOINED or self.state is RingState.SOLE_MASTER
 
     @property
     def never_polled(self) -> bool:
@@ -126,8 +127,8 @@ class Diagnosis:
             self.rotation = max(latest / 2, smoothed + (latest - smoothed) / 8)
         self._round_began = now - T_STATION_MEMORY if self._last_token is None else self._last_token
         self._last_token = now
-        if self.state is not RingState.JOINED:
-            self.state, self._admitted = RingState.JOINED, True
+        if self.state is not _JOINED:
+            self.state, self._admitted = _JOINED, True
             self._tell(LinkEventKind.JOINED, f"joined the ring as station {self.mac}")
         if now >= self._membership.due:
             self._call_roll(now)
@@ -142,7 +143,7 @@ class Diagnosis:
 
     def frame_sent(self, now: float, *, sole_master: bool) -> None:
         if not sole_master:
-            if self.state is not RingState.JOINED:
+            if self.state is not _JOINED:
                 self.state = RingState.JOINING
             return
         if now >= self._membership.due:

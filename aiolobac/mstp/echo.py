@@ -1,7 +1,7 @@
 """Recognises our own frames when the adapter hands them back."""
 
 from collections import deque
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from aiolobac.mstp.frames import HEADER_SIZE, SOURCE_OFFSET
 
@@ -12,7 +12,8 @@ T_FIRST_ECHO = 0.15
 MAX_OVERTAKING_FRAMES = 2
 
 
-class _Awaited(NamedTuple):
+@dataclass(slots=True)
+class _Awaited:
     header: bytes
     ended_at: float
     frames_heard: int

@@ -1,7 +1,7 @@
 """MS/TP frames: their types, checks and encodings (RFC 8163 section 1.3, appendices B and C)."""
 
 import struct
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -148,7 +148,8 @@ def encode_frame(frame: Frame, *, draft: bool = False) -> bytes:
 
 def with_octets(frame: Frame, *, draft: bool = False) -> Frame:
     """The same frame, with its wire form filled in."""
-    return replace(frame, octets=encode_frame(frame, draft=draft))
+    octets = encode_frame(frame, draft=draft)
+    return Frame(frame.frame_type, frame.destination, frame.source, frame.data, octets)
 
 
 def decode_header(octets: bytes, *, draft: bool = False) -> Header:

@@ -33,7 +33,8 @@ class Line:
     @property
     def clear_at(self) -> float:
         """When we may start to send."""
-        return max(self.silent_since + self.turnaround, self.held_until)
+        clear_at = self.silent_since + self.turnaround
+        return clear_at if clear_at > self.held_until else self.held_until
 
     def heard(self, now: float, earliest: float) -> None:
         if now > self.silent_since:

@@ -17,7 +17,7 @@ from collections import Counter
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from aiolobac.base.queue import Place, SendQueue
 from aiolobac.mstp import timing
@@ -40,6 +40,7 @@ GUEST_OCTETS = 750
 
 # Some devices answer with their first segment, which expects a reply. We still hold the token.
 _TAKEN_AS_REPLY = REPLY_TYPES | (REQUEST_TYPES - {FrameType.TEST_REQUEST})
+_NEVER_BROADCAST = CONTROL_TYPES | {FrameType.TEST_REQUEST}
 
 
 class State(Enum):
@@ -53,7 +54,19 @@ class State(Enum):
     ANSWER_DATA_REQUEST = auto()
 
 
-_SENDING_DATA = (State.DONE_WITH_TOKEN, State.WAIT_FOR_REPLY)
+# By these names, since Python 3.11 is slow to find an enum's members.
+IDLE = State.IDLE
+USE_TOKEN = State.USE_TOKEN
+DONE_WITH_TOKEN = State.DONE_WITH_TOKEN
+WAIT_FOR_REPLY = State.WAIT_FOR_REPLY
+PASS_TOKEN = State.PASS_TOKEN
+NO_TOKEN = State.NO_TOKEN
+POLL_FOR_MASTER = State.POLL_FOR_MASTER
+ANSWER_DATA_REQUEST = State.ANSWER_DATA_REQUEST
+_TOKEN = FrameType.TOKEN
+
+_WITH_TOKEN = (USE_TOKEN, DONE_WITH_TOKEN, WAIT_FOR_REPLY, POLL_FOR_MASTER)
+_SENDING_DATA = (DONE_WITH_TOKEN, WAIT_FOR_REPLY)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -63,7 +76,8 @@ class MasterParameters:
     usage_timeout: float = timing.T_USAGE_TIMEOUT
 
 
-class Transmission(NamedTuple):
+@dataclass(slots=True)
+class Transmission:
     frame: Frame
     not_after: float
     place: Place | None = None
@@ -116,34 +130,39 @@ class Master:
         self._token_count = timing.N_POLL
         self._frame_count = self._retry_count = self._octet_count = 0
         self.sole_master = False
-        self.state = State.IDLE
+        self.state = IDLE
         self.timeout = timing.T_NO_TOKEN
         """How much silence ends the present state."""
+
+    @property
+    def holds_token(self) -> bool:
+        return self.state in _WITH_TOKEN
 
     # Inputs
 
     def line_active(self) -> None:
         """EventCount has passed Nmin_octets."""
-        waiting = self.state is State.PASS_TOKEN or self.state is State.NO_TOKEN
+        waiting = self.state is PASS_TOKEN or self.state is NO_TOKEN
         if waiting and self.transmission is None:
             self._enter_idle()  # SawTokenUser, SawFrame
 
     def frame_received(self, frame: Frame) -> None:
         """A valid frame from another station, to whatever destination."""
-        if self.state is State.POLL_FOR_MASTER:
+        if self.state is POLL_FOR_MASTER:
             self._poll_for_master(frame)
-        elif self.state is State.WAIT_FOR_REPLY:
+        elif self.state is WAIT_FOR_REPLY:
             self._wait_for_reply(frame)
         else:
-            self._enter_idle()
+            if self.state is not IDLE:
+                self._enter_idle()
             self._idle(frame)
 
     def invalid_frame_received(self) -> None:
         if self.transmission is not None:
             return
-        if self.state is State.WAIT_FOR_REPLY:
+        if self.state is WAIT_FOR_REPLY:
             self._done_with_token()  # InvalidFrame
-        elif self.state is State.POLL_FOR_MASTER:
+        elif self.state is POLL_FOR_MASTER:
             self._poll_unanswered()
         # Otherwise ReceivedInvalidFrame, which changes nothing.
 
@@ -152,7 +171,7 @@ class Master:
         match self.state:
             case State.IDLE:  # LostToken
                 self._line.event_count = 0
-                self._enter(State.NO_TOKEN, timing.T_NO_TOKEN + timing.T_SLOT * self.this_station)
+                self._enter(NO_TOKEN, timing.T_NO_TOKEN + timing.T_SLOT * self.this_station)
                 self._client.token_lost()
             case State.USE_TOKEN:
                 self._use_token()
@@ -171,12 +190,12 @@ class Master:
 
     def stop_waiting(self) -> None:
         """Use the token now, if we were holding it for the client."""
-        if self.state is State.USE_TOKEN:
+        if self.state is USE_TOKEN:
             self._use_token()
 
     def reply(self, place: Place) -> None:
         """Offer the reply to the request delivered last. If it is late, it waits for a token."""
-        if self.state is State.ANSWER_DATA_REQUEST and place.part.destination == self._requester:
+        if self.state is ANSWER_DATA_REQUEST and place.part.destination == self._requester:
             self._send(place.part, place)  # Reply
             self._enter_idle()
 
@@ -189,11 +208,11 @@ class Master:
             self.transmission = None
             self._use_token()
         elif not self._queue.get(place.entry.number) or place.part is not self.transmission.frame:
-            self.state = State.ANSWER_DATA_REQUEST
+            self.state = ANSWER_DATA_REQUEST
             self.postpone()
 
     def postpone(self) -> None:
-        if self.state is State.ANSWER_DATA_REQUEST:  # DeferredReply
+        if self.state is ANSWER_DATA_REQUEST:  # DeferredReply
             self._counts["replies_postponed"] += 1
             self._send_control(FrameType.REPLY_POSTPONED, self._requester)
             self._enter_idle()
@@ -204,7 +223,7 @@ class Master:
         self._octet_count += len(self.transmission.frame.data)
         self.transmission = None
         self._window = T_HOLD
-        if self.state is State.DONE_WITH_TOKEN:
+        if self.state is DONE_WITH_TOKEN:
             self._done_with_token()
 
     def forgo(self) -> None:
@@ -232,16 +251,15 @@ class Master:
     def _idle(self, frame: Frame) -> None:
         frame_type = frame.frame_type
         if frame.destination != self.this_station:
-            unwanted = frame_type in CONTROL_TYPES or frame_type == FrameType.TEST_REQUEST
-            if frame.destination == BROADCAST and not unwanted:
+            if frame.destination == BROADCAST and frame_type not in _NEVER_BROADCAST:
                 self._client.deliver(frame)  # ReceivedDataNoReply, BroadcastDataNeedingReply
             # Otherwise ReceivedUnwantedFrame.
-        elif frame_type == FrameType.TOKEN:  # ReceivedToken
+        elif frame_type == _TOKEN:  # ReceivedToken
             self._window = timing.T_USAGE_DELAY
             self._frame_count = 0
             self.sole_master = False
-            self._enter(State.USE_TOKEN, self._client.answer_due - self._line.silent_since)
-            if self._queue or self.timeout <= self._line.turnaround:
+            self._enter(USE_TOKEN, self._client.answer_due - self._line.silent_since)
+            if self.timeout <= self._line.turnaround or self._queue:
                 self._use_token()
         elif frame_type == FrameType.POLL_FOR_MASTER:  # ReceivedPFM
             self._window = timing.T_USAGE_DELAY
@@ -260,12 +278,12 @@ class Master:
             fields = FrameType.TEST_RESPONSE, request.source, self.this_station, request.data
             self._send(with_octets(Frame(*fields)))
             return
-        self._enter(State.ANSWER_DATA_REQUEST, T_POSTPONE)
+        self._enter(ANSWER_DATA_REQUEST, T_POSTPONE)
         if not self._client.deliver(request, needs_reply=True):
             self.postpone()  # nobody will reply, so do not keep the bus waiting
 
     def _use_token(self) -> None:
-        place = self._queue.head(self._line.clear_at)
+        place = self._queue.head(self._line.clear_at) if self._queue else None
         if not self._frame_count:
             self._octet_count = 0
         if place is None or (place.entry.is_guest and self._octet_count >= GUEST_OCTETS):
@@ -277,9 +295,9 @@ class Master:
         self._send(frame, place)
         self._frame_count += 1
         if frame.frame_type in REQUEST_TYPES and frame.destination != BROADCAST:
-            self._enter(State.WAIT_FOR_REPLY, timing.T_REPLY_TIMEOUT)  # SendAndWait
+            self._enter(WAIT_FOR_REPLY, timing.T_REPLY_TIMEOUT)  # SendAndWait
         else:
-            self._enter(State.DONE_WITH_TOKEN, 0)  # SendNoWait; `sent` goes on from here
+            self._enter(DONE_WITH_TOKEN, 0)  # SendNoWait; `sent` goes on from here
 
     def _wait_for_reply(self, frame: Frame) -> None:
         for_us = frame.destination == self.this_station
@@ -294,7 +312,6 @@ class Master:
 
     def _done_with_token(self) -> None:
         this, successor = self.this_station, self.next_station
-        poll = self._after(self._poll_station)
         if self._frame_count < self._parameters.max_info_frames:  # SendAnotherFrame
             self._use_token()
         elif not self.sole_master and successor == this:  # NextStationUnknown
@@ -307,7 +324,10 @@ class Master:
         elif self._token_count < timing.N_POLL or successor == self._after(this):  # SendToken
             self._token_count += 1
             self._pass_token()
-        elif poll not in (successor, this):  # SendMaintenancePFM
+        elif (poll := self._after(self._poll_station)) not in (
+            successor,
+            this,
+        ):  # SendMaintenancePFM
             self._poll(poll)
         elif not self.sole_master:  # ResetMaintenancePFM
             self._poll_station, self._token_count = this, 1
@@ -369,7 +389,7 @@ class Master:
         self.state, self.timeout = state, timeout
 
     def _enter_idle(self) -> None:
-        self.state, self.timeout = State.IDLE, timing.T_NO_TOKEN
+        self.state, self.timeout = IDLE, timing.T_NO_TOKEN
 
     def _find_successor(self, after: int) -> None:
         self.next_station, self._token_count = self.this_station, 0
@@ -378,15 +398,16 @@ class Master:
     def _poll(self, station: int) -> None:
         self._poll_station = station
         self._send_control(FrameType.POLL_FOR_MASTER, station)
-        self._enter(State.POLL_FOR_MASTER, self._parameters.usage_timeout)
+        self._enter(POLL_FOR_MASTER, self._parameters.usage_timeout)
 
     def _pass_token(self, retry_count: int = 0) -> None:
         self._retry_count = retry_count
-        self._send_control(FrameType.TOKEN, self.next_station)
-        self._enter(State.PASS_TOKEN, self._parameters.usage_timeout)
+        self._send_control(_TOKEN, self.next_station)
+        self._enter(PASS_TOKEN, self._parameters.usage_timeout)
 
     def _send_control(self, frame_type: int, destination: int) -> None:
-        self._send(_control_frame(frame_type, destination, self.this_station))
+        frame = _control_frame(frame_type, destination, self.this_station)
+        self.transmission = Transmission(frame, self._line.earliest + self._window)
 
     def _send(self, frame: Frame, place: Place | None = None) -> None:
         self.transmission = Transmission(frame, self._line.earliest + self._window, place)

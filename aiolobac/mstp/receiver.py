@@ -56,13 +56,21 @@ class Receiver:
         """Octets still to come of a frame whose header is here."""
         return 0 if self._header is None else self._header.frame_size - len(self.partial)
 
+    def take_control_frame(self, octets: bytes, but_from: int | None = None) -> Frame | None:
+        """Take the octets only if they are exactly one frame without data."""
+        if len(octets) != HEADER_SIZE or self.partial:
+            return None
+        frame = _control_frame(octets)
+        if frame is None or frame.source == but_from:
+            return None
+        self._after_frame = True
+        return frame
+
     def feed(self, octets: bytes) -> list[Frame | InvalidFrame]:
         """Take the next octets, in pieces of any size, and return the frames that they end."""
-        if self.partial:
-            octets = self.partial + octets
-        elif len(octets) == HEADER_SIZE and (frame := _control_frame(octets)):
-            self._after_frame = True
+        if frame := self.take_control_frame(octets):
             return [frame]
+        octets = self.partial + octets
         frames: list[Frame | InvalidFrame] = []
         position = 0
         while True:

@@ -57,10 +57,6 @@ class DataIndication:
     received_at: float = field(default=0.0, compare=False, repr=False)
     """The loop's time when the MAC read it, which for a blocked program may be long ago."""
 
-    def __reduce__(self) -> tuple[object, ...]:  # the default is slow, and a token may wait
-        fields = self.frame_type, self.destination, self.source, self.data, self.request_id
-        return DataIndication, (*fields, self.received_at)
-
 
 @dataclass(frozen=True, slots=True)
 class AddressSettled:

@@ -21,7 +21,14 @@ from aiolobac.mstp.diagnosis import Diagnosis
 from aiolobac.mstp.frames import BROADCAST, Frame, FrameType, with_octets
 from aiolobac.mstp.hearing import Hearing
 from aiolobac.mstp.line import Line
-from aiolobac.mstp.master import Master, MasterParameters, State, Transmission
+from aiolobac.mstp.master import (
+    ANSWER_DATA_REQUEST,
+    IDLE,
+    USE_TOKEN,
+    Master,
+    MasterParameters,
+    Transmission,
+)
 from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.mstp.statistics import RingState, RingStatistics
 
@@ -31,6 +38,7 @@ MAX_SEARCH_JITTER = 0.0015
 
 NEVER = float("inf")
 _TOKEN, _POLL = FrameType.TOKEN, FrameType.POLL_FOR_MASTER
+_POLL_REPLY = FrameType.REPLY_TO_POLL_FOR_MASTER
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -113,24 +121,20 @@ class Station:
 
     @property
     def holds_token(self) -> bool:
-        state = self._master.state
-        return (
-            state is State.USE_TOKEN
-            or state is State.POLL_FOR_MASTER
-            or state is State.WAIT_FOR_REPLY
-            or state is State.DONE_WITH_TOKEN
-        )
+        return self._master.holds_token
 
     @property
     def busy(self) -> bool:
         """Whether other stations are waiting for us."""
         master = self._master
-        answering = master.state is State.ANSWER_DATA_REQUEST
+        answering = master.state is ANSWER_DATA_REQUEST
         return answering or self.holds_token or master.transmission is not None
 
     @property
-    def frame_ends_in(self) -> float:
-        """Seconds that the rest of an arriving frame needs on the wire."""
+    def idle_for(self) -> float:
+        """Seconds in which we have nothing to do but hear the rest of a frame."""
+        if not self._receiver.partial or self.busy:
+            return 0
         return self._receiver.missing * self.line.octet_time
 
     @property
@@ -164,7 +168,11 @@ class Station:
     def receive(self, octets: bytes, now: float, earliest: float) -> None:
         """Take octets that were read at `now`, and cannot have arrived before `earliest`."""
         hearing, receiver, line = self._hearing, self._receiver, self.line
-        self._master.stop_waiting()  # so that these octets bear on a transmission as usual
+        if self._master.state is USE_TOKEN:
+            self._master.stop_waiting()  # so that these octets bear on a transmission as usual
+        if control := hearing.lone_control_frame(octets, self.mac, line, now, earliest):
+            self._frame_received(control, now)
+            return
         if receiver.partial and earliest - hearing.heard_at > timing.T_FRAME_ABORT:
             self._frame_aborted(hearing.abort())
         noise = receiver.noise
@@ -205,7 +213,7 @@ class Station:
         master = self._master
         if master.transmission is not None or now < self.deadline:
             return
-        was_given_token = master.state is State.USE_TOKEN
+        was_given_token = master.state is USE_TOKEN
         master.timed_out(now)
         if was_given_token:
             return
@@ -220,7 +228,7 @@ class Station:
         """The transmission was written at `now`."""
         master, line, queue = self._master, self.line, self.queue
         assert master.transmission is not None
-        frame, _, place = master.transmission
+        frame, place = master.transmission.frame, master.transmission.place
         line.sent(len(frame.octets), now)
         if aborted := self._hearing.sent(frame.octets, line.sent_until):
             self._frame_aborted(aborted)
@@ -229,7 +237,7 @@ class Station:
             if now - self._asked_at > timing.T_USAGE_DELAY:
                 self._counts["late_answers"] += 1
             self._asked_at = None
-        in_turn = master.state is not State.IDLE  # rather than in answer to another station
+        in_turn = master.state is not IDLE  # rather than in answer to another station
         if place is not None:
             queue.sent(place, now, line.sent_until, in_turn=in_turn)
         if queue.stalled_since is not None and in_turn and self._has_turns(frame):
@@ -303,7 +311,7 @@ class Station:
         self._diagnosis.frame_heard(frame, now)
         if frame.destination == self.mac:
             self._addressed(frame, previous, now)
-        elif master.state is not State.IDLE or frame.destination == BROADCAST:
+        elif master.state is not IDLE or frame.destination == BROADCAST:
             master.frame_received(frame)
         if self._search and self._diagnosis.never_polled:
             self._search.highest = max(self._diagnosis.highest_polled, 0)
@@ -320,7 +328,7 @@ class Station:
             return
         ring_closed = master.next_station != self.mac
         master.frame_received(frame)
-        will_answer = master.transmission is not None or master.state is State.USE_TOKEN
+        will_answer = master.transmission is not None or master.state is USE_TOKEN
         if will_answer and frame.frame_type in (_TOKEN, _POLL):
             self._asked_at = now
             if not admission.established:
@@ -363,7 +371,7 @@ class Station:
 
     def _follow_ring(self, sent: Frame, now: float) -> None:
         diagnosis, is_sole = self._diagnosis, self._master.sole_master
-        if sent.frame_type == FrameType.REPLY_TO_POLL_FOR_MASTER:
+        if sent.frame_type == _POLL_REPLY:
             self.queue.stall(now)  # only those outside the ring are polled
             diagnosis.poll_answered(sent.destination)
         diagnosis.frame_sent(now, sole_master=is_sole)

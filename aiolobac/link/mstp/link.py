@@ -265,7 +265,8 @@ class MstpLink(Link):
         if self._listener is None or self._frames is None:
             self._drops["closed_undelivered"] += 1
         elif frame.frame_type not in (FrameType.IPV6, self._frame_type):
-            self._frames.deliver(frame)
+            received_at = frame.received_at - self._mac.clock_offset()
+            self._frames.deliver(replace(frame, received_at=received_at))
         else:
             draft = frame.frame_type != FrameType.IPV6
             try:

@@ -19,7 +19,6 @@ from aiolobac.mstp.service import (
     Accept,
     AddressSettled,
     Capture,
-    DataIndication,
     Postpone,
     Withdraw,
 )
@@ -119,7 +118,7 @@ class MacClient:
         finally:
             await self._mac.aclose()
 
-    def _clock_offset(self) -> float:
+    def clock_offset(self) -> float:
         """From the loop's time to the MAC's, whose clock is the same in every process."""
         simulated = isinstance(self._connector, SimulatedSegment)
         return 0 if simulated else time.perf_counter() - self._loop.time()
@@ -127,7 +126,7 @@ class MacClient:
     def _cross(self, entry: Entry) -> None:
         self._crossed[entry.number] = entry, self._loop.time()
         if entry.expires < inf:
-            entry = entry._replace(expires=entry.expires + self._clock_offset())
+            entry = entry._replace(expires=entry.expires + self.clock_offset())
         self._mac.submit(entry)
 
     def _release_held(self) -> None:
@@ -165,11 +164,8 @@ class MacClient:
         match report:
             case Settled(number, outcome, parts, started_at, left_at):
                 self._crossed.pop(number, None)
-                offset = self._clock_offset()
+                offset = self.clock_offset()
                 report = Settled(number, outcome, parts, started_at - offset, left_at - offset)
-            case DataIndication(kind, destination, source, data, request_id, received_at):
-                received_at -= self._clock_offset()
-                report = DataIndication(kind, destination, source, data, request_id, received_at)
             case WorkerDied():
                 self._restarting = asyncio.create_task(self._restart())
                 # Some may have been sent, so sending them again could deliver one twice.

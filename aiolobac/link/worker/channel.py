@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from aiolobac.link.transport import Connector
-from aiolobac.link.worker.messages import MacConfig
+from aiolobac.link.worker.messages import MacConfig, flatten, restore
 
 _LENGTH = struct.Struct("=I")
 
@@ -40,12 +40,13 @@ class Logged:
     message: str
 
 
-class Channel(asyncio.Protocol):
+class Channel(asyncio.BufferedProtocol):
     """Carries pickled objects, which is safe because only our own child has the other end."""
 
     def __init__(self, handle: Callable[[Any], None]) -> None:
         self._handle = handle
         self._unread = bytearray()
+        self._buffer = memoryview(bytearray(16384))  # asyncio would allocate 256 KiB a read
         self._transport: asyncio.Transport | None = None
         self.closed = asyncio.Event()
 
@@ -56,7 +57,7 @@ class Channel(asyncio.Protocol):
 
     def send(self, message: object) -> None:
         if self._transport is not None and not self._transport.is_closing():
-            body = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+            body = pickle.dumps(flatten(message), pickle.HIGHEST_PROTOCOL)
             self._transport.write(_LENGTH.pack(len(body)) + body)
 
     def close(self) -> None:
@@ -70,16 +71,19 @@ class Channel(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
 
-    def data_received(self, data: bytes) -> None:
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
         unread = self._unread
-        unread += data
+        unread += self._buffer[:nbytes]
         while len(unread) >= _LENGTH.size:
             end = _LENGTH.size + _LENGTH.unpack_from(unread)[0]
             if len(unread) < end:
                 return
             body = unread[_LENGTH.size : end]
             del unread[:end]
-            self._handle(pickle.loads(body))
+            self._handle(restore(pickle.loads(body)))
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None

@@ -16,6 +16,7 @@ HEARTBEAT = 0.005
 STALL = 0.005
 """A timer later than this shows that we were kept waiting."""
 TIMER_RESOLUTION = 0.001
+_TOO_LATE = -TIMER_RESOLUTION / 2
 SLACK = 0.002
 """How much too early the alarm may be left."""
 NAP = 0.004
@@ -45,12 +46,12 @@ class HostClock:
         return now, earliest
 
     def set_alarm(self, when: float, *, watch: bool) -> None:
-        if when == NEVER and not watch:
+        if watch and when > self._dry_at + HEARTBEAT:
+            when = self._dry_at + HEARTBEAT
+        elif when == NEVER:
             return
-        if watch:
-            when = min(when, self._dry_at + HEARTBEAT)
         # Waking for nothing costs more than moving the alarm, though not for every read.
-        if not (-TIMER_RESOLUTION / 2 <= when - self._due < SLACK or self._stalled):
+        if not (_TOO_LATE <= when - self._due < SLACK or self._stalled):
             self._arm(when)
 
     def reach(self, when: float) -> bool:
@@ -74,7 +75,7 @@ class HostClock:
             self._timer.cancel()
         now = self.now()
         # uvloop rounds a shorter delay to zero, which would make waiting a spin.
-        delay = max(when - now, TIMER_RESOLUTION)
+        delay = when - now if when - now > TIMER_RESOLUTION else TIMER_RESOLUTION
         self._due = now + delay
         self._timer = self._loop.call_later(delay, self._fire)
 

@@ -114,7 +114,7 @@ class MacTask(asyncio.Protocol):
         station.receive(data, *self._clock.stamp_read())
         self._drive()
         # A UART hands a long frame over a millisecond at a time, and each waking is dear.
-        if self._may_nap and station.frame_ends_in > T_SURELY_LATER and not station.busy:
+        if self._may_nap and station.idle_for > T_SURELY_LATER:
             time.sleep(NAP)
 
     def connection_lost(self, exc: Exception | None) -> None:

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+from aiolobac.base.queue import Entry, Outcome, Settled
 from aiolobac.link.transport import PortRequest
-from aiolobac.mstp.service import Event
+from aiolobac.mstp.service import DataIndication, DataRequest, Event
 from aiolobac.mstp.station import StationConfig
 from aiolobac.mstp.statistics import RingStatistics
 
@@ -34,3 +35,25 @@ class Failed:
 
 
 Report: TypeAlias = Event | Failed
+
+
+def flatten(message: Any) -> Any:
+    """The busiest messages as plain tuples, since pickle is slow to find a class."""
+    if type(message) is Entry:
+        return "entry", message.number, message.flow, [*map(tuple, message.parts)], *message[3:]
+    if type(message) is DataIndication:
+        head = message.frame_type, message.destination, message.source, message.data
+        return "data", *head, message.request_id, message.received_at
+    if type(message) is Settled:
+        return "settled", message.number, message.outcome.value, *message[2:]
+    return message
+
+
+def restore(flat: Any) -> Any:
+    if type(flat) is not tuple:
+        return flat
+    if flat[0] == "entry":
+        return Entry(flat[1], flat[2], tuple(map(DataRequest._make, flat[3])), *flat[4:])
+    if flat[0] == "data":
+        return DataIndication(*flat[1:])
+    return Settled(flat[1], Outcome(flat[2]), *flat[3:])
