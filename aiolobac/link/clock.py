@@ -17,6 +17,9 @@ class MacClock(Protocol):
         `watch` asks for `stamp_read` to stay accurate meanwhile.
         """
 
+    def keep_watch(self) -> None:
+        """After a read that has only put off what the alarm was set for."""
+
     def reach(self, when: float) -> bool:
         """Return True at `when` if that is very near; otherwise set the alarm for it."""
 

@@ -66,25 +66,33 @@ class Diagnosis:
             since = min(since, self._round_began)
         return tuple(sorted(mac for mac, heard in self._masters.items() if heard >= since))
 
-    def frame_heard(self, frame: Frame, now: float) -> None:
-        self._garbage = 0
+    def frame_heard(self, frame: Frame, now: float) -> bool:
+        """True for a token that does not concern us, for which `token_heard` will always do."""
         source, destination = frame.source, frame.destination
         if frame.frame_type == _TOKEN:
-            self._searching = False
+            if source > self._hidden_master and source in self._masters:
+                self._hides(source)
+            self.token_heard(source, now)
+            if destination == self.mac:
+                return False
             if 0 < (self.mac - source) % 256 < (destination - source) % 256:
                 self.token_lost(f"station {source} passes it over us")
                 self._passed_over(source)
-            if source > self._hidden_master and source in self._masters:
-                self._hides(source)
-        elif frame.frame_type == _POLL:
+                return False
+            return source <= self._hidden_master and not frame.data
+        self._garbage = 0
+        if frame.frame_type == _POLL:
             self.highest_polled = max(self.highest_polled, destination)
             if destination == self.mac:
                 self._rounds_without_poll = 0
             elif self._searching and not self.in_ring:  # a sole master passes no token
                 self._passed_over(source)
             self._searching = True
-        else:
-            return
+            self._masters[source] = now
+        return False
+
+    def token_heard(self, source: int, now: float) -> None:
+        self._garbage, self._searching = 0, False
         self._masters[source] = now
 
     def garbage_heard(self, octets: int, now: float) -> None:

@@ -15,17 +15,16 @@ class Hearing:
         """Whether the latest octets leave another station's frame unfinished."""
         self._echo_so_far = 0
 
-    def lone_control_frame(
-        self, octets: bytes, mac: int, line: Line, now: float, earliest: float
-    ) -> Frame | None:
-        """`feed`, cut short for the usual read: another station's token or poll, and no more."""
-        frame = self.receiver.take_control_frame(octets, but_from=mac)
-        if frame is not None:
-            self.heard_at = now
-            self.echo.frames_heard += 1
-            line.heard(now, earliest)
-            line.event_count += HEADER_SIZE
-        return frame
+    def control_frame(self, line: Line, now: float, earliest: float) -> bool:
+        """`feed`, for a read that looks like another station's token or poll, if it can be one."""
+        if self.receiver.partial:
+            return False
+        self.receiver.after_frame = True
+        self.heard_at = now
+        self.echo.frames_heard += 1
+        line.heard(now, earliest)
+        line.event_count += HEADER_SIZE
+        return True
 
     def feed(
         self, octets: bytes, mac: int, line: Line, now: float, earliest: float

@@ -45,7 +45,8 @@ class Receiver:
         self.partial = b""
         """The start of an unfinished frame."""
         self._header: Header | None = None
-        self._after_frame = False
+        self.after_frame = False
+        """Whether a pad octet may come next."""
         self.noise = 0
         """How many octets belonged to no frame."""
         self.pads = 0
@@ -56,21 +57,13 @@ class Receiver:
         """Octets still to come of a frame whose header is here."""
         return 0 if self._header is None else self._header.frame_size - len(self.partial)
 
-    def take_control_frame(self, octets: bytes, but_from: int | None = None) -> Frame | None:
-        """Take the octets only if they are exactly one frame without data."""
-        if len(octets) != HEADER_SIZE or self.partial:
-            return None
-        frame = _control_frame(octets)
-        if frame is None or frame.source == but_from:
-            return None
-        self._after_frame = True
-        return frame
-
     def feed(self, octets: bytes) -> list[Frame | InvalidFrame]:
         """Take the next octets, in pieces of any size, and return the frames that they end."""
-        if frame := self.take_control_frame(octets):
+        if self.partial:
+            octets = self.partial + octets
+        elif len(octets) == HEADER_SIZE and (frame := control_frame(octets)):
+            self.after_frame = True
             return [frame]
-        octets = self.partial + octets
         frames: list[Frame | InvalidFrame] = []
         position = 0
         while True:
@@ -92,14 +85,14 @@ class Receiver:
             if end > len(octets):
                 break
             frames.append(self._validate(self._header, octets[position:end]))
-            self._header, self._after_frame, position = None, True, end
+            self._header, self.after_frame, position = None, True, end
         self.partial = octets[position:]
         return frames
 
     def abort(self) -> InvalidFrame | None:
         """Timeout: give up the unfinished frame, after Tframe_abort or at the end of input."""
         partial, header = self.partial, self._header
-        self.partial, self._header, self._after_frame = b"", None, False
+        self.partial, self._header, self.after_frame = b"", None, False
         if len(partial) < len(PREAMBLE):
             self.noise += len(partial)
             return None
@@ -109,10 +102,10 @@ class Receiver:
         """EatAnOctet, Preamble1, RepeatedPreamble1, NotPreamble and Preamble2."""
         if position == len(octets):
             return position
-        if self._after_frame and octets[position] == PAD:
+        if self.after_frame and octets[position] == PAD:
             self.pads += 1
             position += 1
-        self._after_frame = False
+        self.after_frame = False
         start = octets.find(PREAMBLE, position)
         if start < 0:
             start = len(octets) - octets.endswith(PREAMBLE[:1], position)
@@ -130,7 +123,7 @@ class Receiver:
 
 
 @lru_cache(maxsize=512)
-def _control_frame(octets: bytes) -> Frame | None:
+def control_frame(octets: bytes) -> Frame | None:
     """A short cut for the usual read: one whole token or poll, the same as last time round."""
     try:
         header = decode_header(octets)

@@ -18,24 +18,27 @@ from aiolobac.mstp.address import AddressSearch, ConflictJudge
 from aiolobac.mstp.admission import MAX_HESITATION, Admission
 from aiolobac.mstp.conversation import Conversation
 from aiolobac.mstp.diagnosis import Diagnosis
-from aiolobac.mstp.frames import BROADCAST, Frame, FrameType, with_octets
+from aiolobac.mstp.frames import BROADCAST, HEADER_SIZE, Frame, FrameType, with_octets
 from aiolobac.mstp.hearing import Hearing
 from aiolobac.mstp.line import Line
 from aiolobac.mstp.master import (
     ANSWER_DATA_REQUEST,
     IDLE,
+    PASS_TOKEN,
     USE_TOKEN,
     Master,
     MasterParameters,
     Transmission,
 )
-from aiolobac.mstp.receiver import InvalidFrame
+from aiolobac.mstp.receiver import InvalidFrame, control_frame
 from aiolobac.mstp.statistics import RingState, RingStatistics
 
 T_NOISE_GUARD = 0.006
 """Silence to wait for after noise. It reaches a host in batches, whose gaps mean nothing."""
 MAX_SEARCH_JITTER = 0.0015
+MAX_FAMILIAR = 256
 
+_WATCHING = IDLE, PASS_TOKEN
 NEVER = float("inf")
 _TOKEN, _POLL = FrameType.TOKEN, FrameType.POLL_FOR_MASTER
 _POLL_REPLY = FrameType.REPLY_TO_POLL_FOR_MASTER
@@ -85,6 +88,7 @@ class Station:
             self.mac, config.baud, config.master.max_master, self._report, self._counts
         )
         self._previous: Frame | None = None
+        self._familiar: dict[bytes, Frame] = {}
         self._asked_at: float | None = None
         self.queue.stall(now)
 
@@ -165,12 +169,28 @@ class Station:
 
     # Inputs
 
+    def overhear(self, octets: bytes, now: float, earliest: float) -> bool:
+        """Take the commonest read by a short cut: a familiar token between two other stations.
+
+        It brings nothing to send or to report, and no earlier deadline. False if `receive` must.
+        """
+        token, master = self._familiar.get(octets), self._master
+        if token is None or master.state not in _WATCHING or master.transmission is not None:
+            return False
+        if not self._hearing.control_frame(self.line, now, earliest):
+            return False
+        self._previous = token
+        self._diagnosis.token_heard(token.source, now)
+        master.line_active()
+        return True
+
     def receive(self, octets: bytes, now: float, earliest: float) -> None:
         """Take octets that were read at `now`, and cannot have arrived before `earliest`."""
         hearing, receiver, line = self._hearing, self._receiver, self.line
         if self._master.state is USE_TOKEN:
             self._master.stop_waiting()  # so that these octets bear on a transmission as usual
-        if control := hearing.lone_control_frame(octets, self.mac, line, now, earliest):
+        control = control_frame(octets) if len(octets) == HEADER_SIZE else None
+        if control and control.source != self.mac and hearing.control_frame(line, now, earliest):
             self._frame_received(control, now)
             return
         if receiver.partial and earliest - hearing.heard_at > timing.T_FRAME_ABORT:
@@ -201,6 +221,7 @@ class Station:
                 self._accepted = frame_types
             case service.Capture(wanted):
                 self._capturing = wanted
+                self._familiar.clear()
 
     def expire(self, now: float) -> None:
         self.queue.expire(now)
@@ -308,7 +329,10 @@ class Station:
         if frame.source == self.mac:
             self._own_address_heard(now)
             return
-        self._diagnosis.frame_heard(frame, now)
+        if self._diagnosis.frame_heard(frame, now) and not (self._capturing or self._search):
+            if len(self._familiar) >= MAX_FAMILIAR:
+                self._familiar.clear()
+            self._familiar[frame.octets] = frame
         if frame.destination == self.mac:
             self._addressed(frame, previous, now)
         elif master.state is not IDLE or frame.destination == BROADCAST:

@@ -14,7 +14,7 @@ from aiolobac.base.errors import SettingsError
 from aiolobac.ieee802154.frames import airtime, decode_frame
 from aiolobac.link.simulation import Simulation
 from aiolobac.link.transport import PortRequest
-from aiolobac.settings.model import WpanAddress
+from aiolobac.settings.values import WpanAddress
 
 HISTORY = 10_000
 MAX_EXTRA_DELAY = 0.05

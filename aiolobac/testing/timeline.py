@@ -79,6 +79,9 @@ class StationClock:
         if when < self._due and self.stalled_since is None:  # a later one can wait to be booked
             self._book(max(when, self.now()))
 
+    def keep_watch(self) -> None:
+        pass
+
     def reach(self, when: float) -> bool:
         if self.stalled_since is None and when <= self.now():
             return True

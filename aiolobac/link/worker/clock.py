@@ -54,6 +54,10 @@ class HostClock:
         if not (_TOO_LATE <= when - self._due < SLACK or self._stalled):
             self._arm(when)
 
+    def keep_watch(self) -> None:
+        if self._due < self._dry_at + TIMER_RESOLUTION and not self._stalled:
+            self._arm(self._dry_at + HEARTBEAT)
+
     def reach(self, when: float) -> bool:
         if self._stalled:
             return False

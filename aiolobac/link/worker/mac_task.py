@@ -111,7 +111,11 @@ class MacTask(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         station = self._station
-        station.receive(data, *self._clock.stamp_read())
+        now, earliest = self._clock.stamp_read()
+        if station.overhear(data, now, earliest):
+            self._clock.keep_watch()
+            return
+        station.receive(data, now, earliest)
         self._drive()
         # A UART hands a long frame over a millisecond at a time, and each waking is dear.
         if self._may_nap and station.idle_for > T_SURELY_LATER:
