@@ -1,7 +1,7 @@
 """Makes the README's picture from the output of `scan`: python docs/make_picture.py docs/scan.svg
 
-The trunk is simulated. It has four masters, a little noise, and a fifth master whose Max_Master
-is too low, which is switched on during the scan.
+The trunk is simulated. It has four BACnet devices, two of them with one number, a little noise,
+and a fifth master whose Max_Master is too low, which is switched on during the scan.
 """
 
 import asyncio
@@ -18,9 +18,11 @@ from rich.text import Text
 
 from aiolobac import open_lobac
 from aiolobac.testing import LoopbackBus, virtual_time
+from aiolobac_apps.demo.bacnet import roll_call
 from aiolobac_apps.scan.watch import scan_port
 
 WIDTH = 88
+DEVICES = (2001, "Supervisor"), (2002, "AHU-1"), (2003, "VAV north"), (2003, "VAV south")
 
 
 class Terminal(io.StringIO):
@@ -42,6 +44,7 @@ async def scan_a_faulty_trunk():
             scan = asyncio.create_task(scan_port(bus, {}, duration=10, watch=False, as_json=False))
             await asyncio.sleep(3)
             await nodes[0].ping(nodes[1].link_local)
+            await roll_call(dict(zip(nodes, DEVICES, strict=True)))
             await start(4, 8, router_discovery=False)
             bus.bit_error_rate = 8e-5
             await scan

@@ -67,7 +67,7 @@ class Survey:
         self.directory = Directory()
         self.repeats = Repeats()
         self.broadcasts = Broadcasts()
-        self._noise_total = 0
+        self._noise_total = self._outages = 0
         self._body: _Body | None = None
         self._last_turns: dict[int, float] = {}
 
@@ -125,10 +125,10 @@ class Survey:
         if octets > STRAY_OCTETS:
             self.turns.garbage(octets)
 
-    def count_lost(self, total: int) -> None:
-        """Note how many frames so far the listener has missed."""
-        if total != self.lost_frames:
-            self.lost_frames = total
+    def count_lost(self, frames: int, outages: int = 0) -> None:
+        """Note how many frames so far the listener has missed, and how often it was deaf."""
+        if (frames, outages) != (self.lost_frames, self._outages):
+            self.lost_frames, self._outages = frames, outages
             self._forget()
 
     def add(self, time: float | None, frame: Frame | InvalidFrame) -> None:

@@ -311,7 +311,7 @@ def test_many_devices_may_answer_one_who_is(report_on, rounds, expected):
 # What is no noise
 
 
-@pytest.mark.parametrize("form", [Trunk.pcap])
+@pytest.mark.parametrize("form", [Trunk.pcap, Trunk.dump])
 @pytest.mark.parametrize("filler", [b"\x21\x01", b"\x55\xff"])
 def test_one_oversize_frame_is_named_in_a_stream_too(report_on, on_file, form, filler):
     def scene(trunk):

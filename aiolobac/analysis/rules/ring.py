@@ -19,7 +19,7 @@ from aiolobac.mstp.timing import BAUD_RATES, T_REPLY_DELAY, octet_time
 WASTEFUL_ADDRESSES = 16
 WASTEFUL_SHARE = 0.25
 
-_FIRMWARE = "Lighten its load, or update its firmware."
+_FIRMWARE = "Lighten the load, or update the firmware."
 
 
 def absences(survey: Survey, stations: list[Station]) -> Iterator[Finding]:

@@ -20,7 +20,7 @@ def duplicates(survey: Survey) -> Iterator[Finding]:
     stations = survey.stations
     doubled = [s for s in stations if s.double_answers >= max(PATTERN, s.turns / 4)]
     # A repeater that echoes, or a capture made on two ports, doubles everybody's frames.
-    if doubled and not survey.pace.is_coarse and len(doubled) < len(stations):
+    if 0 < len(doubled) < len(stations):
         # A twin that answers late garbles the next station's turn, so trust legible signs first.
         signs = {s.mac: f"it answered twice over {s.double_answers:,} times" for s in doubled}
     for device in survey.directory.devices:

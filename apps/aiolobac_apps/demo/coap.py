@@ -26,7 +26,9 @@ async def thermostats(stage: Stage) -> None:
         stack.push_async_callback(context.shutdown)
         links = await discover(context, "rt=temperature", timeout=1.2)
         stage.show(f"One request to ff02::fd brought {len(links)} answers.")
+        mark = len(stage.seen)
         for uri in sorted(link.href for link in links):
             response = await context.request(Message(code=GET, uri=uri)).response_raising
             (record,) = json.loads(response.payload)
             stage.show(f"{uri} is {record['v']:.1f} {record['u']}.", "green")
+        stage.show_frames([seen for seen in stage.packets(mark) if seen.frame.coap][:2])

@@ -70,7 +70,9 @@ class Stage:
         grid.add_column(overflow="fold")
         for time, frame in frames:
             route = f"{frame.source} > {format_station(frame.destination)}"
-            summary = Text(frame.summary.removeprefix("IPv6 "), tone_of(frame) or "")
+            summary = Text(
+                frame.summary.removeprefix("IPv6 ").removeprefix("BACnet "), tone_of(frame) or ""
+            )
             grid.add_row(f"{time:.3f} s", route, summary)
         self.show(grid)
 

@@ -9,6 +9,7 @@ from aiolobac import Node
 from aiolobac.base.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE
 from aiolobac.mstp.frames import BROADCAST, FrameType
 from aiolobac.testing import virtual_time
+from aiolobac_apps.demo.bacnet import devices
 from aiolobac_apps.demo.coap import thermostats
 from aiolobac_apps.demo.stage import Seen, Stage, open_stage
 from aiolobac_apps.node.service import echo
@@ -104,7 +105,7 @@ async def scan(stage: Stage) -> None:
     stage.show(report_view(stage.survey, "simulated"))
 
 
-CHAPTERS = [form_ring, get_addresses, ping, exchange_udp, thermostats, scan]
+CHAPTERS = [form_ring, get_addresses, ping, exchange_udp, thermostats, devices, scan]
 
 
 def _closes_ring(seen: Seen) -> bool:

@@ -161,7 +161,8 @@ def _round_step(least: float) -> float:
 
 
 def _x(fraction: float) -> float:
-    return _LEFT + (_RIGHT - _LEFT) * fraction
+    """Rounded as it will be written, so that neighbouring bars meet."""
+    return round(_LEFT + (_RIGHT - _LEFT) * fraction, 1)
 
 
 def _label(x: float, y: float, text: str, anchor: str = "middle") -> str:

@@ -15,6 +15,8 @@ from aiolobac_apps.scan import tables
 
 _STYLES = {"IPv6": "green", "Retries": "yellow", "Errors": "yellow", "Device": "cyan"}
 _FREE_TEXT = ("Vendor", "Name")
+_WHOLE_NAME = 24
+"""A name of this length stays on one line, at the expense of the vendor's."""
 
 
 def report_data(survey: Survey, source: str) -> dict[str, Any]:
@@ -97,12 +99,14 @@ def report_view(survey: Survey, source: str) -> RenderableType:
 
 def _table(rows: tables.Rows, blamed: set[int]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
-    for title in rows.titles:
+    for column, title in enumerate(rows.titles):
+        longest = max(len(row[column]) for row in rows.rows)
         table.add_column(
             title,
             justify="left" if title in tables.WORDS else "right",
             no_wrap=title not in (*_FREE_TEXT, "Role"),
             overflow="fold",
+            min_width=min(longest, _WHOLE_NAME) if title == "Name" else None,
         )
     for mac, *cells in rows.rows:
         table.add_row(

@@ -22,7 +22,7 @@ from aiolobac.link.mstp.listener import Listener
 from aiolobac.link.registry import Port
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
-from aiolobac.node.control.client import NodeListener, find_node
+from aiolobac.node.control.client import NodeListener, RunningNode, find_node
 from aiolobac.settings.model import Settings
 from aiolobac_apps.scan.page import report_page
 from aiolobac_apps.scan.report import report_data, report_view
@@ -132,7 +132,7 @@ async def scan_port(
 
     def current() -> Survey:
         if isinstance(listener, NodeListener):
-            survey.count_lost(listener.lost)
+            survey.count_lost(listener.lost, listener.gaps)
         else:
             survey.via_telnet = listener.via_telnet
         survey.count_noise(listener.noise)
@@ -159,8 +159,16 @@ async def scan_port(
         except Exception:
             outputs.conclude(current(), listener.name)
             raise
+    if isinstance(listener, NodeListener) and not listener.octets:
+        await _blame_an_outage(listener.node)
     outputs.conclude(current(), listener.name)
     outputs.judge(survey)
+
+
+async def _blame_an_outage(node: RunningNode) -> None:
+    """A node that has lost its port hears nothing, however busy the trunk."""
+    if outage := (await node.status()).get("outage"):
+        raise CommandError(f"{node} hears nothing: {outage}")
 
 
 def _new_survey() -> Survey:

@@ -1,0 +1,18 @@
+import re
+
+from tests.support import needs
+
+
+def test_the_demo_shows_what_the_tools_read(cli, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
+    out = cli("demo").out
+    assert "CoAP CON GET /temperature" in out
+    assert "device,2002 object-name = 'Office'" in out
+    assert re.search(r"3 +2003 +999 +Meeting room +0\.3 ms", out)
+    assert "No fault found" in out
+
+
+def test_the_picture_shows_devices():
+    picture = (needs.PROJECT / "docs/scan.svg").read_text("utf-8").replace("&#160;", " ")
+    assert "VAV north" in picture
+    assert "both claim device 2003" in picture
