@@ -83,8 +83,8 @@ class Discovery:
             packet.source,
             packet.destination,
             station,
-            self._link_address(message.find(SourceLinkAddress)),
-            self._link_address(message.find(TargetLinkAddress)),
+            self._link_address(message.find(SourceLinkAddress), station),
+            self._link_address(message.find(TargetLinkAddress), station),
         )
         if capabilities := message.find(Capabilities):
             self._interface.learn_capabilities(station, capabilities)
@@ -109,12 +109,13 @@ class Discovery:
                 raise Dropped("nd_registration_invalid")  # RFC 6775 section 6.5
             self._interface.drops["nd_option_malformed"] += 1
 
-    def _link_address(self, option: SourceLinkAddress | TargetLinkAddress | None) -> bytes | None:
+    def _link_address(
+        self, option: SourceLinkAddress | TargetLinkAddress | None, station: bytes
+    ) -> bytes | None:
         if option is None:
             return None
-        profile = self._interface.profile
-        link_address = profile.decode_option(option.body)
-        if link_address in (None, profile.address):
+        link_address = self._interface.layouts.decode(option.body, station)
+        if link_address in (None, self._interface.profile.address):
             raise Dropped("nd_link_address")
         return link_address
 

@@ -43,7 +43,7 @@ class EchoFailed:
 
 @dataclass(frozen=True, slots=True)
 class AddressesChanged:
-    """An address has become usable, or is no longer."""
+    """An address has become usable or is no longer, or a router's registry has changed."""
 
 
 @dataclass(frozen=True, slots=True)

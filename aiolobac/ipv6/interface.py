@@ -11,9 +11,10 @@ from aiolobac.ipv6.addresses import AddressTable, OwnAddress
 from aiolobac.ipv6.addressing import LINK_LOCAL_PREFIX, is_multicast, text
 from aiolobac.ipv6.clock import Clock, ExpiringMap, RateLimit
 from aiolobac.ipv6.events import AddressesChanged, Event, Notice
+from aiolobac.ipv6.layouts import OptionLayouts
 from aiolobac.ipv6.parameters import LinkState, Parameters
 from aiolobac.ipv6.wire.nd import ND_HOP_LIMIT, NdMessage, NeighborSolicitation
-from aiolobac.ipv6.wire.options import AddressRegistration, Capabilities, SourceLinkAddress
+from aiolobac.ipv6.wire.options import AddressRegistration, Capabilities, Option, SourceLinkAddress
 from aiolobac.ipv6.wire.packet import DEFAULT_HOP_LIMIT, Packet
 from aiolobac.lowpan.link import OutgoingPacket
 
@@ -51,6 +52,9 @@ class Interface:
         self.link_address_option = SourceLinkAddress(
             self.profile.encode_option(self.profile.address)
         )
+        self.layouts = OptionLayouts(self.profile)
+        self.uplink_groups: frozenset[bytes] = frozenset()
+        """At a router, the multicast groups that cross its uplink."""
 
         # A router may advertise other values for these four.
         self.mtu = self.profile.mtu
@@ -118,9 +122,9 @@ class Interface:
         A request brings its `ticket`, and waits until it is withdrawn. Anything else expires.
         """
         source = source or self.addresses.link_local
-        payload = message.to_icmp().encode(source, destination)
-        packet = Packet(source, destination, NextHeader.ICMPV6, payload, ND_HOP_LIMIT)
         next_hop = link_address or self.profile.multicast(destination)
+        payload = self.layouts.adapt(message, next_hop).to_icmp().encode(source, destination)
+        packet = Packet(source, destination, NextHeader.ICMPV6, payload, ND_HOP_LIMIT)
         ticket = ticket or Ticket(expires=self.reply_deadline)
         ticket.flow, ticket.sheddable = (Kind.DISCOVERY, next_hop), True
         # A busy router is asked again before its answers are out. The newest says it all.
@@ -131,6 +135,13 @@ class Interface:
             part = OutgoingPacket(packet.encode(), next_hop, use_contexts=False)
             self.outgoing.append((ticket, [part]))
             self.counters.packets_sent += 1
+
+    def probe_options(self, link_address: bytes) -> tuple[SourceLinkAddress, ...]:
+        """For a unicast solicitation from our link-local address, which names our station anyway.
+
+        A neighbour whose layout we have never seen is not given the chance to misread ours.
+        """
+        return (self.link_address_option,) if self.layouts.is_known(link_address) else ()
 
     def set_usable(self, entry: OwnAddress, usable: bool) -> None:
         if entry.usable != usable:
@@ -167,6 +178,6 @@ class Interface:
             # Link-local peers exchange no ND unprompted. Our option draws theirs, if they have it.
             self._ghc_peers.put(link_address, False, GHC_LIFETIME)
             target = self.link_local_of(link_address)
-            options = self.link_address_option, OUR_CAPABILITIES
+            options: tuple[Option, ...] = *self.probe_options(link_address), OUR_CAPABILITIES
             self.send_nd(NeighborSolicitation(target, options=options), target, link_address)
         return bool(known)

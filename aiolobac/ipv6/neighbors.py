@@ -101,10 +101,12 @@ class NeighborEntry:
 
     def _solicit(self, ticket: Ticket) -> None:
         interface = self._interface
-        message = NeighborSolicitation(self.address, options=(interface.link_address_option,))
         if self.link_address:
+            options = interface.probe_options(self.link_address)
+            message = NeighborSolicitation(self.address, options=options)
             interface.send_nd(message, self.address, self.link_address, ticket=ticket)
         else:
+            message = NeighborSolicitation(self.address, options=(interface.link_address_option,))
             source = self._source if interface.addresses.is_usable(self._source) else None
             interface.send_nd(message, solicited_node(self.address), source=source, ticket=ticket)
 

@@ -7,7 +7,15 @@ from dataclasses import replace
 from aiolobac.base.backlog import Kind, Outcome, Ticket
 from aiolobac.base.drops import Dropped
 from aiolobac.base.inet import IPV6_HEADER_SIZE, MIN_MTU, NextHeader
-from aiolobac.ipv6.addressing import LINK_SCOPE, LOOPBACK, UNSPECIFIED, is_multicast, scope, text
+from aiolobac.ipv6.addressing import (
+    LINK_SCOPE,
+    LOOPBACK,
+    UNSPECIFIED,
+    is_multicast,
+    is_routable,
+    scope,
+    text,
+)
 from aiolobac.ipv6.clock import ExpiringMap, RateLimit
 from aiolobac.ipv6.events import UplinkPacket
 from aiolobac.ipv6.fragments import fragment
@@ -71,10 +79,13 @@ class Output:
         interface = self._interface
         mtu = min(interface.mtu, self._path_mtus.get(packet.destination) or interface.mtu)
         if packet.size <= mtu or isinstance(next_hop, ToSelf):
-            self.pass_on([packet], next_hop, ticket)
+            packets = [packet]
         else:
             interface.counters.packets_fragmented += 1
-            self.pass_on(fragment(packet, mtu, interface.rng.getrandbits(32)), next_hop, ticket)
+            packets = fragment(packet, mtu, interface.rng.getrandbits(32))
+        self.pass_on(packets, next_hop, ticket)
+        if packet.destination in interface.uplink_groups and is_routable(packet.source):
+            interface.events.extend(UplinkPacket(each.encode()) for each in packets)
 
     def pass_on(self, packets: list[Packet], next_hop: NextHop, ticket: Ticket) -> None:
         """Hand packets to their next hop as they are."""

@@ -27,6 +27,11 @@ class Retry:
     def running(self) -> bool:
         return self._ticket is not None
 
+    @property
+    def unanswered(self) -> int:
+        """The attempts that have left since the start."""
+        return self._sent
+
     def start(self, attempts: int) -> None:
         self.stop()
         self._attempts, self._sent = attempts, 0

@@ -86,6 +86,9 @@ class Stack:
     def receive(self, data: bytes, source: bytes, destination: bytes, now: float) -> None:
         """Take a packet that came between these link addresses."""
         self.interface.counters.packets_received += 1
+        if isinstance(self.role, Router):
+            self.advance(now)
+            self.role.registry.presence.heard(source)
         self._receive(data, source, self.interface.profile.is_multicast(destination), now)
 
     def receive_from_uplink(self, data: bytes, now: float) -> None:
@@ -155,7 +158,9 @@ class Stack:
         forwarder = self.role.forwarder if isinstance(self.role, Router) else None
         if forwarder and station is None:
             forwarder.check_from_uplink(packet)
-        if addresses.is_usable(destination) or addresses.is_member(destination):
+        if forwarder and forwarder.carries(destination):
+            self._share(packet, station, forwarder)
+        elif addresses.is_usable(destination) or addresses.is_member(destination):
             self._deliver(packet, station, forwarder)
         elif is_multicast(destination):
             raise Dropped("ipv6_group_not_joined")
@@ -165,6 +170,15 @@ class Stack:
             forwarder.forward(packet, station)
         else:
             raise Dropped("ipv6_not_ours")
+
+    def _share(self, packet: Packet, station: bytes | None, forwarder: Forwarder) -> None:
+        """A multicast that crosses the router may be for its own sockets too."""
+        try:
+            forwarder.forward_to_group(packet, station)
+        except Dropped as dropped:
+            self.interface.drops[dropped.reason] += 1
+        if self.interface.addresses.is_member(packet.destination):
+            self._deliver(packet, station, forwarder)
 
     def _deliver(self, packet: Packet, station: bytes | None, forwarder: Forwarder | None) -> None:
         # A station that uses a source which is not its own still hears from ND that it may not.

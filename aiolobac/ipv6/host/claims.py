@@ -61,7 +61,8 @@ class Claims:
             registrations.remove(entry.address, deregister=True)
 
     def remove_all(self) -> None:
-        for claim in list(self._claims.values()):
+        # The youngest first, or a router would for a moment know us by a temporary address.
+        for claim in reversed(list(self._claims.values())):
             self.remove(claim.entry)
 
     def add_router(self, router: DefaultRouter) -> Registrations:

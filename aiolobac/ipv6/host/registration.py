@@ -19,6 +19,7 @@ LIFETIME_ROUND_TRIPS = 100
 RENEW_AT = (0.3, 0.4)
 """The share of the lifetime after which we renew. It bounds how long a router that has lost
 its registry without telling us cannot reach us."""
+RENEW_TEMPORARY_BY = 0.5
 RETRY_AFTER_REFUSAL = 60.0
 RETRY_AFTER_WRONG_PREFIX = 600.0
 
@@ -98,8 +99,7 @@ class Registrations:
             if destination == self._current and option.lifetime:
                 self.is_registrar = True
                 lifetime = min(option.lifetime, self._lifetime)
-                renew_after = lifetime * self._interface.rng.uniform(*RENEW_AT)
-                self._conclude(destination, self.router.registered, renew_after)
+                self._registered(destination, lifetime)
         elif self._current is not None:
             if self._address_asked(option.lifetime) not in (None, self._current):
                 raise Dropped("nd_registration_stale")
@@ -108,6 +108,20 @@ class Registrations:
         elif option.status == RegistrationStatus.REMOVED:
             for address in self._due:
                 self.register(address, self._interface.patience)
+
+    def _registered(self, address: bytes, lifetime: int) -> None:
+        """Temporary addresses are renewed right after a stable one, and so never before it.
+
+        A router that has restarted unnoticed would else take one for our longest-standing address.
+        """
+        interface = self._interface
+        temporary = {own.address for own in interface.addresses if own.temporary}
+        share = RENEW_TEMPORARY_BY if address in temporary else interface.rng.uniform(*RENEW_AT)
+        if address not in temporary:
+            for other in temporary & self.router.registered:
+                if other[:8] == address[:8]:
+                    self._due[other] = min(self._due[other], interface.clock.now)
+        self._conclude(address, self.router.registered, lifetime * share)
 
     def _address_asked(self, lifetime: int) -> bytes | None:
         return self._asked.get(lifetime % MIN_LIFETIME // 60) if lifetime >= MIN_LIFETIME else None
@@ -130,6 +144,7 @@ class Registrations:
 
     def _give_up(self) -> None:
         if self.is_registrar:
+            self._interface.layouts.forget(self.router.link_address)
             self._outcomes.router_silent(self.router.address)
         elif self._current is not None:
             self._conclude(self._current, self.ignored, renew_after=None)
@@ -167,6 +182,8 @@ class Registrations:
         self._retry.start(ATTEMPTS_AT_REGISTRAR if self.is_registrar else ATTEMPTS)
 
     def _solicit(self, ticket: Ticket) -> None:
+        if self._retry.unanswered == ATTEMPTS:
+            self._interface.layouts.try_other(self.router.link_address)
         if self._current is not None:
             self._send(self._current, self._lifetime + 60 * self._tag, ticket)
 

@@ -1,12 +1,15 @@
 """When to advertise, and to whom (RFC 4861 section 6.2, RFC 6775 section 6.3)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import inf
 
+from aiolobac.base.backlog import Ticket
 from aiolobac.ipv6.addressing import ALL_NODES
 from aiolobac.ipv6.clock import RateLimit, Timer
 from aiolobac.ipv6.interface import Interface
 from aiolobac.ipv6.wire.nd import RouterAdvertisement
+from aiolobac.ipv6.wire.options import SourceLinkAddress
 
 ADVERTISEMENT_INTERVAL = (200.0, 600.0)
 MIN_DELAY_BETWEEN_RAS = 3.0
@@ -55,12 +58,30 @@ class Advertiser:
             self._interface.send_nd(self._compose(), address, link_address)
         self._askers.clear()
 
+    def _send_to_all(self, message: RouterAdvertisement) -> None:
+        """RIOT would take our link address for station 0, and send there from then on.
+
+        A few such hosts are put right at once. For more, the option is left out: the frame says it.
+        """
+        interface = self._interface
+        misled = sorted(interface.layouts.address_first)
+        if len(misled) > MAX_UNICAST_ANSWERS:
+            options = (each for each in message.options if not isinstance(each, SourceLinkAddress))
+            message, misled = replace(message, options=tuple(options)), []
+
+        def put_right(_: Ticket) -> None:  # not sooner, since flows overtake each other
+            for station in misled:
+                interface.send_nd(self._compose(), interface.link_local_of(station), station)
+
+        ticket = Ticket(expires=interface.reply_deadline, on_settled=put_right if misled else None)
+        interface.send_nd(message, ALL_NODES, ticket=ticket)
+
     def _multicast(self) -> None:
         interface = self._interface
         if not interface.link.joined:
             self._multicast_timer.start(self.spacing)
             return
-        interface.send_nd(self._compose(), ALL_NODES)
+        self._send_to_all(self._compose())
         self._askers.clear()
         self._multicast_at = interface.clock.now
         self._multicasts_owed = max(0, self._multicasts_owed - 1)

@@ -14,6 +14,7 @@ from aiolobac.ipv6.failures import Rejected
 from aiolobac.ipv6.interface import Interface
 from aiolobac.ipv6.output import Output
 from aiolobac.ipv6.parameters import RouterParameters
+from aiolobac.ipv6.router.multicast import MulticastBudget
 from aiolobac.ipv6.router.registry import Registry
 from aiolobac.ipv6.routing import NextHop, ToStation, ToUplink
 from aiolobac.ipv6.wire.icmp import IcmpType, TimeExceeded, Unreachable
@@ -24,6 +25,8 @@ from aiolobac.ipv6.wire.packet import Packet
 MAX_RECENT_REDIRECTS = 256
 REDIRECT_INTERVAL = 10.0
 """A host that goes on sending through us is told again after this many seconds."""
+
+MAX_REMINDED, REMINDER_INTERVAL = 256, 600.0
 
 MIN_LIFETIME, MAX_LIFETIME = 5.0, 60.0
 """Of a packet in our queue. Its sender cannot take it back, so it must not wait for long."""
@@ -56,15 +59,21 @@ class Forwarder:
         self._redirected = ExpiringMap[bytes, bool](interface.clock, MAX_RECENT_REDIRECTS)
         self._redirect_limit = RateLimit(interface.clock, burst=32, per_second=2)
         self._reminder_limit = RateLimit(interface.clock, burst=4, per_second=0.2)
+        self._reminded = ExpiringMap[bytes, bool](interface.clock, MAX_REMINDED)
+        self._multicast_budget = MulticastBudget(interface)
 
     def lies_beyond_uplink(self, address: bytes) -> bool:
         registry = self._registry
         outside = is_routable(address) and not registry.is_inside(address)
         return outside and registry.uplink is not None
 
+    def carries(self, group: bytes) -> bool:
+        return group in self._interface.uplink_groups
+
     def check_from_uplink(self, packet: Packet) -> None:
         """Refuse what may not come in from outside, be it for a host or for ourselves."""
-        if not (is_routable(packet.source) and is_routable(packet.destination)):
+        crosses = is_routable(packet.destination) or self.carries(packet.destination)
+        if not (is_routable(packet.source) and crosses):
             raise Dropped("forward_scope")
         if self._registry.is_inside(packet.source) or self._interface.addresses.get(packet.source):
             raise Dropped("forward_spoofed_source")
@@ -84,6 +93,30 @@ class Forwarder:
         flow = flow_of(
             station, packet.source, packet.destination, packet.next_header, packet.payload
         )
+        self._pass_on(packet, next_hop, flow)
+
+    def forward_to_group(self, packet: Packet, station: bytes | None) -> None:
+        """Pass on a multicast that the uplink `carries`, to the side that it did not come from.
+
+        It cannot loop: only the link's own sources go up, and only others come down.
+        """
+        interface = self._interface
+        if station is not None:
+            self._check_source(packet, station)
+        if packet.hop_limit <= 1:
+            raise Dropped("forward_hop_limit")
+        next_hop: NextHop = ToUplink()
+        if station is None:
+            if packet.size > interface.mtu:
+                raise Dropped("forward_too_big")
+            hosts = len(self._registry.entries)
+            if not self._multicast_budget.allow(packet.source, packet.size, hosts):
+                raise Dropped("forward_multicast_limit")
+            next_hop = ToStation(interface.profile.multicast(packet.destination))
+        flow = flow_of(station, packet.source, packet.destination, packet.next_header, b"")
+        self._pass_on(packet, next_hop, flow)
+
+    def _pass_on(self, packet: Packet, next_hop: NextHop, flow: Flow) -> None:
         ticket = Ticket(flow, expires=self._deadline(), sheddable=True)
         self._output.pass_on([replace(packet, hop_limit=packet.hop_limit - 1)], next_hop, ticket)
         self._interface.counters.packets_forwarded += ticket.outcome is not Outcome.SHED
@@ -96,23 +129,34 @@ class Forwarder:
     def _check_from_link(self, packet: Packet, station: bytes) -> None:
         if not is_routable(packet.destination) or packet.source == UNSPECIFIED:
             raise Dropped("forward_scope")
+        self._check_source(packet, station)
+
+    def _check_source(self, packet: Packet, station: bytes) -> None:
         if not is_routable(packet.source):
             raise _unreachable("forward_scope", Unreachable.BEYOND_SCOPE)
-        registration = self._registry.entries.get(packet.source)
-        if registration is None:
-            # Perhaps a host that has missed our restart. Our version makes it register again.
-            if self._reminder_limit.allow():
-                self._advertise_to(self._interface.link_local_of(station), station)
+        owner = self._registry.station_of(packet.source)
+        if owner is None:
+            self._remind(station)
             raise Dropped("forward_unregistered_source")
-        if registration.link_address != station:
+        if owner != station:
             raise Dropped("forward_spoofed_source")
+        if packet.source not in self._registry.entries and not self._reminded.get(station):
+            self._reminded.put(station, True, REMINDER_INTERVAL)  # it may never mean to register
+            self._remind(station)
+
+    def _remind(self, station: bytes) -> None:
+        """Perhaps it has missed our restart. Our version makes it register again."""
+        if self._reminder_limit.allow():
+            self._advertise_to(self._interface.link_local_of(station), station)
 
     def _route(self, packet: Packet, *, from_uplink: bool) -> NextHop:
         try:
             next_hop = self._registry.next_hop(packet.source, packet.destination)
         except OSError as error:
             if error.errno == errno.EHOSTUNREACH:
-                raise _unreachable("forward_unregistered", Unreachable.ADDRESS) from None
+                known = packet.destination in self._registry.entries
+                reason = "forward_station_left" if known else "forward_unregistered"
+                raise _unreachable(reason, Unreachable.ADDRESS) from None
             raise _unreachable("forward_no_route", Unreachable.NO_ROUTE) from None
         if from_uplink and isinstance(next_hop, ToUplink):
             raise _unreachable("forward_no_route", Unreachable.NO_ROUTE)

@@ -2,18 +2,23 @@
 
 import errno
 from dataclasses import dataclass, replace
+from math import inf
 
 from aiolobac.base.drops import Dropped
+from aiolobac.base.events import LinkEventKind
 from aiolobac.ipv6.addressing import (
     UNSPECIFIED,
     is_link_local,
     link_local_of_eui64,
     text,
 )
-from aiolobac.ipv6.clock import ExpiringMap
+from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.discovery import Envelope
+from aiolobac.ipv6.events import AddressesChanged
 from aiolobac.ipv6.interface import Interface
 from aiolobac.ipv6.parameters import RouterParameters
+from aiolobac.ipv6.router.news import HostNews
+from aiolobac.ipv6.router.presence import Presence
 from aiolobac.ipv6.routing import NextHop, ToNeighbor, ToStation, ToUplink
 from aiolobac.ipv6.wire.nd import NeighborAdvertisement, NeighborSolicitation
 from aiolobac.ipv6.wire.options import AddressRegistration, RegistrationStatus
@@ -23,14 +28,18 @@ from aiolobac.ipv6.wire.options import AddressRegistration, RegistrationStatus
 class Registration:
     owner: bytes
     link_address: bytes
+    until: float
 
 
 class Registry:
     def __init__(self, interface: Interface, parameters: RouterParameters) -> None:
-        self._interface = interface
-        self.entries = ExpiringMap[bytes, Registration](
-            interface.clock, parameters.max_registrations
-        )
+        self._interface, self._limit = interface, parameters.max_registrations
+        self.entries: dict[bytes, Registration] = {}
+        """By address, the longest-standing first."""
+        self.revision = 0
+        """It rises when an entry or a prefix comes or goes."""
+        self.presence, self._news = Presence(interface), HostNews(interface)
+        self._expiry, self._expiry_at = Timer(interface.clock, self._expire), inf
         self.prefixes: set[bytes] = set()
         """The /64s of the link, deprecated ones included."""
         self.uplink: frozenset[bytes] | None = None
@@ -38,9 +47,22 @@ class Registry:
 
     def drop_prefix(self, prefix: bytes) -> None:
         self.prefixes.discard(prefix)
-        for address, _ in self.entries.items():
-            if address.startswith(prefix):
-                self.entries.discard(address)
+        for address in [address for address in self.entries if address.startswith(prefix)]:
+            self._remove(address, "its prefix has ended")
+
+    def revise(self) -> None:
+        self.revision += 1
+        self._interface.events.append(AddressesChanged())
+
+    def station_of(self, address: bytes) -> bytes | None:
+        """Who has an address. One made from an MS/TP address needs no registration (RFC 8163 6)."""
+        if registration := self.entries.get(address):
+            return registration.link_address
+        profile = self._interface.profile
+        if len(profile.address) != 1 or not self.is_inside(address):
+            return None
+        station = profile.address_of(address[8:])
+        return None if station in (None, profile.address) else station
 
     def is_inside(self, address: bytes) -> bool:
         """Whether a routable address can only be on the link."""
@@ -49,8 +71,12 @@ class Registry:
     def next_hop(self, source: bytes, destination: bytes) -> NextHop:
         if link_address := self._interface.link_address_of(destination):
             return ToStation(link_address)
-        if registration := self.entries.get(destination):
-            return ToStation(registration.link_address)
+        station = self.station_of(destination)
+        if station is not None and self.presence.has_left(station):
+            message = f"station {station[0]}, which has {text(destination)}, has left the ring"
+            raise OSError(errno.EHOSTUNREACH, message)
+        if station and (destination in self.entries or not self.presence.is_vacant(station)):
+            return ToStation(station)
         if is_link_local(destination):
             return ToNeighbor(destination)
         if self.is_inside(destination):
@@ -69,9 +95,8 @@ class Registry:
             raise Dropped("nd_registration_invalid")
         # RFC 8505 section 5.5 moves the registered address from the source to the target.
         address = message.target if extended else envelope.source
-        status = self._register(
-            address, Registration(request.owner, link_address), request.lifetime
-        )
+        until = self._interface.clock.now + request.lifetime
+        status = self._register(address, Registration(request.owner, link_address, until))
         destination = envelope.source
         if status != RegistrationStatus.SUCCESS:
             self._interface.drops[f"nd_registration_{status.name.lower()}"] += 1
@@ -83,20 +108,52 @@ class Registry:
         self._interface.send_nd(answer, destination, link_address)
         return True
 
-    def _register(self, address: bytes, new: Registration, lifetime: int) -> RegistrationStatus:
+    def _register(self, address: bytes, new: Registration) -> RegistrationStatus:
         old = self.entries.get(address)
         if (old and old.owner != new.owner) or self._is_reserved(address):
             return RegistrationStatus.DUPLICATE_ADDRESS
-        if not lifetime:
-            self.entries.discard(address)
+        if new.until <= self._interface.clock.now:
+            self._remove(address, "it has given it up")
         elif not (is_link_local(address) or address[:8] in self.prefixes):
             return RegistrationStatus.TOPOLOGICALLY_INCORRECT
-        elif self.entries.has_room_for(address):
-            self.entries.put(address, new, lifetime)
+        elif old or len(self.entries) < self._limit:
+            self._put(address, new)
         else:
             self._interface.warn("the registry is full; raise the router's max_registrations")
             return RegistrationStatus.NEIGHBOR_CACHE_FULL
         return RegistrationStatus.SUCCESS
+
+    def _put(self, address: bytes, new: Registration) -> None:
+        old = self.entries.get(address)
+        if old is None or old.link_address != new.link_address:
+            self._remove(address, "it has moved to another station")
+            what = f"has registered {text(address)}"
+            self._news.tell(LinkEventKind.HOST_REGISTERED, new.link_address, what)
+            self.revise()
+        self.entries[address] = new
+        self._expire_by(new.until)
+
+    def _remove(self, address: bytes, reason: str) -> None:
+        if old := self.entries.pop(address, None):
+            what = f"no longer has {text(address)}: {reason}"
+            self._news.tell(LinkEventKind.HOST_EXPIRED, old.link_address, what)
+            self.revise()
+
+    def _expire_by(self, when: float) -> None:
+        if when < self._expiry_at:
+            self._expiry_at = when
+            self._expiry.start_at(when)
+
+    def _expire(self) -> None:
+        now, entries = self._interface.clock.now, list(self.entries.items())
+        # All that a dead host had goes at once, or its temporary address would inherit its name.
+        lapsed = {entry.link_address for _, entry in entries if entry.until <= now}
+        dead = set(filter(self.presence.has_left, lapsed))
+        for address, entry in entries:
+            if entry.until <= now or entry.link_address in dead:
+                self._remove(address, "its registration has expired")
+        self._expiry_at = inf
+        self._expire_by(min((entry.until for entry in self.entries.values()), default=inf))
 
     def _is_reserved(self, address: bytes) -> bool:
         interface = self._interface

@@ -6,7 +6,14 @@ from math import inf
 
 from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.addresses import OwnAddress
-from aiolobac.ipv6.addressing import ALL_NODES, ALL_ROUTERS, UNSPECIFIED, prefix_of, text
+from aiolobac.ipv6.addressing import (
+    ALL_NODES,
+    ALL_ROUTERS,
+    UNSPECIFIED,
+    is_routable,
+    prefix_of,
+    text,
+)
 from aiolobac.ipv6.clock import RateLimit, Timer
 from aiolobac.ipv6.discovery import Envelope
 from aiolobac.ipv6.identifiers import stable_addresses
@@ -65,7 +72,25 @@ class Router:
             interface.add_usable(OwnAddress(address))
         self._adopt(parameters.prefix)
 
+    @property
+    def prefixes(self) -> list[IPv6Network]:
+        """The present one, then those that are deprecated."""
+        return [self.prefix, *(prefix for prefix in self._prefixes if prefix != self.prefix)]
+
+    def directory(self) -> dict[bytes, bytes]:
+        """Each station's longest-standing address, under the present prefix if it has one there.
+
+        A temporary address is younger than the stable one beside it, and so stays private.
+        """
+        entries = [each for each in self.registry.entries.items() if is_routable(each[0])]
+        entries.sort(key=lambda entry: not entry[0].startswith(prefix_of(self.prefix)))
+        directory = {self._interface.profile.address: self._prefixes[self.prefix][0].address}
+        for address, registration in entries:
+            directory.setdefault(registration.link_address, address)
+        return directory
+
     def link_up(self) -> None:
+        self.registry.presence.link_up()
         if not self._started:
             self._started = True
             # A host learns the first prefix and its context from one message, so whoever has an
@@ -136,6 +161,7 @@ class Router:
 
     def _changed(self) -> None:
         self._version = (self._version + 1) % (1 << 32)
+        self.registry.revise()
         self._advertiser.announce()
 
     def _advertisement(self) -> RouterAdvertisement:
