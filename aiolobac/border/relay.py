@@ -2,22 +2,21 @@
 
 import asyncio
 import os
-from functools import partial
-from ipaddress import IPv6Address
+from typing import NoReturn
 
+from aiolobac.base.drops import DropCounter
 from aiolobac.base.errors import LobacError
-from aiolobac.node.access import NodeAccess
-from aiolobac.node.node import Node
+from aiolobac.node.uplink import Uplink
 
 MAX_PACKET = 0xFFFF
 READ_BATCH = 512
 """Packets read before the event loop has a turn."""
 
 
-async def relay(node: Node, descriptor: int, address: IPv6Address) -> None:
-    """Run until cancelled, or until either side fails.
+async def relay(descriptor: int, uplink: Uplink) -> NoReturn:
+    """Hand the router what the device brings, until cancelled or either side fails.
 
-    `descriptor` reads and writes whole packets without blocking. `address` is the device's own.
+    `descriptor` reads and writes whole packets without blocking.
     """
     loop = asyncio.get_running_loop()
     failure: asyncio.Future[OSError] = loop.create_future()
@@ -33,19 +32,18 @@ async def relay(node: Node, descriptor: int, address: IPv6Address) -> None:
             if not failure.done():
                 failure.set_result(error)
 
-    with node.open_uplink(partial(_write, node, descriptor), addresses=[address]) as uplink:
-        loop.add_reader(descriptor, read)
-        try:
-            error = await failure
-        finally:
-            loop.remove_reader(descriptor)
+    loop.add_reader(descriptor, read)
+    try:
+        error = await failure
+    finally:
+        loop.remove_reader(descriptor)
     if isinstance(error, LobacError):
         raise error
     raise LobacError(f"the uplink device is gone: {error.strerror}")
 
 
-def _write(node: Node, descriptor: int, packet: bytes) -> None:
+def write_packet(descriptor: int, packet: bytes, drops: DropCounter) -> None:
     try:
         os.write(descriptor, packet)
     except OSError:  # the device is down
-        NodeAccess(node).drops["uplink_write_failed"] += 1
+        drops["uplink_write_failed"] += 1

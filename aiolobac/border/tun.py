@@ -27,7 +27,7 @@ def host_address(prefix: IPv6Network) -> IPv6Address:
 
 class Tun:
     def __init__(self, netlink: Any, name: str, descriptor: int) -> None:
-        self._netlink, self._prefixes = netlink, set[IPv6Network]()
+        self._netlink, self.prefixes = netlink, set[IPv6Network]()
         self.name, self.index = name, if_nametoindex(name)
         self.descriptor = descriptor
         """It reads and writes whole packets, and does not block."""
@@ -41,7 +41,7 @@ class Tun:
 
     async def set_prefixes(self, prefixes: Collection[IPv6Network]) -> None:
         """Give this host an address under each. The kernel adds the route along with it."""
-        for prefix in self._prefixes.symmetric_difference(prefixes):
+        for prefix in self.prefixes.symmetric_difference(prefixes):
             await self._ask(
                 self._netlink.addr,
                 "add" if prefix in prefixes else "del",
@@ -49,7 +49,7 @@ class Tun:
                 prefixlen=prefix.prefixlen,
                 flags=_IFA_F_NODAD,
             )
-        self._prefixes = set(prefixes)
+        self.prefixes = set(prefixes)
 
     async def _ask(self, request: Any, command: str, **arguments: object) -> None:
         from pyroute2 import NetlinkError

@@ -4,14 +4,15 @@ import asyncio
 import socket
 import sys
 from contextlib import suppress
-from ipaddress import IPv6Address
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
 
-from aiolobac.border.relay import relay
+from aiolobac.border.relay import relay, write_packet
 from aiolobac.ipv6.wire.icmp import IcmpMessage
 from aiolobac.ipv6.wire.packet import Packet
+from aiolobac.node.access import NodeAccess
 from aiolobac_apps.node.service import echo
 from tests.support.segment import icmp_packet, udp_packet
 from tests.support.stations import now
@@ -51,7 +52,8 @@ def border(lobac_node, stack):
             stack.push_async_callback(asyncio.wait, [task])
             stack.callback(task.cancel)
 
-        spawn(relay(router, device.fileno(), IPv6Address(HOST)))
+        write = partial(write_packet, device.fileno(), drops=NodeAccess(router).drops)
+        spawn(relay(device.fileno(), router.open_uplink(write, addresses=[HOST])))
         spawn(listen())
         address = await node.wait_address()
         return SimpleNamespace(**locals())

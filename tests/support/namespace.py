@@ -1,7 +1,12 @@
-"""A network namespace that lasts as long as a test, and the programs that run in it."""
+"""A network namespace that lasts as long as a test, and the programs that run in it.
+
+It has its own mounts too, so a test can replace files without touching the host's.
+"""
 
 import asyncio
+import re
 import sys
+import time
 from contextlib import AsyncExitStack, asynccontextmanager
 from subprocess import PIPE, STDOUT
 
@@ -12,8 +17,8 @@ AIOLOBAC = sys.executable, "-m", "aiolobac_apps"
 
 class Namespace:
     def __init__(self, stack, holder):
-        self._stack = stack
-        self._enter = needs.program("nsenter"), f"--net=/proc/{holder.pid}/ns/net"
+        self._stack, self.pid = stack, holder.pid
+        self._enter = needs.program("nsenter"), f"--target={holder.pid}", "--net", "--mount", "--wd"
 
     async def start(self, program, *arguments):
         """A process that is killed when the namespace ends, if it still runs."""
@@ -26,6 +31,17 @@ class Namespace:
         output = (await process.communicate())[0].decode()
         assert process.returncode == status, output
         return output
+
+    async def retry(self, *command, until="", within=20):
+        """The output of the first run that succeeds and prints `until`, a pattern."""
+        deadline = time.monotonic() + within
+        while True:
+            process = await self.start(*command)
+            output = (await process.communicate())[0].decode()
+            if process.returncode == 0 and re.search(until, output):
+                return output
+            assert time.monotonic() < deadline, f"{command} printed: {output}"
+            await asyncio.sleep(0.2)
 
 
 @asynccontextmanager
@@ -52,7 +68,7 @@ async def wait_for_line(process, text):
 @asynccontextmanager
 async def open_namespace():
     needs.root()
-    hold = needs.program("unshare"), "--net", "sh", "-c", "echo ready; exec cat"
+    hold = needs.program("unshare"), "--net", "--mount", "sh", "-c", "echo ready; exec cat"
     async with running(*hold) as holder, AsyncExitStack() as stack:
         await wait_for_line(holder, "ready")
         namespace = Namespace(stack, holder)

@@ -1,0 +1,58 @@
+"""Drives the pure stub router from a socket and an event loop."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+
+from aiolobac.base.drops import DropCounter
+from aiolobac.border.lan.interface import Port
+from aiolobac.border.lan.sockets import Arrival, RawSocket
+from aiolobac.border.lan.stub import StubRouter
+from aiolobac.ipv6.addressing import ALL_NODES, ALL_ROUTERS
+from aiolobac.ipv6.wire.icmp import IcmpType
+from aiolobac.ipv6.wire.nd import ND_HOP_LIMIT
+
+
+class Advertising:
+    def __init__(self, port: Port, stub: StubRouter, drops: DropCounter) -> None:
+        self._port, self._stub, self._drops = port, stub, drops
+        self._loop = asyncio.get_running_loop()
+        self.wake = asyncio.Event()
+        """Set this after every call into the stub router."""
+
+    async def run(self, stepped: Callable[[], None]) -> None:
+        """Advertise until cancelled, then withdraw. `stepped` is told of every change."""
+        with RawSocket(self._port, socket.IPPROTO_ICMPV6, self._drops) as sock:
+            sock.accept_only({IcmpType.ROUTER_SOLICITATION, IcmpType.ROUTER_ADVERTISEMENT})
+            sock.set(socket.IPV6_MULTICAST_HOPS, ND_HOP_LIMIT)
+            sock.set(socket.IPV6_UNICAST_HOPS, ND_HOP_LIMIT)
+            sock.join(ALL_NODES)
+            sock.join(ALL_ROUTERS)
+            sock.listen(self._receive)
+            try:
+                while True:
+                    self.wake.clear()
+                    self._stub.advance(self._loop.time())
+                    stepped()
+                    self._flush(sock)
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout_at(self._stub.deadline):
+                            await self.wake.wait()
+            finally:
+                self._stub.leave(self._loop.time())
+                self._flush(sock)
+
+    def _receive(self, arrival: Arrival) -> None:
+        if arrival.was_fragmented:
+            self._drops["lan_nd_fragmented"] += 1  # RFC 6980
+            return
+        self._stub.receive(arrival.payload, arrival.source, arrival.hop_limit, self._loop.time())
+        self.wake.set()
+
+    def _flush(self, sock: RawSocket) -> None:
+        # Multicasts loop back, which is how several routers of one host hear each other.
+        source = self._port.attachment.address
+        for message, destination in self._stub.outgoing:
+            sock.send(message.to_icmp().encode(source, destination), destination, source=source)
+        self._stub.outgoing.clear()

@@ -1,0 +1,205 @@
+"""Publishes the trunk's stations on the LAN by multicast DNS (RFC 6762, RFC 6763).
+
+zeroconf answers the questions. It finds conflicts only between services, so host names are probed
+and defended here.
+"""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from ipaddress import IPv6Address
+from itertools import count
+from random import Random
+
+from zeroconf import (  # type: ignore[attr-defined]
+    DNSAddress,
+    DNSOutgoing,
+    DNSQuestion,
+    IPVersion,
+    RecordUpdate,
+    RecordUpdateListener,
+    Zeroconf,
+)
+from zeroconf.asyncio import AsyncServiceInfo, AsyncZeroconf
+
+from aiolobac.border.lan.interface import Port
+from aiolobac.border.lan.servers import COAP_PORT
+
+STATION_SERVICE, COAP_SERVICE = "_6lobac._udp.local.", "_coap._udp.local."
+"""Every station has the first, since zeroconf publishes a host only along with a service."""
+PROBES, PROBE_INTERVAL = 3, 0.25
+RIVAL_YIELDS_WITHIN = 3.0
+HASTY_ATTEMPTS, PAUSE_AFTER_CONFLICTS = 15, 5.0  # RFC 6762 section 8.1
+
+_A, _AAAA, _ANY, _INTERNET, _QUERY = 1, 28, 255, 1, 0
+_HOST_TTL = 120
+
+logger = logging.getLogger("aiolobac.border")
+
+
+@dataclass(frozen=True, slots=True)
+class Listing:
+    """What the LAN is told of one station."""
+
+    address: IPv6Address
+    is_server: bool
+
+
+@dataclass(slots=True)
+class _Claim:
+    listing: Listing | None
+    """None once the station has gone."""
+    label: str = ""
+    rival: bytes | None = None
+    """An address that someone else has lately given for this name."""
+    news: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Names(RecordUpdateListener):
+    def __init__(self, port: Port, is_ours: Callable[[bytes], bool], rng: Random) -> None:
+        """`is_ours` knows the trunk's addresses, since we hear our own answers too."""
+        super().__init__()
+        self._port, self._is_ours, self._rng = port, is_ours, rng
+        self._listings: Mapping[str, Listing] = {}
+        self._ipv4: Collection[str] = ()
+        self._claims: dict[str, _Claim] = {}
+        self._by_host: dict[str, _Claim] = {}
+        self._news, self._readdressed = asyncio.Event(), asyncio.Event()
+
+    def set_listings(self, listings: Mapping[str, Listing]) -> None:
+        """By the name that each station should have, without `.local`."""
+        self._listings = listings
+        self._news.set()
+
+    def interface_readdressed(self, ipv4: Collection[str]) -> None:
+        """Nothing is published before the first call."""
+        self._ipv4 = ipv4
+        self._readdressed.set()
+        self._news.set()
+
+    async def run(self) -> None:
+        """Publish until cancelled, then say goodbye."""
+        await self._readdressed.wait()
+        self._readdressed.clear()
+        async with (
+            AsyncZeroconf(self._interfaces(), ip_version=IPVersion.All) as responder,
+            asyncio.TaskGroup() as tasks,
+        ):
+            zeroconf = responder.zeroconf
+            await zeroconf.async_wait_for_start()
+            zeroconf.async_add_listener(self, None)
+            self._confine(zeroconf)
+            while True:
+                await self._news.wait()
+                self._news.clear()
+                if self._readdressed.is_set():
+                    self._readdressed.clear()
+                    await zeroconf.async_update_interfaces(self._interfaces())
+                    self._confine(zeroconf)
+                for name in self._listings.keys() - self._claims.keys():
+                    self._claims[name] = _Claim(self._listings[name])
+                    tasks.create_task(self._keep(zeroconf, name))
+                for name, claim in self._claims.items():
+                    if claim.listing != self._listings.get(name):
+                        claim.listing = self._listings.get(name)
+                        claim.news.set()
+
+    def async_update_records(self, zc: Zeroconf, now: float, records: list[RecordUpdate]) -> None:
+        for update in records:
+            record = update.new
+            claim = self._by_host.get(record.key)
+            if claim is None or not isinstance(record, DNSAddress):
+                continue
+            if record.ttl and not self._is_ours(record.address):
+                claim.rival = record.address
+                claim.news.set()
+
+    def _interfaces(self) -> list[str | int]:
+        return [self._port.index, *self._ipv4]
+
+    def _confine(self, zeroconf: Zeroconf) -> None:
+        """zeroconf listens on every interface, and would tell the names to anyone who asks."""
+        device = self._port.name.encode()
+        for reader in zeroconf.engine.readers:
+            if not reader.sock.getsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, 16):
+                reader.sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device)
+
+    async def _keep(self, zeroconf: Zeroconf, name: str) -> None:
+        """Hold this name, or else `NAME-2` and so on, for as long as the station is listed."""
+        claim = self._claims[name]
+        for attempt in count(1):
+            claim.label = name if attempt == 1 else f"{name}-{attempt}"
+            self._by_host[_host(claim.label)] = claim
+            pause = PROBE_INTERVAL if attempt <= HASTY_ATTEMPTS else 2 * PAUSE_AFTER_CONFLICTS
+            await asyncio.sleep(self._rng.uniform(pause / 2, pause))
+            if await self._is_free(zeroconf, claim):
+                if attempt > 1:
+                    logger.warning(
+                        "another machine of the LAN is %s.local, so our station is %s.local",
+                        name,
+                        claim.label,
+                    )
+                await self._publish(zeroconf, claim)
+            del self._by_host[_host(claim.label)]
+            if claim.listing is None:
+                del self._claims[name]
+                return
+
+    async def _is_free(self, zeroconf: Zeroconf, claim: _Claim) -> bool:
+        claim.rival, host = None, _host(claim.label)
+        for _ in range(PROBES):
+            if claim.listing is None or claim.rival is not None:
+                break
+            # Answers must be multicast, since other programs of this host share the port.
+            # zeroconf itself gives no address for ANY, so those are asked for by name too.
+            probe = DNSOutgoing(_QUERY)
+            for kind in _ANY, _AAAA, _A:
+                probe.add_question(DNSQuestion(host, kind, _INTERNET))
+            proposal = DNSAddress(host, _AAAA, _INTERNET, _HOST_TTL, claim.listing.address.packed)
+            probe.authorities.append(proposal)  # type: ignore[arg-type]
+            zeroconf.async_send(probe)
+            await asyncio.sleep(PROBE_INTERVAL)
+        return claim.listing is not None and claim.rival is None
+
+    async def _publish(self, zeroconf: Zeroconf, claim: _Claim) -> None:
+        """Until the station has gone, or a rival has won the name (RFC 6762 section 9)."""
+        services: dict[str, AsyncServiceInfo] = {}
+        while (listing := claim.listing) is not None:
+            claim.news.clear()
+            await _replace(zeroconf, services, _services(claim.label, listing))
+            if claim.rival is None:
+                await claim.news.wait()
+                continue
+            # The rival has now heard us too. The one with the lower address asks first, and yields.
+            if listing.address.packed > claim.rival:
+                await asyncio.sleep(RIVAL_YIELDS_WITHIN)
+            if not await self._is_free(zeroconf, claim):
+                break
+        await _replace(zeroconf, services, {})
+
+
+def _host(label: str) -> str:
+    return f"{label}.local."
+
+
+def _services(label: str, listing: Listing) -> dict[str, AsyncServiceInfo]:
+    ports = {STATION_SERVICE: 0} | ({COAP_SERVICE: COAP_PORT} if listing.is_server else {})
+    return {
+        kind: AsyncServiceInfo(
+            kind, f"{label}.{kind}", port, server=_host(label), addresses=[listing.address.packed]
+        )
+        for kind, port in ports.items()
+    }
+
+
+async def _replace(
+    zeroconf: Zeroconf, services: dict[str, AsyncServiceInfo], new: dict[str, AsyncServiceInfo]
+) -> None:
+    """Say goodbye for the services that have gone, and announce all the others."""
+    gone = [services.pop(kind) for kind in services.keys() - new.keys()]
+    broadcasts = [await zeroconf.async_unregister_service(service) for service in gone]
+    services.update(new)
+    broadcasts += [await zeroconf.async_update_service(service) for service in new.values()]
+    await asyncio.gather(*broadcasts)
