@@ -88,6 +88,7 @@ async def test_linux_pings_a_node_and_the_router_leaves_nothing_behind(tmp_path)
             )
 
             assert await linux.run(*SYSCTLS) == before
+            assert not await linux.run("ss", "-H", "--all", "--udp", "--raw")  # nothing for a LAN
             trunk.router.terminate()
             summary = (await trunk.router.communicate())[0].decode()
         assert trunk.router.returncode == 0

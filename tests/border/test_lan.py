@@ -215,6 +215,8 @@ async def test_it_follows_its_interface_and_its_prefix(office):
     # Two routers on one host, which have by mistake the same name.
     first, second = await asyncio.gather(*(start_trunk(host, tun, "plant") for tun in "xy"))
     await host.run("ip", "link", "set", "eth0", "up")
+    for number, machine in enumerate((host, client), 1):
+        await machine.run("ip", "address", "add", f"192.0.2.{number}/24", "dev", "eth0")
     answers = [await client.retry(*PING, f"{name}.local") for name in ("plant-4", "plant-4-2")]
     assert {re.search(r"from (\S+):", answer)[1] for answer in answers} == {
         first.addresses[4],

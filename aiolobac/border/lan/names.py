@@ -66,7 +66,8 @@ class Names(RecordUpdateListener):
         self._ipv4: Collection[str] = ()
         self._claims: dict[str, _Claim] = {}
         self._by_host: dict[str, _Claim] = {}
-        self._news, self._readdressed = asyncio.Event(), asyncio.Event()
+        self._news, self._has_addresses = asyncio.Event(), asyncio.Event()
+        self._readdressed = False
 
     def set_listings(self, listings: Mapping[str, Listing]) -> None:
         """By the name that each station should have, without `.local`."""
@@ -75,14 +76,17 @@ class Names(RecordUpdateListener):
 
     def interface_readdressed(self, ipv4: Collection[str]) -> None:
         """Nothing is published before the first call."""
-        self._ipv4 = ipv4
-        self._readdressed.set()
+        self._ipv4, self._readdressed = ipv4, True
+        self._has_addresses.set()
         self._news.set()
 
     async def run(self) -> None:
-        """Publish until cancelled, then say goodbye."""
-        await self._readdressed.wait()
-        self._readdressed.clear()
+        """Publish until cancelled, then say goodbye. After a failure, this can be run again."""
+        await self._has_addresses.wait()
+        self._readdressed = False
+        self._claims.clear()
+        self._by_host.clear()
+        self._news.set()
         async with (
             AsyncZeroconf(self._interfaces(), ip_version=IPVersion.All) as responder,
             asyncio.TaskGroup() as tasks,
@@ -94,8 +98,8 @@ class Names(RecordUpdateListener):
             while True:
                 await self._news.wait()
                 self._news.clear()
-                if self._readdressed.is_set():
-                    self._readdressed.clear()
+                if self._readdressed:
+                    self._readdressed = False
                     await zeroconf.async_update_interfaces(self._interfaces())
                     self._confine(zeroconf)
                 for name in self._listings.keys() - self._claims.keys():

@@ -9,7 +9,6 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from ipaddress import IPv6Address
-from math import inf
 
 from aiolobac.base.errors import LobacError
 from aiolobac.node.access import NodeAccess
@@ -62,7 +61,7 @@ class Servers:
                 await asyncio.sleep(REST * min(self._loop.time() - started, self._node.round_trip))
                 continue
             with suppress(TimeoutError):
-                async with asyncio.timeout_at(inf if address is None else host.due):
+                async with asyncio.timeout_at(None if address is None else host.due):
                     await self._news.wait()
 
     def _conclude(self, host: _Host, answer: bool | None) -> None:

@@ -112,7 +112,11 @@ class LanSide:
         forwarding, addresses = is_forwarding(), None
         with open_groups(port, self._groups, self._to_trunk, drops) as self._to_lan:
             async with asyncio.TaskGroup() as tasks:
-                jobs = advertising.run(stepped), routes.keep(lambda: stub.routes), names.run()
+                jobs = (
+                    advertising.run(stepped),
+                    routes.keep(lambda: stub.routes),
+                    self._publish(names),
+                )
                 running = [tasks.create_task(job) for job in jobs]
                 self._say(logging.INFO, f"advertising on {self._lan}")
                 while interface.port == port:
@@ -128,6 +132,15 @@ class LanSide:
                     await self._news.wait()
                 for task in running:
                     task.cancel()
+
+    async def _publish(self, names: Names) -> None:
+        """The trunk stays reachable even if, say, another program keeps mDNS's port to itself."""
+        while True:
+            try:
+                await names.run()
+            except* (OSError, RuntimeError) as errors:  # the latter if the interface has gone
+                await asyncio.sleep(RETRY_PAUSE)
+                self._say(logging.WARNING, f"cannot publish names on {self._lan}: {_cause(errors)}")
 
     def _listings(self) -> dict[str, Listing]:
         return {

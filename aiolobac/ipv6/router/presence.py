@@ -8,7 +8,7 @@ from aiolobac.ipv6.interface import Interface
 FIRST_SLAVE_ONLY = 128
 SECOND_LOOK = 2.0
 """The link's list of masters can lag behind a newcomer's first packet."""
-MIN_SETTLING_TIME = 10.0
+MIN_SETTLING_TIME = 5.0
 """After we have joined, the others may need this long to find their places."""
 
 
