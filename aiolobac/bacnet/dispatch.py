@@ -7,10 +7,12 @@ route for, and the broadcasts from other networks take turns.
 import asyncio
 import errno
 from collections.abc import Callable, Hashable
+from math import inf
 from typing import Any
 
 from bacpypes3.app import Application
 from bacpypes3.errors import CommuncationError, NetworkDown
+from bacpypes3.netservice import WHO_IS_ROUTER_TO_NETWORK_TIMEOUT
 from bacpypes3.npdu import NPCI
 
 from aiolobac.bacnet.broadcasts import BroadcastBudget
@@ -100,20 +102,23 @@ class Dispatcher:
         queue(Ticket(flow=flow, patience=patience, key=key, sheddable=message.is_discovery))
 
     def _announce(self, message: Message, queue: Transmit) -> None:
-        """What we say to all waits for the ring, however long that takes."""
-        key = message.content
+        """What we say to all waits for the ring however long that takes, unless it is a search."""
+        key, searches = message.content, self._searches_for(message)
         if (ticket := self._broadcasts.get(key)) is None:
             # A router passes on what other routers say and ask, as if it were its own.
             relayed = message.is_for_network_layer and len(self._app.nsap.adapters) > 1
             if relayed and not self._admit("routers", message):
                 return
-            flow = _own_flow(message, None)
-            ticket = Ticket(flow=flow, sheddable=True, on_settled=self._settled)
+            ticket = Ticket(
+                flow=_own_flow(message, None),
+                patience=WHO_IS_ROUTER_TO_NETWORK_TIMEOUT if searches else inf,
+                sheddable=True,
+                on_settled=self._settled,
+            )
             self._broadcast(ticket, key, queue)
-        if message.npdu.npduNetMessage == NPCI.whoIsRouterToNetwork:
-            for search in self._searches_for(message):
-                terms = take_over_timer(search, "who_is_router_to_network", "_timeout_handle")
-                self._attach(ticket, terms._replace(outlives=True))
+        for search in searches:
+            terms = take_over_timer(search, "who_is_router_to_network", "_timeout_handle")
+            self._attach(ticket, terms._replace(outlives=True))
 
     def _forward(
         self, message: Message, note: object, peer: Hashable | None, queue: Transmit
@@ -185,7 +190,9 @@ class Dispatcher:
         )
 
     def _searches_for(self, question: Message) -> list[Any]:
-        """Those that this Who-Is-Router serves, and whose timer is still bacpypes3's."""
+        """Those that a Who-Is-Router serves, and whose timer is still bacpypes3's."""
+        if question.npdu.npduNetMessage != NPCI.whoIsRouterToNetwork:
+            return []
         network = int.from_bytes(question.npdu.pduData) or None
         searches = self._app.nse.who_is_router_to_network_futures
         return [s for s in searches if s.network == network and not s._timeout_handle.cancelled()]

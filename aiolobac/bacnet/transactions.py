@@ -143,13 +143,20 @@ class ClientTransaction(_Transaction, ClientSSM):  # type: ignore[misc]
         super().set_state(state, msecs)
 
     def _timed_out(self) -> None:
+        self._spent += self._wait.elapsed
+        if self._time_left > 0:
+            super()._timed_out()
+        else:  # also if the program was blocked for so long: no retry goes out that late
+            self._timer_expired_request = asyncio.create_task(self._no_response())
+
+    @property
+    def _time_left(self) -> float:
         segmented = self.state == appservice.SEGMENTED_REQUEST
-        self._spent += (self.segmentTimeout if segmented else self.apduTimeout) / 1000
-        super()._timed_out()
+        msecs = max(self.apduTimeout, self.segmentTimeout if segmented else 0)
+        return float((self.numberOfApduRetries + 1) * msecs / 1000 - self._spent)
 
     def _terms(self, *, outlives: bool) -> Terms:
-        total = (self.numberOfApduRetries + 1) * self.apduTimeout / 1000
-        return Terms(self._wait, patience=max(0, total - self._spent), outlives=outlives)
+        return Terms(self._wait, patience=max(0, self._time_left), outlives=outlives)
 
     def _unsent(self, outcome: Outcome) -> None:
         closed = outcome in (Outcome.CLOSED, Outcome.WITHDRAWN)

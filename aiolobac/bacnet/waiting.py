@@ -13,6 +13,8 @@ from typing import Any, NamedTuple, Self
 from aiolobac.base.backlog import Outcome, Ticket
 
 _MAY_HAVE_LEFT = frozenset({Outcome.LEFT, Outcome.UNKNOWN})
+GRACE = 0.1
+"""Seconds that a program which was blocked gets to read an answer that came meanwhile."""
 
 
 class Wait:
@@ -25,14 +27,18 @@ class Wait:
         self._holds = 0
         self._seconds: float | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._left_at = 0.0
+        self._since = self._loop.time()
         self.ended = False
         self.may_have_left = False
 
     def start(self, seconds: float | None) -> None:
         """Time from now, or from the departure of what is queued. None stops the timer."""
-        self._seconds = seconds
+        self._seconds, self._since = seconds, self._loop.time()
         self._arm()
+
+    @property
+    def elapsed(self) -> float:
+        return self._loop.time() - self._since
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -43,6 +49,7 @@ class Wait:
             yield
         finally:
             self._holds -= 1
+            self._since = self._loop.time()
             self._arm()
 
     def queued(self, ticket: Ticket, *, outlives: bool) -> None:
@@ -55,8 +62,7 @@ class Wait:
         self.may_have_left |= ticket.outcome in _MAY_HAVE_LEFT
         if self._tickets.pop(ticket, None) is None or self.ended:
             return
-        if ticket.outcome is Outcome.LEFT:
-            self._left_at = ticket.left_at
+        self._since = ticket.left_at if ticket.outcome is Outcome.LEFT else now
         self._arm()
         hung = ticket.outcome is Outcome.UNKNOWN and now >= ticket.queued_at + ticket.patience
         if hung or ticket.outcome not in (*_MAY_HAVE_LEFT, Outcome.REPLACED):
@@ -78,10 +84,15 @@ class Wait:
             self._timer.cancel()
             self._timer = None
         if self._seconds is not None and not (self.ended or self._tickets or self._holds):
-            start = max(self._loop.time(), self._left_at)
-            self._timer = self._loop.call_at(start + self._seconds, self._expire)
+            self._timer = self._loop.call_at(self._since + self._seconds, self._expire)
 
     def _expire(self) -> None:
+        if self._seconds is not None and self.elapsed > self._seconds + GRACE:
+            self._timer = self._loop.call_later(GRACE, self._time_out)
+        else:
+            self._time_out()
+
+    def _time_out(self) -> None:
         self._timer = self._seconds = None
         self._timed_out()
 

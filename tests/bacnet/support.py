@@ -29,9 +29,14 @@ class Device(Application):
         return self.get_object_name("valve").presentValue
 
 
+class Valve(AnalogValueObject):
+    async def write_property(self, name, value, *_):
+        setattr(self, name.attr, value)  # bacpypes3 tells subscribers only of this kind of change
+
+
 def device(number, **properties):
     identity = {"objectIdentifier": ("device", number), "objectName": f"unit {number}"}
-    valve = AnalogValueObject(
+    valve = Valve(
         objectIdentifier=("analog-value", 1),
         objectName="valve",
         presentValue=0.0,

@@ -17,6 +17,8 @@ from tests.bacnet.support import LONG, QUIET, VALVE, device
 from tests.support import needs
 from tests.support.stations import now, until
 
+pytestmark = pytest.mark.lobac(baud=9600)
+
 TWO = "0x000002"
 
 

@@ -79,6 +79,7 @@ async def test_a_first_segment_sent_at_once_costs_no_token(lobac_bus, nodes, att
     assert nodes[0].statistics().ring.tokens_lost == 0
 
 
+@pytest.mark.lobac(baud=9600)
 @pytest.mark.parametrize("lost", range(1, 9))
 @pytest.mark.parametrize("writes", [False, True])
 async def test_any_one_frame_of_a_segmented_exchange_may_be_lost(

@@ -37,6 +37,7 @@ asyncio.run(main())
 
 
 async def test_a_stranger_finds_and_reads_our_device_while_coap_flows(tmp_path):
+    pytest.importorskip("rusty_bacnet")
     with Referee(tmp_path, ports=3) as referee:
         async with (
             running(sys.executable, "-c", CLIENT, referee.ports[0]) as stranger,

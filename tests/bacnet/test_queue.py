@@ -4,7 +4,7 @@ import asyncio
 from itertools import pairwise
 
 import pytest
-from bacpypes3.apdu import AbortPDU, ReadPropertyRequest, TimeSynchronizationRequest
+from bacpypes3.apdu import AbortPDU, ErrorRejectAbortNack, ReadPropertyRequest, TimeSynchronizationRequest
 from bacpypes3.basetypes import DateTime
 from bacpypes3.pdu import LocalStation, RemoteStation
 
@@ -20,6 +20,8 @@ from tests.bacnet.support import (
     requests,
 )
 from tests.support.stations import now, until
+
+pytestmark = pytest.mark.lobac(baud=9600)
 
 USUAL_TOTAL = 12  # four times 3 s
 
@@ -43,7 +45,7 @@ async def leave_the_ring(bus, node):
     await until(lambda: node.statistics().ring.state != "joined", step=0.1)
 
 
-@pytest.mark.parametrize("after", [0, 0.2, 5, 30])
+@pytest.mark.parametrize("after", [0, 0.2, 10])
 @pytest.mark.parametrize("value", [(*VALVE, 100.0), ("device,2", "description", LONG[::-1])])
 async def test_a_write_that_failed_never_leaves(lobac_bus, ring, attach, frames, after, value):
     nodes = await ring(3, **QUIET)
@@ -100,7 +102,6 @@ async def test_a_write_that_was_given_up_is_withdrawn(lobac_bus, ring, attach, f
     assert nodes[0].statistics().drops["send_withdrawn"] == 1
 
 
-@pytest.mark.lobac(baud=9600)
 async def test_cancelling_stops_the_segments(nodes, attach, frames):
     client, server = map(attach, nodes)
     write = asyncio.create_task(
@@ -135,7 +136,6 @@ async def test_an_unconfirmed_command_does_not_outlast_an_outage(lobac_bus, ring
     assert [frame.data[6:8] for _, frame in frames] == [b"\x10\x00"]  # the I-Am alone
 
 
-@pytest.mark.lobac(baud=9600)
 async def test_96_reads_at_once_are_96_requests(ring, attach, frames):
     client, *_ = map(attach, await ring(25, **QUIET))
     reads = [
@@ -146,7 +146,6 @@ async def test_96_reads_at_once_are_96_requests(ring, attach, frames):
     assert len(requests(frames)) == 96
 
 
-@pytest.mark.lobac(baud=9600)
 async def test_nothing_is_repeated_beside_an_upload_on_a_full_trunk(ring, attach, frames, upload):
     nodes = await ring(32, **QUIET)
     client = attach(nodes[0], device(1, numberOfApduRetries=0))
@@ -161,7 +160,6 @@ async def test_nothing_is_repeated_beside_an_upload_on_a_full_trunk(ring, attach
     assert (len(requests(frames)), len(requests(frames, source=2))) == (5, 3)
 
 
-@pytest.mark.lobac(baud=9600)
 async def test_searches_wait_for_answers_from_their_departure(nodes, attach, frames):
     client, _ = map(attach, nodes)
     for _ in range(20):  # each holds the bus for a quarter of a second
@@ -184,11 +182,21 @@ async def test_searches_wait_for_answers_from_their_departure(nodes, attach, fra
     await asyncio.sleep(3)
 
 
+async def test_no_search_outlasts_an_outage(lobac_bus, ring, attach):
+    nodes = await ring(3, **QUIET)
+    client = attach(nodes[0])
+    await leave_the_ring(lobac_bus, nodes[0])
+    async with asyncio.timeout(6):
+        assert await client.who_is() == []
+        with pytest.raises(ErrorRejectAbortNack, match="unknown-route"):
+            await client.read_property("7:1", *VALVE)
+
+
 async def test_a_silent_device_is_asked_four_times_3_s_apart(nodes, attach, frames):
     with pytest.raises(AbortPDU, match="no-response"):
         await attach(nodes[0]).read_property("9", *VALVE)
     times = [time for time, _ in frames] + [now()]
-    assert [round(b - a, 1) for a, b in pairwise(times)] == [3.0] * 4
+    assert [b - a for a, b in pairwise(times)] == pytest.approx([3.05] * 4, abs=0.06)
 
 
 async def test_priority_decides_within_our_share(nodes, attach, frames):

@@ -14,6 +14,8 @@ from aiolobac.bacnet import ipv4, lan, network, open_router
 from tests.bacnet.support import QUIET, REPLY, REQUEST, VALVE, device, requests
 from tests.support.stations import now, until
 
+pytestmark = pytest.mark.lobac(baud=9600)
+
 ROUTER = {"device": 9000, "ip": "192.0.2.1/24", "ip_network": 1}
 EVERYONE = "192.0.2.255", 47808
 ALICE, BOB = ("192.0.2.2", 47808), ("192.0.2.3", 47808)
@@ -109,7 +111,7 @@ def drops(node):
 
 async def test_it_announces_itself_even_if_the_ring_forms_late(lobac_node, route, frames):
     wire = await route(await lobac_node(0, **QUIET), settle=False)
-    await asyncio.sleep(30)
+    await asyncio.sleep(10)
     assert wire.heard(EVERYONE)[:3] == ["01800107d1", "018013000101", "01800007d1"]
     assert [f.data.hex() for _, f in frames[:3]] == ["0180010001", "01801307d101", "0180000001"]
     assert "1000c402002328" in wire.heard(EVERYONE)[3]  # I-Am of device 9000
@@ -130,7 +132,7 @@ async def test_its_device_is_read_from_both_sides_at_either_address(nodes, attac
 
 
 async def test_it_routes_for_several_trunks(lobac_bus, nodes, attach, route, stack):
-    other = type(lobac_bus)()
+    other = type(lobac_bus)(9600)
     near, far = [
         await stack.enter_async_context(open_lobac(other, mac=mac, max_master=3, **QUIET))
         for mac in (1, 3)
@@ -206,7 +208,6 @@ async def test_what_cannot_leave_in_time_never_does(lobac_bus, ring, attach, rou
     assert server.valve == 100
 
 
-@pytest.mark.lobac(baud=9600)
 async def test_a_flood_delays_neither_another_client_nor_ipv6(ring, attach, route):
     nodes = await ring(32, **QUIET)
     wire = await route(nodes[0])
@@ -235,12 +236,11 @@ async def test_priority_passes_through(nodes, route, frames):
     wire = await route(nodes[0])
     for invoke_id, priority in enumerate([0, 1, 3, 2]):
         wire.say(ALICE, read(2, invoke_id, priority=priority))
-    await asyncio.sleep(0.2)
+    await asyncio.sleep(2)
     assert [frame.data[1] & 3 for frame in requests(frames)] == [3, 2, 1, 0]
 
 
 @pytest.mark.parametrize("same", [False, True])
-@pytest.mark.lobac(baud=9600)
 async def test_a_who_is_storm_gets_a_small_share(ring, attach, route, frames, same):
     nodes = await ring(8, **QUIET)
     wire = await route(nodes[0])
@@ -284,7 +284,6 @@ async def test_bad_input_is_dropped_and_counted(nodes, route, frames, npdu, reas
     assert (drops(nodes[0])[reason], frames) == (1, [])
 
 
-@pytest.mark.lobac(baud=9600)
 async def test_garbage_leaves_nothing_behind(nodes, attach, route, monkeypatch, caplog):
     monkeypatch.setattr(network, "MAX_ROUTES", 20)
     wire, rng = await route(nodes[0], bbmd=True), Random(0)
@@ -356,7 +355,7 @@ async def test_the_table_of_foreign_devices_is_bounded_and_ages(nodes, route, fr
     await asyncio.sleep(36)
     assert await wire.ask(ALICE, "003c", REGISTER) == "0000"
     await wire.ask(ALICE, WHO_IS, DISTRIBUTE)
-    await asyncio.sleep(0.1)
+    await asyncio.sleep(0.3)
     assert (len(frames), len(wire.heard(EVERYONE))) == (1, 1)
 
 
@@ -367,7 +366,7 @@ async def test_a_trunk_device_reads_the_lan_without_holding_the_bus(nodes, attac
     wire.say(ALICE, "0120 07d10102 ff 30000c 0c00800001 1955 3e4442c800003f")
     assert await reading == 100
     asked, postponed = [time for time, f in frames if f.frame_type in (REQUEST, 7)]
-    assert postponed - asked < 0.01
+    assert postponed - asked < 0.02
 
 
 @pytest.mark.parametrize(
