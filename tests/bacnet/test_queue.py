@@ -4,7 +4,12 @@ import asyncio
 from itertools import pairwise
 
 import pytest
-from bacpypes3.apdu import AbortPDU, ErrorRejectAbortNack, ReadPropertyRequest, TimeSynchronizationRequest
+from bacpypes3.apdu import (
+    AbortPDU,
+    ErrorRejectAbortNack,
+    ReadPropertyRequest,
+    TimeSynchronizationRequest,
+)
 from bacpypes3.basetypes import DateTime
 from bacpypes3.pdu import LocalStation, RemoteStation
 
