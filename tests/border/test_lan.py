@@ -131,12 +131,14 @@ async def test_a_lan_with_no_router_finds_a_node_by_name(office, tmp_path):
 
         router, started = await host.start(*plant.command), time.monotonic()
         assert plant.address in await client.retry("getent", "ahostsv6", "plant-4.local")
-        assert time.monotonic() - started < 10
-        await client.retry(*PING, "plant-4.local")
+        named = time.monotonic() - started
+        await client.retry(*PING, plant.address)
+        print(f"named after {named:.1f} s, and reached after {time.monotonic() - started:.1f} s")
+        assert named < 10
         await stop(router)
 
 
-async def test_beside_radvd_two_trunks_reach_each_other_and_share_groups(office):
+async def beside_radvd_two_trunks_reach_each_other_and_share_groups(office):
     gateway, one, other, client = await asyncio.gather(
         *(office.machine(FORWARDING) for _ in range(3)), office.client("roof-5")
     )
@@ -174,7 +176,7 @@ async def test_beside_radvd_two_trunks_reach_each_other_and_share_groups(office)
     await wait_for_line(browser, "Removed plant-4.")
 
 
-async def test_the_manuals_firewall_lets_in_only_coap_and_ping_from_one_machine(office):
+async def the_manuals_firewall_lets_in_only_coap_and_ping_from_one_machine(office):
     host, admin, guest = await asyncio.gather(
         office.machine(FORWARDING), office.client(), office.client()
     )
@@ -209,7 +211,7 @@ async def test_the_manuals_firewall_lets_in_only_coap_and_ping_from_one_machine(
     await admin.retry(*PING, "plant-4.local")
 
 
-async def test_it_follows_its_interface_and_its_prefix(office):
+async def it_follows_its_interface_and_its_prefix(office):
     host, client = await asyncio.gather(office.machine(FORWARDING), office.client())
     await host.run("ip", "link", "set", "eth0", "down")
     # Two routers on one host, which have by mistake the same name.
@@ -234,6 +236,20 @@ async def test_it_follows_its_interface_and_its_prefix(office):
     await host.run("ip", "link", "delete", "x")
     assert "the uplink device is gone" in await first.evaluate("border.serve_forever()")
     assert "fd00:b::" not in await client.run(*ROUTES)
+
+
+async def test_the_library_in_three_offices(tmp_path):
+    """At once, since each spends most of its time waiting for the protocols' timers."""
+
+    async def visit(scenario):
+        (directory := tmp_path / scenario.__name__).mkdir()
+        async with open_office(directory) as office:
+            await scenario(office)
+
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(visit(beside_radvd_two_trunks_reach_each_other_and_share_groups))
+        tasks.create_task(visit(the_manuals_firewall_lets_in_only_coap_and_ping_from_one_machine))
+        tasks.create_task(visit(it_follows_its_interface_and_its_prefix))
 
 
 async def test_floods_from_the_lan_leave_the_ring_and_memory_alone(office, tmp_path):

@@ -81,7 +81,7 @@ async def test_the_plain_router_gives_addresses(
     given, border, prefix, lobac_bus, lobac_node, capsys
 ):
     settings = {"mac": 2, "max_master": 2, "secret": KEY, "router": given}
-    router = asyncio.create_task(service.route(lobac_bus, settings, border, 8))
+    router = asyncio.create_task(service.route(lobac_bus, settings, border, 3))
     node = await lobac_node(1, max_master=2)
     assert await node.wait_address() in IPv6Network(prefix)
     await router
