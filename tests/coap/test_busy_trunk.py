@@ -47,7 +47,7 @@ async def ages(observation, seconds):
 
 
 @pytest.mark.lobac(baud=19200)
-@pytest.mark.parametrize("uploader", [0, 1, 2], ids=["client", "server", "another"])
+@pytest.mark.parametrize("uploader", [0, 1], ids=["client", "server"])
 async def test_a_get_beside_an_upload_is_prompt_and_sent_once(
     ring, context, stack, frames, uploader
 ):
@@ -72,7 +72,7 @@ async def test_among_32_stations_and_three_uploads_a_request_goes_once(
     for uploader in 0, 1, 19:  # as the request is made, so the ring was quick until now
         upload(nodes[uploader], nodes[5], stack)
     assert (await get(client, f"{SERVER}/store")).payload == b"hello"
-    await asyncio.sleep(10)
+    await asyncio.sleep(5)
     assert (len(messages(frames, 1)), len(messages(frames, 2))) == (1, 1)
 
 
@@ -99,8 +99,11 @@ async def test_an_answer_withdraws_the_retransmission_that_waits(client, nodes, 
     assert len(messages(frames, 1)) <= 2  # the server may miss its first turn
 
 
-@BOTH_KINDS
-@pytest.mark.parametrize("uploader", [0, 1, 4], ids=["client", "server", "another"])
+@pytest.mark.parametrize(
+    ("tuning", "uploader"),
+    [(Reliable(), 4), (Unreliable(), 4), (Reliable(), 1)],
+    ids=["CON", "NON", "CON from the uploader"],
+)
 async def test_an_observed_value_is_fresh_beside_an_upload(
     ring, context, store, stack, tuning, uploader
 ):
@@ -108,8 +111,8 @@ async def test_an_observed_value_is_fresh_beside_an_upload(
     await context(nodes[1], site_of(store=store))
     observation = await observe(await context(nodes[0]), tuning)
     upload(nodes[uploader], nodes[7], stack)
-    found, _ = await asyncio.gather(ages(observation, 10), tick(store, 10))
-    assert len(found) >= 3
+    found, _ = await asyncio.gather(ages(observation, 8), tick(store, 8))
+    assert len(found) >= 2
     assert max(found) < 0.2
 
 

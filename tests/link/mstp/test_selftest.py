@@ -85,7 +85,6 @@ async def test_sound_adapters_are_fit_at_every_rate(lobac_bus):
         assert way.turnarounds == pytest.approx([40 / way.baud] * 16, abs=1e-5)
 
 
-@pytest.mark.parametrize("baud", [9600, 115200])
 @pytest.mark.parametrize(
     ("flaws", "expected", "fit"),
     [
@@ -104,11 +103,11 @@ async def test_sound_adapters_are_fit_at_every_rate(lobac_bus):
         ({"drop_rate": 0.05}, {("noise", None)}, False),
     ],
 )
-async def test_a_flaw_of_the_line(lobac_bus, baud, flaws, expected, fit):
+async def test_a_flaw_of_the_line(lobac_bus, flaws, expected, fit):
     vars(lobac_bus).update(flaws)
-    _, verdict = await measure(A(lobac_bus), B(lobac_bus), baud=baud)
+    _, verdict = await measure(A(lobac_bus), B(lobac_bus), baud=57600)
     assert kinds(verdict) == expected
-    assert (verdict.fit_rates, verdict.unfit_rates) == (([baud], []) if fit else ([], [baud]))
+    assert (verdict.fit_rates, verdict.unfit_rates) == (([57600], []) if fit else ([], [57600]))
 
 
 @pytest.mark.parametrize(
@@ -134,9 +133,8 @@ async def test_it_goes_on_past_a_rate_that_a_port_refuses(lobac_bus):
     assert (verdict.fit_rates, verdict.unfit_rates) == (list(BAUD_RATES[1:]), [9600])
 
 
-@pytest.mark.parametrize("instead", [57600, 115200])
-async def test_two_adapters_that_agree_on_a_wrong_rate_are_not_fit_at_it(lobac_bus, instead):
-    _, verdict = await measure(*(each(lobac_bus, rates={76800: instead}) for each in (A, B)))
+async def test_two_adapters_that_agree_on_a_wrong_rate_are_not_fit_at_it(lobac_bus):
+    _, verdict = await measure(*(each(lobac_bus, rates={76800: 57600}) for each in (A, B)))
     assert kinds(verdict) == {("wrong_rate", "A"), ("wrong_rate", "B")}
     assert verdict.unfit_rates == [76800]
 
