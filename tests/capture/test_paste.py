@@ -40,7 +40,7 @@ def test_any_data_in_any_style(style, data):
     "command",
     [
         *("od -Ax -tx1z", "od -tx1", "od -An -v -tx1", "od -Ax -tx1z -w8", "od -Ax -tx1 -w32"),
-        *("od", "od -b", "od -x", "od -tx4z", "od -Ad -tu1", "od -td1"),
+        *("od", "od -b", "od -x", "od -tx4z", "od -Ad -tu1", "od -td1", "od -v -tx1 -c"),
     ],
 )
 def test_what_od_prints(command):
@@ -60,6 +60,8 @@ def test_hexdump_and_xxd():
     assert read_octets(canonical.encode()) == [TOKEN] * 7
     xxd = "00000000: 55ff 0002 0100 0073 55ff 0002 0100 0073  U......sU......s\n"
     assert read_octets(xxd.encode()) == [TOKEN] * 2
+    little = f"00000000: 0200ff55 73000001 0200ff55     0001  {'.' * 14}\n0000000e: 7300"
+    assert read_octets(little.encode()) == [TOKEN] * 2
     words = "0000000 ff55 0200 0001 7300 ff55 0200 0001 7300\n*\n0000030\n"
     assert read_octets(words.encode()) == [TOKEN] * 6
 

@@ -54,6 +54,16 @@ class Column:
 
 
 @dataclass(frozen=True)
+class Aligned:
+    """The run that starts so many characters into its line."""
+
+    indent: int
+
+    def select(self, runs: list[Run]) -> list[Run]:
+        return [run for run in runs if run.words[0].start == self.indent]
+
+
+@dataclass(frozen=True)
 class Everything:
     def select(self, runs: list[Run]) -> list[Run]:
         return runs
@@ -63,6 +73,7 @@ def layouts(rows: list[list[Run]]) -> Iterator[Layout]:
     """Those worth trying, going by where the octets of a preamble stand. The plainest is first."""
     yield Longest()
     starts: Counter[int] = Counter()
+    indents: Counter[int] = Counter()
     first: Counter[int] = Counter()
     second: Counter[int] = Counter()
     labels: dict[bool, set[str]] = {True: set(), False: set()}
@@ -75,9 +86,11 @@ def layouts(rows: list[list[Run]]) -> Iterator[Layout]:
             digits = run.digits
             if (is_whole := "55ff" in digits) or digits.endswith("55"):
                 labels[is_whole].add(run.label)
+                indents[run.words[0].start] += 1
                 starts.update(range(run.index, run.index + min(len(run.words), _CANDIDATES)))
     if starts:
         yield Longest(frozenset(labels[True] or labels[False]))
+        yield Aligned(indents.most_common(1)[0][0])
     yield from (Column(index, alone=False) for index, _ in starts.most_common(_CANDIDATES))
     yield from (Column(index, alone=True) for index, _ in (first & second).most_common(_CANDIDATES))
     if starts or first:

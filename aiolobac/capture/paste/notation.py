@@ -122,9 +122,11 @@ def _follows(gaps: list[str], styles: list[tuple[bool, int]], at: int) -> bool:
             return False
     if styles[at] == styles[at - 1]:
         return True
-    # The last group of a dump may be short.
+    # The last group of a dump may be short, and at either side of its cell.
+    (is_marked, width), is_shorter = styles[at - 1], styles[at] < styles[at - 1]
     is_last = styles[at + 1 : at + 2] != [styles[at]] or gaps[at + 1] != " "
-    return gap == " " and is_last and styles[at] < styles[at - 1] and not styles[at - 1][0]
+    in_cell = gap in (" ", " " * min(1 + width - styles[at][1], 8))
+    return in_cell and is_last and is_shorter and not is_marked
 
 
 def _is_column(line: Line, words: list[Word]) -> bool:
