@@ -27,6 +27,7 @@ async def test_a_wrong_rate_ends_the_wait_and_suggests_auto(lobac_bus, stack, th
         with pytest.raises(CommandError, match=f"at {ours} bit/s; try --baud auto"):
             await join(node)
         assert now() - start < 6
+    assert bus.collisions == 0
 
 
 async def test_a_burst_of_noise_does_not_end_the_wait(lobac_bus, lobac_node):
