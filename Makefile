@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench fuzz
+.PHONY: demo test lint bench fuzz test-drivers test-windows test-versions
 
 demo: .venv/has-coap
 	@$(BIN)/aiolobac demo
@@ -10,6 +10,10 @@ demo: .venv/has-coap
 test: .venv/has-dev
 	$(BIN)/pytest -q -n auto -m "not realtime"
 	$(BIN)/pytest -q -m realtime
+
+# These take long and download much: see docs/platforms.md. ARGS go to pytest.
+test-drivers test-windows test-versions: test-%: .venv/has-dev
+	ONLY="$(ONLY)" tools/platforms/$*.sh $(ARGS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check

@@ -132,6 +132,10 @@ def _spawn(channel: socket.socket) -> "subprocess.Popen[bytes]":
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     # A group of its own keeps the terminal's Ctrl-C and Ctrl-Z from the worker.
     if sys.platform == "win32":
+        # A virtual environment's python.exe only launches the real one, so the socket would be
+        # shared with the wrong process. `multiprocessing` goes round it in the same way.
+        if (real := getattr(sys, "_base_executable", sys.executable)) != sys.executable:
+            command[0], environment["__PYVENV_LAUNCHER__"] = real, sys.executable
         process = subprocess.Popen(
             command,
             env=environment,

@@ -7,8 +7,10 @@ BAUD_TOLERANCE = 0.02
 
 
 def missing(path: str) -> PortError:
-    from serial.tools.list_ports import comports
-
+    try:
+        from serial.tools.list_ports import comports
+    except (ImportError, AttributeError):  # pyserial cannot list them here, as under Wine
+        return PortError(f"there is no port {path}")
     present = ", ".join(sorted(port.device for port in comports())) or "none"
     return PortError(f"there is no port {path}; serial ports present: {present}")
 
