@@ -31,7 +31,7 @@ from aiolobac.settings.values import (
     pairs,
 )
 
-__all__ = ["RouterSettings", "Settings", "WpanAddress"]
+__all__ = ["RouterSettings", "Settings"]
 
 LINK_NAMES: Mapping[LinkKind, str] = {"mstp": "MS/TP", "ieee802154": "IEEE 802.15.4"}
 MAX_STATIC_ADDRESSES = 8

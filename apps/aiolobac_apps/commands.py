@@ -1,7 +1,6 @@
 """The list of commands. At import, neither it nor a `command.py` may load more than Typer."""
 
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -24,9 +23,6 @@ COMMANDS = {
 }
 """In the order of `--help`, each with the folder whose `command.py` declares it under that name:
 as a function, or as a `typer.Typer` if it has subcommands."""
-COMMANDS = {
-    name: folder for name, folder in COMMANDS.items() if find_spec(f"aiolobac_apps.{folder}")
-}
 
 
 def build_app(wanted: str) -> typer.Typer:

@@ -42,8 +42,21 @@ async def test_both_go_through_the_node_that_holds_the_port(tmp_path, capsys):
     place = tmp_path / "s"
     with Referee(tmp_path) as bus:
         async with (
-            open_lobac(bus.ports[0], mac=1, control=place, contexts={0: "fd00:b::/64"}, addresses=["fd00:b::ff:fe00:1"], **RING) as one,
-            open_lobac(bus.ports[1], mac=2, contexts={0: "fd00:b::/64"}, addresses=["fd00:b::ff:fe00:2"], **RING) as two,
+            open_lobac(
+                bus.ports[0],
+                mac=1,
+                control=place,
+                contexts={0: "fd00:b::/64"},
+                addresses=["fd00:b::ff:fe00:1"],
+                **RING,
+            ) as one,
+            open_lobac(
+                bus.ports[1],
+                mac=2,
+                contexts={0: "fd00:b::/64"},
+                addresses=["fd00:b::ff:fe00:2"],
+                **RING,
+            ) as two,
             one.frames(DATA) as first,
             two.frames(DATA) as second,
         ):
