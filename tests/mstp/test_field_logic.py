@@ -371,7 +371,9 @@ async def test_the_token_waits_a_moment_only_for_a_client_that_answers_promptly(
     turnaround = pytest.approx(40 / 115200)
     assert await converse(segment, *stations, 0.002) == (turnaround, TOKEN)
     assert await converse(segment, *stations, 0.002) == (pytest.approx(0.001, abs=2e-4), 34)
-    assert await converse(segment, *stations, 0.020) == (pytest.approx(0.003, abs=2e-4), TOKEN)
+    in_vain = pytest.approx(0.003, abs=2e-4), TOKEN
+    assert await converse(segment, *stations, 0.020) == in_vain
+    assert await converse(segment, *stations, None) == in_vain  # one miss is forgiven
     assert await converse(segment, *stations, None) == (turnaround, TOKEN)
     assert await converse(segment, *stations, None) == (turnaround, TOKEN)
     assert segment.bus.collisions == 0

@@ -210,7 +210,7 @@ class MacTask(asyncio.Protocol):
                 await self.open()
             except OSError:
                 continue
-            except Exception as error:  # a plug-in's fault must not leave the link.waiting
+            except Exception as error:  # a plug-in's fault must not leave the link waiting
                 self._fail(error)
                 return
             self._report(LinkEvent(LinkEventKind.PORT_RESTORED, "the port is back"))
