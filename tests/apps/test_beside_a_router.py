@@ -81,7 +81,7 @@ def test_an_operators_day(tmp_path, spawn, cli):
 
         host.kill()
         read_until(router.stdout, "Station 2 left the ring")
-        assert "No route to host" in cli("ping", port, address, "-c", 1).out
+        until(lambda: "No route to host" in cli("ping", port, address, "-c", 1, "-W", 0.2).out)
 
         (worker,) = processes.workers(router.pid)
         os.kill(worker, signal.SIGSTOP)

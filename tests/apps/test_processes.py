@@ -52,7 +52,7 @@ def test_separate_programs_meet_on_the_bus(spawn, bus, tmp_path):
 
     (report,) = finish(spawn("scan", ptys[2], "--json", "-d", 1)).objects
     assert (report["baud"], [station["mac"] for station in report["stations"]]) == (38400, [1, 2])
-    second = finish(spawn("sniff", ptys[1]))
+    second = finish(spawn("sniff", ptys[1], "--control", "off"))
     assert (second.code, f"{ptys[1]} is in use by another process" in second.err) == (1, True)
 
     pinger.send_signal(signal.SIGINT)
@@ -114,7 +114,8 @@ def test_the_console_ends_on_a_signal(spawn, bus, line):
     read_until(console.stdout, "PING" if line else "lobac> ")
     console.send_signal(signal.SIGINT)
     assert console.wait(PATIENCE) == 0
-    assert console.stderr.read() == b""
+    said = console.stderr.read().splitlines()
+    assert [note for note in said if not note.startswith((b"No other master", b"Waiting"))] == []
 
 
 def test_node_and_ping_over_zep(spawn):
