@@ -67,14 +67,12 @@ class Diagnosis:
         return tuple(sorted(mac for mac, heard in self._masters.items() if heard >= since))
 
     def frame_heard(self, frame: Frame, now: float) -> bool:
-        """True for a token that does not concern us, for which `token_heard` will always do."""
+        """True for a token that will never be news, so that `token_heard` will always do."""
         source, destination = frame.source, frame.destination
         if frame.frame_type == _TOKEN:
             if source > self._hidden_master and source in self._masters:
                 self._hides(source)
             self.token_heard(source, now)
-            if destination == self.mac:
-                return False
             if 0 < (self.mac - source) % 256 < (destination - source) % 256:
                 self.token_lost(f"station {source} passes it over us")
                 self._passed_over(source)

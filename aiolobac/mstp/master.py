@@ -127,6 +127,7 @@ class Master:
 
         # DoneInitializing
         self.this_station = self.next_station = self._poll_station = this_station
+        self._next_address = self._after(this_station)
         self._token_count = timing.N_POLL
         self._frame_count = self._retry_count = self._octet_count = 0
         self.sole_master = False
@@ -156,6 +157,12 @@ class Master:
             if self.state is not IDLE:
                 self._enter_idle()
             self._idle(frame)
+
+    def pass_straight_on(self) -> None:
+        """ReceivedToken and NothingToSend in one step, for an owner who knows that both apply."""
+        self._window, self.sole_master = timing.T_USAGE_DELAY, False
+        self._frame_count = self._parameters.max_info_frames
+        self._done_with_token()
 
     def invalid_frame_received(self) -> None:
         if self.transmission is not None:
@@ -315,13 +322,13 @@ class Master:
         if self._frame_count < self._parameters.max_info_frames:  # SendAnotherFrame
             self._use_token()
         elif not self.sole_master and successor == this:  # NextStationUnknown
-            self._poll(self._after(this))
+            self._poll(self._next_address)
         elif self.sole_master and self._token_count < timing.N_POLL:  # SoleMaster
             self._frame_count = 0
             # With nothing queued, the remaining turns would all pass in this instant.
             self._token_count = self._token_count + 1 if self._queue else timing.N_POLL
             self._use_token()
-        elif self._token_count < timing.N_POLL or successor == self._after(this):  # SendToken
+        elif self._token_count < timing.N_POLL or successor == self._next_address:  # SendToken
             self._token_count += 1
             self._pass_token()
         elif (poll := self._after(self._poll_station)) not in (
@@ -334,7 +341,7 @@ class Master:
             self._pass_token()
         else:  # SoleMasterRestartMaintenancePFM
             self._token_count = 1
-            self._poll(self._after(this))
+            self._poll(self._next_address)
 
     def _token_unused(self) -> None:
         if self._retry_count < timing.N_RETRY_TOKEN:  # RetrySendToken
@@ -403,7 +410,7 @@ class Master:
     def _pass_token(self, retry_count: int = 0) -> None:
         self._retry_count = retry_count
         self._send_control(_TOKEN, self.next_station)
-        self._enter(PASS_TOKEN, self._parameters.usage_timeout)
+        self.state, self.timeout = PASS_TOKEN, self._parameters.usage_timeout
 
     def _send_control(self, frame_type: int, destination: int) -> None:
         frame = _control_frame(frame_type, destination, self.this_station)

@@ -37,11 +37,12 @@ T_NOISE_GUARD = 0.006
 """Silence to wait for after noise. It reaches a host in batches, whose gaps mean nothing."""
 MAX_SEARCH_JITTER = 0.0015
 MAX_FAMILIAR = 256
+MIN_TRUST, MAX_TRUST = 0.004, 0.020
 
 _WATCHING = IDLE, PASS_TOKEN
 NEVER = float("inf")
 _TOKEN, _POLL = FrameType.TOKEN, FrameType.POLL_FOR_MASTER
-_POLL_REPLY = FrameType.REPLY_TO_POLL_FOR_MASTER
+_POLL_REPLY, _JOINED = FrameType.REPLY_TO_POLL_FOR_MASTER, RingState.JOINED
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -103,6 +104,7 @@ class Station:
     def leave(self) -> None:
         """Take no further turn. One that has begun goes on while `busy`."""
         self._muted, self._search = True, None
+        self._familiar.clear()
         self._master.finish()
 
     # What the owner asks
@@ -136,10 +138,16 @@ class Station:
 
     @property
     def idle_for(self) -> float:
-        """Seconds in which we have nothing to do but hear the rest of a frame."""
-        if not self._receiver.partial or self.busy:
+        """Seconds in which the frame that is arriving will hardly end, and nothing else is due.
+
+        An adapter may hold octets back, so only half of the rest counts. And a port that is
+        quicker than a wire hands a frame over in a few pieces, so trust grows as it lasts.
+        """
+        receiver = self._receiver
+        if not receiver.partial or self.busy:
             return 0
-        return self._receiver.missing * self.line.octet_time
+        trust = max(MIN_TRUST, len(receiver.partial) * self.line.octet_time)
+        return min(receiver.missing * self.line.octet_time / 2, trust, MAX_TRUST)
 
     @property
     def rotation(self) -> float | None:
@@ -169,19 +177,27 @@ class Station:
 
     # Inputs
 
-    def overhear(self, octets: bytes, now: float, earliest: float) -> bool:
-        """Take the commonest read by a short cut: a familiar token between two other stations.
+    def skim(self, octets: bytes, now: float, earliest: float) -> bool:
+        """Take the commonest read by a short cut: a familiar token. False if `receive` must.
 
-        It brings nothing to send or to report, and no earlier deadline. False if `receive` must.
+        Unless it leaves a transmission, it brings nothing to report and no earlier deadline.
         """
         token, master = self._familiar.get(octets), self._master
         if token is None or master.state not in _WATCHING or master.transmission is not None:
+            return False
+        is_ours = token.destination == self.mac
+        if is_ours and (self.queue or self._conversation.answer_due > now):
             return False
         if not self._hearing.control_frame(self.line, now, earliest):
             return False
         self._previous = token
         self._diagnosis.token_heard(token.source, now)
-        master.line_active()
+        if is_ours:
+            self._asked_at, ring_closed = now, master.next_station != self.mac
+            master.pass_straight_on()
+            self._diagnosis.token_received(now, ring_closed=ring_closed)
+        else:
+            master.line_active()
         return True
 
     def receive(self, octets: bytes, now: float, earliest: float) -> None:
@@ -267,7 +283,8 @@ class Station:
             self.events.append(service.Captured(line.sent_until, frame))
         self._admission.listening = False
         master.sent()
-        self._follow_ring(frame, now)
+        if frame.frame_type != _TOKEN or self._search or self._diagnosis.state is not _JOINED:
+            self._follow_ring(frame, now)
 
     def missed(self) -> None:
         """The transmission could not be written in time."""
@@ -299,9 +316,14 @@ class Station:
 
     # Internals
 
+    @property
+    def _is_routine(self) -> bool:
+        """Whether tokens may be skimmed. Whatever ends this must clear `_familiar`."""
+        return self._admission.established and not (self._capturing or self._search or self._muted)
+
     def _has_turns(self, sent: Frame) -> bool:
         # A search for a successor is no turn: it may be that nobody hears us.
-        joined = self._diagnosis.state is RingState.JOINED and sent.frame_type != _POLL
+        joined = self._diagnosis.state is _JOINED and sent.frame_type != _POLL
         return joined or self._master.sole_master
 
     def _enqueue(self, entry: Entry, now: float) -> None:
@@ -329,7 +351,7 @@ class Station:
         if frame.source == self.mac:
             self._own_address_heard(now)
             return
-        if self._diagnosis.frame_heard(frame, now) and not (self._capturing or self._search):
+        if self._diagnosis.frame_heard(frame, now) and self._is_routine:
             if len(self._familiar) >= MAX_FAMILIAR:
                 self._familiar.clear()
             self._familiar[frame.octets] = frame
@@ -405,6 +427,7 @@ class Station:
 
     def _own_address_heard(self, now: float) -> None:
         self._master.stand_down()
+        self._familiar.clear()
         if self._search:
             self.restart(now)
         elif self._muted:

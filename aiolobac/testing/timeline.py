@@ -74,7 +74,7 @@ class StationClock:
         now = self.now()
         return now, now if self.stalled_since is None else self.stalled_since
 
-    def set_alarm(self, when: float, *, watch: bool) -> None:
+    def set_alarm(self, when: float, watch_from: float) -> None:
         self._wanted = when
         if when < self._due and self.stalled_since is None:  # a later one can wait to be booked
             self._book(max(when, self.now()))
@@ -82,10 +82,13 @@ class StationClock:
     def keep_watch(self) -> None:
         pass
 
+    def nap(self, seconds: float) -> None:
+        pass
+
     def reach(self, when: float) -> bool:
         if self.stalled_since is None and when <= self.now():
             return True
-        self.set_alarm(when, watch=False)
+        self.set_alarm(when, NEVER)
         return False
 
     def cancel(self) -> None:

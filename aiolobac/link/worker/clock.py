@@ -19,8 +19,8 @@ TIMER_RESOLUTION = 0.001
 _TOO_LATE = -TIMER_RESOLUTION / 2
 SLACK = 0.002
 """How much too early the alarm may be left."""
-NAP = 0.004
-"""Shorter than `HEARTBEAT`, so that it costs the guard against stale tokens nothing."""
+MAX_LEAD, LEAD_STEP, LEAD_RETREAT = 100e-6, 0.1e-6, 2e-6
+"""A sleep ends late, so we ask for less: by as much as leaves one in twenty too short."""
 
 
 class HostClock:
@@ -35,19 +35,21 @@ class HostClock:
         self._due = NEVER
         self._dry_at = self.now()
         """When the port was last known to hold nothing."""
-        self._stalled = False
+        self._stalled = self._napped = False
+        self._lead = 0.0
 
     def stamp_read(self) -> tuple[float, float]:
         now, earliest = self.now(), self._dry_at
         if now > self._due + STALL:
             self._recover(now)
         elif not self._stalled:
-            self._dry_at = now
+            self._dry_at, self._napped = now, False
         return now, earliest
 
-    def set_alarm(self, when: float, *, watch: bool) -> None:
-        if watch and when > self._dry_at + HEARTBEAT:
-            when = self._dry_at + HEARTBEAT
+    def set_alarm(self, when: float, watch_from: float) -> None:
+        look_at = (watch_from if watch_from > self._dry_at else self._dry_at) + HEARTBEAT
+        if when > look_at:
+            when = look_at
         elif when == NEVER:
             return
         # Waking for nothing costs more than moving the alarm, though not for every read.
@@ -58,13 +60,25 @@ class HostClock:
         if self._due < self._dry_at + TIMER_RESOLUTION and not self._stalled:
             self._arm(self._dry_at + HEARTBEAT)
 
+    def nap(self, seconds: float) -> None:
+        if not self._stalled:
+            self._arm(self.now() + seconds + SLACK)
+            self._napped = True
+            time.sleep(seconds)
+
     def reach(self, when: float) -> bool:
         if self._stalled:
             return False
         remainder = when - self.now()
         if remainder > 2 * TIMER_RESOLUTION:
-            self.set_alarm(when - 1.5 * TIMER_RESOLUTION, watch=False)
+            self.set_alarm(when - 1.5 * TIMER_RESOLUTION, NEVER)
             return False
+        if remainder > self._lead:
+            time.sleep(remainder - self._lead)
+            if (remainder := when - self.now()) > 0:
+                self._lead = max(self._lead - LEAD_RETREAT, 0)
+            elif self._lead < MAX_LEAD:
+                self._lead += LEAD_STEP
         if remainder > 0:
             time.sleep(remainder)
         return True
@@ -87,9 +101,12 @@ class HostClock:
         now, self._timer = self.now(), None
         if now > self._due + STALL:
             self._recover(now)
-            return
-        self._due, self._dry_at, self._stalled = NEVER, now, False
-        self._ring()
+        elif self._napped:  # a loop may run its timers before it looks at the port again
+            self._napped = False
+            self._arm(now)
+        else:
+            self._due, self._dry_at, self._stalled = NEVER, now, False
+            self._ring()
 
     def _recover(self, now: float) -> None:
         """Trust nothing until the loop has read the port and a timer has been punctual."""

@@ -14,7 +14,7 @@ from aiolobac.link.clock import MacClock
 from aiolobac.link.opening import open_port
 from aiolobac.link.simulation import SimulatedSegment
 from aiolobac.link.transport import Connector
-from aiolobac.link.worker.clock import NAP, NEVER, HostClock
+from aiolobac.link.worker.clock import NEVER, HostClock
 from aiolobac.link.worker.messages import Failed, MacConfig, Report, Snapshot
 from aiolobac.mstp.service import Captured, Command, Withdraw
 from aiolobac.mstp.station import Station
@@ -27,8 +27,7 @@ T_HAND_OVER = 0.3
 T_DRAIN = 0.02
 """How long after its computed end a frame may still be inside an adapter."""
 T_RELEASE = 1.0
-T_SURELY_LATER = NAP + 0.003
-"""A frame with this much still to come outlasts a nap."""
+MIN_NAP = 0.002
 
 
 class MacTask(asyncio.Protocol):
@@ -112,14 +111,17 @@ class MacTask(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         station = self._station
         now, earliest = self._clock.stamp_read()
-        if station.overhear(data, now, earliest):
-            self._clock.keep_watch()
+        if station.skim(data, now, earliest):
+            if station.transmission is None:
+                self._clock.keep_watch()
+            else:
+                self._drive()
             return
         station.receive(data, now, earliest)
         self._drive()
         # A UART hands a long frame over a millisecond at a time, and each waking is dear.
-        if self._may_nap and station.idle_for > T_SURELY_LATER:
-            time.sleep(NAP)
+        if self._may_nap and (seconds := station.idle_for) > MIN_NAP:
+            self._clock.nap(seconds)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None
@@ -189,7 +191,8 @@ class MacTask(asyncio.Protocol):
                 self._loss = OSError("it has stopped taking octets")
                 transport.abort()
                 return
-        clock.set_alarm(station.deadline, watch=not station.holds_token)
+        # Nothing that we must answer can come before our own frame has left.
+        clock.set_alarm(station.deadline, NEVER if station.holds_token else station.line.sent_until)
 
     def _report_events(self) -> None:
         for event in self._station.take_events():

@@ -1,5 +1,6 @@
 import pytest
 
+from aiolobac.mstp.station import Station
 from tests.link.mstp.ring_simulation import simulate
 
 
@@ -16,3 +17,10 @@ async def test_a_ring_of_128_recovers():
 
 async def test_a_seed_gives_the_same_run_each_time():
     assert await simulate(7) == await simulate(7) != await simulate(8)
+
+
+@pytest.mark.parametrize("seed", [3, 7, 26])
+async def test_skimming_tokens_changes_nothing(seed, monkeypatch):
+    usual = await simulate(seed)
+    monkeypatch.setattr(Station, "skim", lambda *_: False)
+    assert await simulate(seed) == pytest.approx(usual)
