@@ -15,7 +15,7 @@ from tests.support.stations import TOKEN, now
 from tests.support.traffic import in_background, open_ring, upload
 
 PINGS = 20
-PING_FRAME, TOKEN_FRAME, TURNAROUND = 82, 8, 4  # octets
+PING_FRAME, TOKEN_FRAME, TURNAROUND = 81, 8, 4  # octets
 
 
 async def _delays(baud: int, count: int) -> tuple[float, float]:
