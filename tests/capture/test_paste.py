@@ -12,7 +12,7 @@ from aiolobac.capture.paste import reader as paste_reader
 from aiolobac.capture.reader import CaptureReader, RadioFrame
 from aiolobac.capture.records import CaptureError
 from aiolobac.mstp.frames import Frame
-from tests.capture.samples import FRAMES, STREAM, TOKEN, Dribble, read, read_octets, wire
+from tests.capture.samples import FRAMES, STREAM, TOKEN, Dribble, pcap, read, read_octets, wire
 from tests.capture.styles import STYLES
 from tests.support import needs
 
@@ -48,6 +48,22 @@ def test_what_od_prints(command):
     needs.program("od")
     text = subprocess.run(command.split(), input=b"".join(frames), capture_output=True).stdout
     assert read_octets(text) == frames
+
+
+def test_wiresharks_list_of_fields_beside_its_dump_adds_no_frame():
+    command = needs.program("tshark"), "-r", "-", "-V", "-x"
+    text = subprocess.run(command, input=pcap(FRAMES), capture_output=True).stdout
+    assert b"Preamble 55: 0x55" in text
+    assert read_octets(text) == FRAMES
+
+
+@pytest.mark.parametrize("width", [79, 80, 100, 132])
+@pytest.mark.parametrize("separator", " :-")
+def test_a_terminal_may_wrap_a_line_anywhere(separator, width):
+    for lines in [STREAM], FRAMES:
+        texts = [octets.hex(separator) for octets in lines]
+        rows = [text[at : at + width] for text in texts for at in range(0, len(text), width)]
+        assert read_octets("\n".join(rows).encode()) == FRAMES
 
 
 def test_hexdump_and_xxd():

@@ -215,6 +215,13 @@ NOTATIONS = (
         lambda number: _hex(number) if len(number) > 1 else "",
         any_width=False,
     ),
+    # Or with them as halves, where a terminal has wrapped a line within an octet.
+    _numbers(
+        [r"[0-9a-f]{2}[ :,-][0-9a-f]\n[0-9a-f]\b"],
+        _HEX_WORD,
+        lambda number: _hex(number) if len(number) > 1 else number.lower(),
+        any_width=False,
+    ),
     _numbers([r"ff55|\b55[0-9a-f]{2}"], _HEX_WORD, _little_endian, any_width=False),
     _numbers(
         [r"\b0?85\b", r"\b255\b|-1\b"],

@@ -70,6 +70,7 @@ class Stream:
         self._covered = 0
         self._gaps: list[tuple[int, int]] = []
         self._search()
+        self._has_pieces = any(len(find.first.words) == 1 for find in self.good)
 
     @property
     def merit(self) -> tuple[int, int, int, int]:
@@ -209,8 +210,10 @@ class Stream:
         run = self._owners[at]
         if (start - self._indexes[at]) % 2:
             return False
-        if run is not self._owner(start + len(_PREAMBLE) - 1):
-            return bool(self.good)
+        if run is not (second := self._owner(start + len(_PREAMBLE) - 1)):
+            # Lone octets beside a dump are an analyser's list of the fields.
+            is_in_pieces = len(run.words) == len(second.words) == 1
+            return bool(self.good) and (self._has_pieces or not is_in_pieces)
         is_short = stop - start < _HEADER or run is not self._owner(min(stop, len(self.digits)) - 1)
         is_mentioned = any(map(str.isalpha, run.line.text[run.words[-1].end :][:2]))
         return not (is_short and is_mentioned)
