@@ -96,6 +96,10 @@ class CaptureReader:
         if head.startswith(pcap.PCAPNG_MAGIC):
             self.format = "pcapng"
             return self._from_records(pcap.read_pcapng(stream.read))
+        if head.startswith(pcap.OTHER_MAGICS):
+            raise CaptureError(
+                "it is a capture in another format; convert it first: editcap FILE NEW.pcapng"
+            )
         chunks = iter(partial(stream.read1, _CHUNK), b"")
         if encoding := _encoding(head):
             self.format = "hex"

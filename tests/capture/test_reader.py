@@ -234,6 +234,17 @@ def test_other_packing_is_named_and_gives_no_frames(octets, complaint, monkeypat
     assert read(octets) == ([], f"it is packed with {complaint}")
 
 
+@pytest.mark.parametrize(
+    "form", ["netmon2", "snoop", "ngsniffer", "ngwsniffer_2_0", "observer", "visual", "modpcap"]
+)
+def test_another_tools_capture_is_named_and_gives_no_frames(form, tmp_path):
+    command = needs.program("editcap"), "-F", form, "-", tmp_path / "theirs"
+    original = pcap([CIMETRICS + frame[2:] for frame in FRAMES], 1)
+    subprocess.run(command, input=original, check=True)
+    heard, complaint = read((tmp_path / "theirs").read_bytes())
+    assert (heard, "convert it first: editcap" in complaint) == ([], True)
+
+
 @pytest.mark.parametrize("size", [1, 5, 1000])
 def test_a_dump_in_telnet_mode_is_undone(size):
     reader = CaptureReader(Dribble(telnet(STREAM) * 2, size))
