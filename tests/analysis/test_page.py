@@ -76,6 +76,17 @@ def test_a_name_stays_text_and_nothing_is_fetched(on_file, trunk, tmp_path, monk
         assert words not in page.source
 
 
+@pytest.mark.parametrize("name", ["Boiler house, pump 2 VFD", "W" * 100, "空调机组"])
+def test_long_names_push_no_column_off_the_terminal(on_file, monkeypatch, name):
+    monkeypatch.setenv("COLUMNS", "80")
+    trunk = Trunk()
+    for which, words in (OBJECT_NAME, name), (VENDOR_NAME, "Acme Building Controls International"):
+        trunk.ask(2, read(1, DEVICE, 7, which), ack(1, DEVICE, 7, which, text(words)))
+    out = on_file("scan", trunk).out
+    assert "Reply  At worst  Postponed" in out
+    assert name in out or out.count("W") > len(name) == 100
+
+
 @pytest.mark.parametrize("content", [pcap([]), pcap([TOKEN]), TOKEN * 9, pcap([b"?" * 9] * 4)])
 def test_a_report_can_be_made_of_next_to_nothing(on_file, tmp_path, content):
     assert on_file("scan", content, "--html", tmp_path / "r.html").code == 0

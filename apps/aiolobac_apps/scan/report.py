@@ -3,6 +3,7 @@
 from typing import Any
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
@@ -100,13 +101,14 @@ def report_view(survey: Survey, source: str) -> RenderableType:
 def _table(rows: tables.Rows, blamed: set[int]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     for column, title in enumerate(rows.titles):
-        longest = max(len(row[column]) for row in rows.rows)
+        longest = max(cell_len(row[column]) for row in rows.rows)
         table.add_column(
             title,
             justify="left" if title in tables.WORDS else "right",
             no_wrap=title not in (*_FREE_TEXT, "Role"),
             overflow="fold",
-            min_width=min(longest, _WHOLE_NAME) if title == "Name" else None,
+            # With `min_width`, Rich would push the last columns off the screen.
+            width=max(longest, len(title)) if title == "Name" and longest <= _WHOLE_NAME else None,
         )
     for mac, *cells in rows.rows:
         table.add_row(
