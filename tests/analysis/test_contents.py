@@ -10,6 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aiolobac.analysis.contents import bacnet, coap
+from aiolobac_apps.listing.decode import decode
+from aiolobac_apps.listing.view import View
+from aiolobac_apps.shell.options import STANDARD_STREAM
 from tests.analysis.trunks import DATA, DEVICE, OBJECT_NAME, WHO_IS, ack, text
 from tests.capture.samples import TOKEN, ipv6_frame, pcap, udp_packet, wire
 from tests.support import needs
@@ -262,6 +265,14 @@ def test_without_the_extras_the_lines_are_plain_and_each_hint_comes_once(on_file
     assert result.out.count("BACnet Data Not Expecting Reply, 8 octets: 0120ffff00ff1008") == 3
     assert result.out.count("> 5683, 4 octets: 70001234") == 3
     assert [result.err.count(f"'aiolobac[{extra}]'") for extra in ("bacnet", "coap")] == [1, 1]
+
+
+@pytest.mark.usefixtures("without_extras")
+def test_a_pipe_to_wireshark_needs_no_extra(capsysbinary, tmp_path):
+    (tmp_path / "dump").write_bytes(wire(DATA, 255, 1, WHO_IS))
+    decode(tmp_path / "dump", {}, View(write=STANDARD_STREAM))
+    out, err = capsysbinary.readouterr()
+    assert (WHO_IS in out, b"pip install" in err) == (True, False)
 
 
 def test_the_extras_are_loaded_only_for_a_frame_that_needs_them(tmp_path):

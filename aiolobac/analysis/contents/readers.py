@@ -57,3 +57,13 @@ class Readers:
             self.missed.add(extra)
             self._hint(f"To read what {_EXTRAS[extra][1]} says: pip install 'aiolobac[{extra}]'")
         return module
+
+
+class NoReaders(Readers):
+    """For when nobody will see the contents, so that no time goes on loading the extras."""
+
+    def preload(self, *extras: str) -> None:
+        pass
+
+    def _module(self, extra: str) -> None:
+        return None

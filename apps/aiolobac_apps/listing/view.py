@@ -12,7 +12,7 @@ from ipaddress import IPv6Network
 from pathlib import Path
 from typing import Self
 
-from aiolobac.analysis.contents.readers import Readers
+from aiolobac.analysis.contents.readers import NoReaders, Readers
 from aiolobac.analysis.dissect import Dissection, Dissector
 from aiolobac.analysis.findings import counted
 from aiolobac.base.errors import SettingsError
@@ -96,7 +96,8 @@ class Listing:
         self._settings = settings
         self._live = live
         self._start = time.perf_counter()
-        self.readers = Readers(partial(note, tone="yellow"), self._off_the_clock)
+        kind = NoReaders if view.write == STANDARD_STREAM else Readers
+        self.readers = kind(partial(note, tone="yellow"), self._off_the_clock)
         self._dissector = Dissector(
             settings.contexts, unwrap, draft=settings.draft, readers=self.readers
         )
