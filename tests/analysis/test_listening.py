@@ -71,9 +71,9 @@ async def test_both_go_through_the_node_that_holds_the_port(tmp_path, capsys):
             try:
                 report, said = await scan(bus.ports[1], capsys)
                 with pytest.raises(CommandError, match="duplicate_device"):
-                    await scan(bus.ports[0], capsys, check=True, control=str(place))
+                    await scan(bus.ports[0], capsys, 0.6, check=True, control=str(place))
                 assert "through the running node (station 1" in capsys.readouterr().err
-                await sniff(bus.ports[1], {}, View(), 1)
+                await sniff(bus.ports[1], {}, View(count=8), 10)
             finally:
                 talking.cancel()
     assert "at 115200 bit/s, through the running node (station 2" in said

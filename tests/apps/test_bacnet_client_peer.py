@@ -18,8 +18,9 @@ from rusty_bacnet import MstpEndpoint
 async def main():
     station = {"mstp_baud": 115200, "mstp_mac": 1, "mstp_max_master": 2}
     server = MstpEndpoint(86114, sys.argv[1], "Boiler", **station)
-    for number in range(1, 101):
-        server.add_analog_value(number, f"setpoint {number}")
+    server.add_analog_value(7, "setpoint")
+    for number in range(96):  # too many for one frame; each takes two reads, having no units
+        server.add_binary_value(number, f"fan {number}")
     await server.start()
     print("ready", flush=True)
     await asyncio.to_thread(sys.stdin.read)
@@ -46,7 +47,7 @@ def test_a_strangers_device_is_found_listed_and_read(tmp_path, cli):
             priorities = bacnet("read 1 analog-value:7 priority-array").out
             report = referee.report()
     assert (device["mac"], device["number"], device["name"]) == (1, 86114, "Boiler")
-    assert {each["name"] for each in objects} >= {f"setpoint {n}" for n in range(1, 101)}
+    assert {each["name"] for each in objects} >= {"setpoint", *(f"fan {n}" for n in range(96))}
     assert refusal.code == 1
     assert refusal.err.endswith("cannot write analog-value,7 present-value: unrecognized-service\n")
     assert priorities == "".join(f"[{n}] null\n" for n in range(1, 17))
