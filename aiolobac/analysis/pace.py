@@ -6,6 +6,8 @@ from typing import NamedTuple
 from aiolobac.mstp.timing import BAUD_RATES, octet_time
 
 _EVIDENCE = 3
+_SLACK = 2
+"""Octets. A token and its turnaround take the time of 12, which a clock's ticks may halve."""
 
 
 class Gap(NamedTuple):
@@ -54,7 +56,8 @@ class Pace:
         least = most = interval - size * octet_time(self.baud or BAUD_RATES[-1])
         self._bunched += most < 0
         if not self.baud and most >= 0:
-            self._needed[next(b for b in BAUD_RATES if size * octet_time(b) <= interval)] += 1
+            possible = (b for b in BAUD_RATES if (size - _SLACK) * octet_time(b) <= interval)
+            self._needed[next(possible)] += 1
             least = interval - size * octet_time(self._least_baud())
         return Gap(time, interval, least, most)
 

@@ -127,6 +127,7 @@ class Turns:
         self, station: Station, question: Frame, answer: Frame, gap: Gap | None
     ) -> None:
         if question.frame_type == _TOKEN:
+            station.is_master = True  # though the capture may end before it passes the token
             station.tokens_used += 1
             station.missed_in_a_row = 0
             self._addresses[question.source].successor = station.mac
@@ -135,7 +136,7 @@ class Turns:
         else:
             return
         # Without the baud rate, only a frame without data is short enough to neglect.
-        if gap and (gap.least == gap.most or not answer.data):
+        if gap and (self._pace.baud or not answer.data):
             station.answers.add(gap.most)
 
     def _note_no_answer(self, question: Frame, frame: Frame, gap: Gap | None) -> None:

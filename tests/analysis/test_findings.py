@@ -1,5 +1,6 @@
 """What `scan` makes of captures: each fault, and its nearest harmless neighbour."""
 
+import re
 import subprocess
 import tracemalloc
 
@@ -340,8 +341,36 @@ def test_records_cut_by_a_snap_length_are_no_fault_of_the_wire(cli, tmp_path, le
     assert ", 0 bad" in listed.err
 
 
+def test_garbage_with_a_doubled_ff_by_chance_is_not_telnet(report_on):
+    garbage = b"\xfe\x00\xff\xff" * 200
+    assert findings(report_on((garbage + b"\x55\xff\xff") * 3 + garbage)) == {"no_valid_frames": []}
+
+
+def test_a_station_that_holds_the_token_at_the_end_has_not_dropped_out(report_on):
+    trunk = Trunk()
+    trunk.send(1, 2, kind=0)
+    trunk.send(2, ALL, WHO_IS)
+    report = report_on(trunk)
+    assert (findings(report), report["ring"]) == ({}, [1, 2])
+
+
 def test_a_long_frame_at_an_unknown_rate_loses_no_token(report_on):
     trunk = repeated(lambda t: (t.send(1, 2, bytes(1400), kind=33), t.rotate()), baud=9600)
+    assert findings(report_on(trunk)) == {}
+
+
+@pytest.mark.parametrize(("baud", "tick"), [(76800, 0.001), (38400, 0.002), (115200, 1e-6)])
+def test_a_long_frame_at_an_unknown_rate_is_neither_a_slow_answer_nor_a_late_reply(
+    report_on, baud, tick
+):
+    trunk, turnaround = Trunk(baud=baud), 40 / baud
+    for n in range(6):
+        trunk.send(1, 2, bytes(1400), kind=33, after=turnaround)
+        trunk.send(1, 2, read(n), REQUEST, after=turnaround)
+        trunk.send(2, 1, bytes(1400), kind=33, after=0.24)
+        for source, destination in (1, 2), (2, 3), (3, 1):
+            trunk.send(source, destination, kind=TOKEN, after=turnaround)
+    trunk.records = [(time // tick * tick, octets) for time, octets in trunk.records]
     assert findings(report_on(trunk)) == {}
 
 
@@ -375,3 +404,14 @@ def test_without_the_extra_the_link_is_still_judged(cli):
     result = cli("scan", needs.INPUTS / "trunks/slow-reply.pcap", "--json")
     assert findings(result.objects[0]) == {"late_replies": [3]}
     assert result.err.count("aiolobac[bacnet]") == 1
+
+
+def test_the_manual_has_every_finding_and_every_key(report_on):
+    page = (needs.PROJECT / "docs/scan.md").read_text()
+    findings_part, _, keys_part = page.partition("## JSON")
+    rules = "".join(p.read_text() for p in (needs.PROJECT / "aiolobac/analysis/rules").glob("*.py"))
+    kinds = re.findall(r'(?:Finding|blame)\(\s*"(\w+)"', rules)
+    assert set(re.findall(r"(?m)^\| `(\w+)` \|", findings_part)) == set(kinds)
+    report = report_on(repeated(lambda trunk: trunk.rotate(s2=i_am(7), s3=i_am(7))))
+    parts = report, *(report[key][0] for key in ("stations", "devices", "findings"))
+    assert {key for part in parts for key in part} <= set(re.findall(r"`(\w+)`", keys_part))

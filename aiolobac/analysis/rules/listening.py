@@ -6,12 +6,15 @@ from aiolobac.analysis.rules.finding import PATTERN, Finding, counted
 from aiolobac.analysis.survey import Survey
 
 _RAW_MODE = "Set its port to raw TCP mode, which a node needs too."
+_OCTETS_PER_FRAME = 256
+"""More than any trunk averages. A wrong baud rate gives many FFs, but few of them after a 55."""
 
 
 def unreadable(survey: Survey) -> Finding | None:
     """Why nothing can be said of the trunk, if so."""
-    damaged = survey.errors.total()
-    if survey.doubled_preambles >= max(min(PATTERN, survey.frames), survey.frames / 2, 1):
+    damaged, frames = survey.errors.total(), survey.frames
+    enough = max(min(PATTERN, frames), frames / 2, survey.noise / _OCTETS_PER_FRAME, 1)
+    if survey.doubled_preambles >= enough:
         seen = (
             f"Every FF arrives doubled, in {survey.doubled_preambles:,} of "
             f"{counted(damaged, 'bad frame')}: the device server is in telnet mode."
