@@ -39,6 +39,8 @@ class Turns:
         self.previous: Frame | None = None
         """None after garbage, which may have been any frame."""
         self._holder: int | None = None
+        self._reply: Frame | None = None
+        """The latest that came when it was asked for."""
         self._garbled_poll: Station | None = None
         self._garbage = 0
         self._just_late: Station | None = None
@@ -90,6 +92,7 @@ class Turns:
         is_reply = previous.frame_type in REQUEST_TYPES and frame.frame_type in _REPLIES
         if is_asked and is_reply:
             _note_reply(station, gap and gap.least)
+            self._reply = frame
             return
         if station.mac != holder and self._is_late_reply(station, frame, gap):
             return
@@ -104,13 +107,24 @@ class Turns:
             return
         elif _is_hasty(previous, frame, gap):
             station.out_of_turn += 1
-        elif holder is not None and station.mac not in (holder, previous.source):
-            # Without times, a poll may be the making of a new token after a silence.
-            station.out_of_turn += gap is not None or frame.frame_type != _POLL
-            if frame.frame_type != _POLL:
-                return
+            return
+        elif holder not in (None, station.mac) and not self._takes_over(previous, frame, gap):
+            return
         if frame.frame_type not in (_TOKEN, _POLL_REPLY):
             self._holder = station.mac
+
+    def _takes_over(self, previous: Frame, frame: Frame, gap: Gap | None) -> bool:
+        """Counts a frame from a station without the token, and says if it acts as if it had one.
+
+        If it does not, the true holder must not be blamed for going on.
+        """
+        if previous.source == frame.source and previous is not self._reply:
+            # Its token was not taken, or this is more of what has been counted.
+            return previous.frame_type == _TOKEN or _asks_for_answer(frame)
+        is_poll = frame.frame_type == _POLL
+        # Without times, a poll may be the making of a new token after a silence.
+        self._addresses[frame.source].out_of_turn += gap is not None or not is_poll
+        return is_poll
 
     def _is_late_reply(self, station: Station, frame: Frame, gap: Gap | None) -> bool:
         """Notes a reply that comes when the asker has moved on."""

@@ -151,6 +151,25 @@ def test_two_devices_are_claimed_only_on_evidence_that_one_cannot_give(report_on
     assert findings(report_on(repeated(scene))) == expected
 
 
+@pytest.mark.parametrize(
+    "scene",
+    [
+        lambda t: (t.ask(2, read(1), ack(1)), t.send(2, 1, ack(1))),
+        lambda t: (t.ask(2, read(1), b""), t.send(2, 1, ack(1))),
+        lambda t: (t.send(1, ALL, WHO_IS), t.send(2, ALL, i_am(2)), t.send(2, ALL, i_am(2))),
+        lambda t: (
+            *(t.send(mac, mac + 1, kind=TOKEN) for mac in (1, 2)),
+            t.send(2, ALL, i_am(2)),
+            t.send(3, 1, kind=TOKEN),
+        ),
+    ],
+    ids=["replies twice", "postpones and replies", "two frames", "goes on after passing the token"],
+)
+def test_the_holder_is_not_blamed_for_a_station_that_interrupts_it(report_on, scene):
+    trunk = repeated(lambda trunk: (scene(trunk), trunk.rotate()))
+    assert findings(report_on(trunk)) == {"out_of_turn": [2]}
+
+
 def test_a_device_that_is_renumbered_is_one_device(report_on):
     report = report_on(repeated(has_two_numbers, times=1))
     assert (findings(report), findings(report, "advice")) == ({}, {"device_renumbered": [2]})
