@@ -10,6 +10,8 @@ from importlib.metadata import version
 from pathlib import Path
 from pkgutil import iter_modules
 
+import pytest
+
 import benchmarks
 from benchmarks.table import Row
 
@@ -66,7 +68,10 @@ def main() -> None:
     print(Row("Measure", "aiolobac", "Reference").format("Ratio"), "Stolen |")
     print("|---|---|---|---|---|")
     for name in chosen:
-        share, rows = calmest_run(SECTIONS[name])
+        try:
+            share, rows = calmest_run(SECTIONS[name])
+        except pytest.skip.Exception as lack:  # the tests' helpers say what they need in this way
+            share, rows = 0, [Row(f"Section `{name}` {lack}", "not measured")]
         for row in rows:
             print(row, f"{share:6.1%} |", flush=True)
 
