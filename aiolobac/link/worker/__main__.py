@@ -12,6 +12,7 @@ import socket
 import sys
 from collections import Counter
 from contextlib import suppress
+from itertools import count
 
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.errors import LinkError, LobacError
@@ -22,6 +23,8 @@ from aiolobac.link.worker.messages import Failed, Report, Snapshot
 from aiolobac.mstp.service import Captured, Command, DataIndication
 
 SNAPSHOT_INTERVAL = 0.25
+COLLECTION_TICKS = 40
+"""Python's free lists fill by a megabyte in half an hour. Only a full collection empties them."""
 MAX_UNREAD = 256 * 1024
 """Octets of reports that we hold for an application that has stopped reading."""
 T_ORPHANED = 0.5
@@ -81,9 +84,13 @@ class Worker:
 
     async def _watch_parent(self, parent_id: int) -> None:
         # A process that the parent has forked can keep the socket open after its death.
-        while not self._channel.closed.is_set() and _is_parent(parent_id):
+        for tick in count(1):
+            if self._channel.closed.is_set() or not _is_parent(parent_id):
+                return
             await asyncio.sleep(SNAPSHOT_INTERVAL)
             self._send_snapshot()
+            if tick % COLLECTION_TICKS == 0:
+                gc.collect()
 
     def _handle(self, message: Start | Stop | Command) -> None:
         if isinstance(message, Start):
