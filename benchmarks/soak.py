@@ -64,7 +64,7 @@ async def pings(total: int = 60_000) -> Tally:
 
 async def mixed(minutes: int = 20) -> Tally:
     tally = Tally()
-    with referee(ports=3) as bus:
+    with referee("--seconds", 60 * minutes + 120, ports=3) as bus:
         async with AsyncExitStack() as stack:
             nodes = [
                 await stack.enter_async_context(open_lobac(port, mac=mac, max_master=2))

@@ -85,8 +85,11 @@ def test_an_operators_day(tmp_path, spawn, cli):
 
         (worker,) = processes.workers(router.pid)
         os.kill(worker, signal.SIGSTOP)
-        until(lambda: cli("status", port).code == 1)
-        router.kill()
+        try:
+            until(lambda: cli("status", port).code == 1)
+        finally:
+            router.kill()
+            os.kill(worker, signal.SIGKILL)
         router.wait()
         assert Path(report["socket"]).exists()
         assert "no running node holds" in cli("status", port).err
