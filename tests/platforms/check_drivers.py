@@ -18,6 +18,7 @@ both_drivers = pytest.mark.parametrize("port", [FTDI, UART], ids=["ftdi", "16550
 LATENCY_TIMER = "/sys/class/tty/ttyUSB0/device/latency_timer"
 AS_A_USER = "setpriv --reuid nobody --regid dialout --clear-groups"
 UNIT = "aiolobac-router"
+FORWARDING = "/proc/sys/net/ipv6/conf/all/forwarding"
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +35,7 @@ def guest(lines):
 
 
 def eventually(attempt):
-    deadline = time.monotonic() + PATIENCE / 2
+    deadline = time.monotonic() + PATIENCE / 4
     while not attempt():
         assert time.monotonic() < deadline
         time.sleep(1)
@@ -53,7 +54,8 @@ def test_without_the_rule_a_user_who_opens_the_port_sets_it(guest):
         guest.plug()
     finally:
         guest.check("mv /run/*.rules /etc/udev/rules.d && udevadm control --reload")
-    assert guest.check(f"cat {LATENCY_TIMER}") == "16"
+    assert guest.check(f"cat {LATENCY_TIMER}") != "1"
+    guest.check(f"echo 16 > {LATENCY_TIMER}")  # a real chip starts with that, and QEMU's with 0
     guest.check(f"{AS_A_USER} python /opt/guest.py probe {FTDI} {{}}")
     assert guest.check(f"cat {LATENCY_TIMER}") == "1"
 
@@ -111,11 +113,10 @@ def test_nobody_else_gets_a_port_that_we_hold_or_raises_its_rts(guest, port):
 
 
 def test_a_port_that_ser2net_holds_is_refused_to_root_and_to_a_user(guest):
-    connection = "connection: &a#  accepter: tcp,127.0.0.1,4001"
+    connection = "connection: &a#  accepter: unix,/run/line"
     connection += f"#  connector: serialdev,{FTDI},19200n81,local"
-    client = (
-        "import socket; s = socket.create_connection(('127.0.0.1', 4001)); s.makefile('rb').read()"
-    )
+    client = "from socket import *; s = socket(AF_UNIX); s.connect('/run/line')"
+    client += "; s.makefile('rb').read()"
     guest.check(f"systemd-run -u server ser2net -n -Y '{connection}'")
     guest.check(f'systemd-run -u client -p Restart=always -p RestartSec=3 python3 -c "{client}"')
     try:
@@ -130,7 +131,9 @@ def test_a_port_that_ser2net_holds_is_refused_to_root_and_to_a_user(guest):
 
 @both_drivers
 def test_a_ping_of_full_size_is_answered(guest, port):
-    ping = f"aiolobac ping {port} {PEER} --mac 1 -c 5 -s 1452 -W 20 {' '.join(RING)}"
+    # QEMU keeps what came while a port was closed, so a shared address would look taken.
+    mac = 1 if port == FTDI else 3
+    ping = f"aiolobac ping {port} {PEER} --mac {mac} -c 5 -s 1452 -W 20 {' '.join(RING)}"
     assert f"bytes from fe80::ff:fe00:{PEER}" in guest.run(ping).out
 
 
@@ -188,3 +191,12 @@ class TestTheUnit:
         assert (unit(guest, "Result"), unit(guest, "ExecMainStatus")) == ("success", "0")
         assert guest.run("ip link show lobac0").code != 0
         assert "error" not in guest.probe(FTDI, {})[0]
+
+    def test_its_capabilities_are_enough_for_a_lan(self, guest):
+        guest.check(f"modprobe dummy && ip link add lan0 up type dummy && echo 1 > {FORWARDING}")
+        changed = f"/etc/systemd/system/{UNIT}.service"
+        guest.check(f"sed -i 's/--tun lobac0/& --lan lan0/' {changed} && systemctl daemon-reload")
+        guest.check(f"systemctl start {UNIT}")
+        sent = "grep -E 'OutRouterAdvertisements\\s+[1-9]' /proc/net/dev_snmp6/lan0"
+        eventually(lambda: guest.run(sent).code == 0)
+        assert unit(guest, "NRestarts") == "0"

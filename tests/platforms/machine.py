@@ -48,7 +48,8 @@ class Machine(ExitStack):
     def boot(self):
         self._tell_qemu("qmp_capabilities")
         self._commands.readline()  # its greeting
-        self.check(f"modprobe -a xhci_pci ftdi_sio && udevadm trigger --settle {UART}")
+        self.check("modprobe -a xhci_pci ftdi_sio")
+        self.check(f"udevadm trigger --action add --settle {UART}")  # which gives it to dialout
         self.plug()
 
     def plug(self):
