@@ -24,7 +24,7 @@ if [ ! -e "$WINEPREFIX/complete" ]; then
     wineserver --wait
     touch "$WINEPREFIX/complete"
 fi
-wineserver --persistent
+wineserver --persistent 2>/dev/null # it dumps all its objects whenever a pty hangs up
 wine wineboot </dev/null &>/dev/null # its services would keep a pipe open
 
 # Users install into a virtual environment, whose python.exe is only a launcher. Under Wine, Python
