@@ -161,8 +161,8 @@ class TestTheUnit:
         assert guest.check(f"stat -c %u /proc/{unit(guest, 'MainPID')}/stat") != "0"
         guest.check("test -s /var/lib/aiolobac/secret.json")
 
-    def test_root_finds_it_by_its_port_or_its_socket(self, guest):
-        for where in (FTDI, "--control /run/aiolobac/control.sock"):
+    def test_root_finds_it_unaided_or_by_its_port_or_socket(self, guest):
+        for where in ("", FTDI, "--control /run/aiolobac/control.sock"):
             assert '"mac": 1' in guest.run(f"aiolobac status {where} --json").out
         report = json.loads(guest.check(f"aiolobac scan {FTDI} -d 10 --json"))
         assert PEER in [station["mac"] for station in report["stations"]]
