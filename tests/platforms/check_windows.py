@@ -178,6 +178,7 @@ def test_no_worker_is_left(aiolobac, com, number):
     read_until(node.stdout, "fe80::ff:fe00:1")
     workers = wine_processes("aiolobac.link.worker")
     assert workers
+    assert node.pid not in map(os.getpgid, workers)  # or our own signal would end them
     os.killpg(node.pid, number)
     result = finish(node)
     assert all(map(ends, workers))
@@ -185,9 +186,13 @@ def test_no_worker_is_left(aiolobac, com, number):
     assert result.code == (0 if number == signal.SIGINT else -number)
 
 
-@pytest.mark.parametrize("folder", PORTABLE)
-def test_the_portable_tests(start, folder):
+def test_the_portable_tests(start, capsys):
     """Those that need Linux or an outside program skip, and Wine keeps no time."""
     options = ("-q", "-p", "no:cacheprovider", "-m", "not realtime", "--timeout", PATIENCE)
-    result = finish(start("-P", "-m", "pytest", *options, f"tests/{folder}"))
-    assert (result.code, " passed" in result.out) == (0, True)
+    folders = (f"tests/{folder}" for folder in PORTABLE)
+    tests = start("-P", "-m", "pytest", "--continue-on-collection-errors", *options, *folders)
+    with capsys.disabled():  # it takes minutes, and its counts are worth seeing
+        print()
+        for line in tests.stdout:
+            print(line.decode(errors="replace").rstrip(), flush=True)
+    assert finish(tests).code == 0

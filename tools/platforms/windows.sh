@@ -17,6 +17,8 @@ conda_python "$windows" "python=$version" --platform win-64
 printf 'LIBRARY bcryptprimitives\nEXPORTS\nProcessPrng = advapi32.SystemFunction036\n' \
     >"$cache/prng.def"
 x86_64-w64-mingw32-ld --shared --entry 0 -o "$windows/bcryptprimitives.dll" "$cache/prng.def"
+# And it aborts in this module's queries, without which `platform` asks in the older way.
+rm -f "$windows/DLLs/_wmi.pyd"
 
 trap 'wineserver --kill || true' EXIT # that of this WINEPREFIX alone
 if [ ! -e "$WINEPREFIX/complete" ]; then
