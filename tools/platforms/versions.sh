@@ -11,7 +11,8 @@ run() {
     conda_python "$interpreter" "$2"
     uv venv --clear --seed --python "$interpreter/bin/python" "$environment"
     local install=(uv pip install --python "$environment/bin/python")
-    : >"$environment/left-out"
+    # No test uses the linters, and one of them needs a newer rich than we do.
+    printf "%s; python_version < '3'\n" import-linter mypy ruff >"$environment/left-out"
     for package in lakers-python rusty-bacnet; do # in Rust, and late for a new Python
         if ! "${install[@]}" --dry-run --no-deps --only-binary :all: $package 2>/dev/null; then
             echo "== $1: $package has no wheel, so the tests that need it are skipped"
@@ -20,8 +21,11 @@ run() {
     done
     install+=(--overrides "$environment/left-out" --editable)
     "${install[@]}" ".[bacnet,coap,metrics,router,testing]" --resolution "$3"
-    "${install[@]}" ".[dev]" # our tools have no lower bounds, and the rest stays as it is
-    echo "== $1: $("$environment/bin/python" --version), $3 dependencies"
+    # Our tools have no lower bounds, and must not lift what is there.
+    "$environment/bin/python" -m pip freeze --exclude-editable >"$environment/tested"
+    "${install[@]}" ".[dev]" --constraints "$environment/tested"
+    echo "== $1: $("$environment/bin/python" --version), $3 dependencies:" \
+        $(<"$environment/tested")
     local pytest=("$environment/bin/python" -m pytest -q "${@:4}")
     "${pytest[@]}" -n "${JOBS:-auto}" -m "not realtime" || failed+=" $1"
     "${pytest[@]}" -m realtime || [ $? = 5 ] || failed+=" $1" # 5: the arguments leave no such test
