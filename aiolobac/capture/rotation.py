@@ -19,6 +19,8 @@ from aiolobac.capture import pcap
 if sys.platform != "win32":
     import fcntl
 
+_ERROR_SHARING_VIOLATION = 32
+
 
 class RotatingFile:
     """Holds `path` against other writers, and never overwrites what is there.
@@ -49,6 +51,9 @@ class RotatingFile:
             try:
                 self._path.rename(earlier[number])
             except OSError as error:
+                if getattr(error, "winerror", None) == _ERROR_SHARING_VIOLATION:
+                    fault = "in use: another capture is writing to it, or a viewer has it open"
+                    raise OSError(errno.EBUSY, fault, str(self._path)) from None
                 fault = f"cannot keep it as {earlier[number].name}: {error.strerror}"
                 raise OSError(error.errno, fault, str(self._path)) from None
         self.file = self._claim(mode | stat.S_IWUSR)

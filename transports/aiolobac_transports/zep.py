@@ -1,6 +1,7 @@
 """`zep://HOST:PORT`: IEEE 802.15.4 frames over UDP, to a dispatcher or a peer, or as a hub."""
 
 import asyncio
+import errno
 import socket
 import time
 from dataclasses import dataclass
@@ -29,7 +30,9 @@ class ZepConnector(Connector):
             family, *_, address = found[0]
             sock = _open_socket(family, address, target)
         except OSError as error:
-            raise PortError(f"cannot open {request.url}: {error.strerror or error}") from error
+            in_use = error.errno == errno.EADDRINUSE  # which Windows does not say in those words
+            cause = "the address is in use" if in_use else error.strerror or error
+            raise PortError(f"cannot open {request.url}: {cause}") from error
         await loop.create_datagram_endpoint(lambda: port, sock=sock)
         return port
 
