@@ -241,6 +241,7 @@ def test_dumps_without_times(cli, tmp_path, frames, expected):
     assert report["rotation_ms"] is None
 
 
+@needs.posix  # for a control character in a name
 def test_a_truncated_capture_is_still_judged(cli, tmp_path):
     (tmp_path / "[red]cut\x1b").write_bytes(pcap(ROUND * 3)[:-1])
     result = cli("scan", tmp_path / "[red]cut\x1b", "--baud", 9600)

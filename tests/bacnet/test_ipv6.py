@@ -47,8 +47,8 @@ async def test_a_device_is_found_read_and_written_and_tshark_agrees(
         struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 0xFFFF, 165)
         + b"".join(struct.pack("<4I", 0, 0, len(each), len(each)) + each for each in records)
     )
-    subprocess.run([sys.executable, "-B", needs.TOOLS / "as_wpan.py", pcap, wpan], check=True)
     command = [needs.program("tshark"), "-Vr", wpan, "-d", "wpan.panid==0x8163,6lowpan"]
+    subprocess.run([sys.executable, "-B", needs.TOOLS / "as_wpan.py", pcap, wpan], check=True)
     listing = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     for text in "Address-Resolution-ACK", "who-Is", "i-Am", "readProperty", "writeProperty":
         assert text in listing

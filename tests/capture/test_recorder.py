@@ -13,6 +13,7 @@ from aiolobac.capture.records import decode_contexts
 from aiolobac.lowpan.context import Context, ContextTable
 from aiolobac.mstp.receiver import Receiver
 from tests.capture.samples import FRAMES, START, TOKEN, ipv6_frame, read_octets, udp_packet
+from tests.support import needs
 
 PREFIX, OTHER = IPv6Network("fd00:b::/64"), IPv6Network("fd00:c::/64")
 COMPRESSED = ipv6_frame(udp_packet(b"far", "fd00:b::1", "fd00:b::2"), contexts={3: Context(PREFIX)})
@@ -105,6 +106,7 @@ def test_a_comment_that_someone_has_edited_is_only_a_comment(text):
     assert decode_contexts(f"6LoWPAN contexts: {text}") is None
 
 
+@needs.posix
 def test_a_link_a_private_mode_and_the_folder_outlast_rotation(path, monkeypatch):
     monkeypatch.chdir(path.parent)
     path.touch(0o600)
@@ -117,6 +119,7 @@ def test_a_link_a_private_mode_and_the_folder_outlast_rotation(path, monkeypatch
     assert [stat.S_IMODE(each.stat().st_mode) for each in path.parent.iterdir()] == [0o600] * 3
 
 
+@needs.posix
 def test_a_pipe_is_written_as_it_is(path):
     os.mkfifo(path)
     with os.fdopen(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as pipe:

@@ -9,6 +9,8 @@ import pytest
 
 @pytest.mark.parametrize("name", sorted(p.stem for p in Path(__file__).parent.glob("fuzz_*.py")))
 def test_a_harness_passes_its_seeds_and_their_mutations(name):
+    if name == "fuzz_lan":
+        pytest.importorskip("pyroute2")  # only for Linux
     harness = importlib.import_module(f"tests.fuzz.{name}")
     seeds, rng = harness.seeds(), Random(0)
     assert seeds

@@ -4,9 +4,9 @@ import asyncio
 import errno
 import json
 import os
-import pwd
 import re
 import stat
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,6 +15,7 @@ import pytest
 from aiolobac import SecretFileError, SettingsError, open_lobac
 from aiolobac.link.transport import Connector
 from aiolobac.settings.secret import SecretFile
+from tests.support import needs
 
 
 class RealPort(Connector):
@@ -31,6 +32,10 @@ class RealPort(Connector):
 @pytest.fixture
 def path(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    if sys.platform == "win32":  # which has no such variable
+        monkeypatch.setattr(
+            "aiolobac.settings.secret.user_state_path", lambda name, **_: tmp_path / name
+        )
     return tmp_path / "aiolobac" / "secret.json"
 
 
@@ -46,7 +51,7 @@ async def test_the_key_is_made_when_a_prefix_is_learned_and_keeps_the_address(se
         await segment.router()
         first = await node.wait_address()
     assert list(path.parent.iterdir()) == [path]
-    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600 or sys.platform == "win32"
     record = json.loads(path.read_text())
     assert record["version"] == 1
     assert await address(segment) == await address(segment, secret=record["key"]) == first
@@ -128,10 +133,11 @@ def test_nodes_that_start_together_agree(path):
     assert list(path.parent.iterdir()) == [path]
 
 
+@needs.posix
 async def test_a_user_with_no_home_directory(segment, tmp_path, monkeypatch, caplog):
     await segment.router()
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(pwd, "getpwuid", {}.__getitem__)
+    monkeypatch.setattr("pwd.getpwuid", {}.__getitem__)
     for name in "HOME", "XDG_STATE_HOME", "XDG_RUNTIME_DIR":
         monkeypatch.delenv(name, raising=False)
     assert len({await address(segment, secret_file="key.json") for _ in "12"}) == 1

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,8 @@ TOOLS = PROJECT / "tools"
 VECTORS = PROJECT / "tests" / "vectors"
 INPUTS = PROJECT / "tests" / "inputs"
 SHARED = PROJECT.parent / "shared"
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX's files and users")
 
 
 def shared(relative):

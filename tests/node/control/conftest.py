@@ -9,6 +9,8 @@ import pytest
 
 from aiolobac.node.control.client import identify
 
+collect_ignore_glob = [] if hasattr(socket, "AF_UNIX") else ["test_*.py"]
+
 
 @pytest.fixture
 def directory():
