@@ -196,7 +196,7 @@ class TestTheUnit:
         guest.check(f"modprobe dummy && ip link add lan0 up type dummy && echo 1 > {FORWARDING}")
         changed = f"/etc/systemd/system/{UNIT}.service"
         guest.check(f"sed -i 's/--tun lobac0/& --lan lan0/' {changed} && systemctl daemon-reload")
-        guest.check(f"systemctl start {UNIT}")
+        guest.check(f"systemctl restart {UNIT}")
         sent = "grep -E 'OutRouterAdvertisements\\s+[1-9]' /proc/net/dev_snmp6/lan0"
         eventually(lambda: guest.run(sent).code == 0)
         assert unit(guest, "NRestarts") == "0"
