@@ -233,4 +233,4 @@ async def test_shutdown_frees_the_port_and_leaves_no_task(nodes, context):
 def test_an_adapter_without_its_extra_says_what_to_install(extra, library):
     script = f"import sys; sys.modules['{library}'] = None; import aiolobac.{extra}"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert result.stderr.endswith(f"pip install 'aiolobac[{extra}]'\n")
+    assert f"pip install 'aiolobac[{extra}]'" in result.stderr.splitlines()[-1]

@@ -84,7 +84,11 @@ class Exporter:
             present[0].cancel()
         task = asyncio.create_task(self._serve(reader, writer))
         self._clients[task] = writer
-        task.add_done_callback(lambda _: self._clients.pop(task).transport.abort())
+        task.add_done_callback(self._dismiss)
+
+    def _dismiss(self, task: asyncio.Task[None]) -> None:
+        self._clients[task].transport.abort()  # first, since a writer that is dropped open warns
+        del self._clients[task]
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         try:
