@@ -2,6 +2,7 @@ import errno
 import io
 import os
 import stat
+import sys
 from ipaddress import IPv6Network
 from pathlib import Path
 
@@ -56,7 +57,10 @@ def test_a_second_writer_is_refused_under_any_name(path, max_size):
     add(first, FRAMES)
     before = contents(path.parent)
     link = path.with_name("link")
-    link.symlink_to(path)
+    if sys.platform == "win32":  # where a symbolic link takes a privilege, and Wine makes none
+        link.hardlink_to(path)
+    else:
+        link.symlink_to(path)
     for name in path, link:
         with pytest.raises(OSError, match="in use: another capture is writing to it"):
             Recorder(name, {})

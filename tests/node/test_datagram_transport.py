@@ -1,6 +1,7 @@
 import asyncio
 import errno
 import socket
+import sys
 from contextlib import asynccontextmanager
 
 import pytest
@@ -23,7 +24,7 @@ class Recorder(asyncio.DatagramProtocol):
         self.calls.append(data)
 
     def error_received(self, exc):
-        self.calls.append(errno.errorcode[exc.errno])
+        self.calls.append(errno.errorcode[exc.errno].removeprefix("WSA"))  # as Windows names them
 
     def pause_writing(self):
         self.calls.append("pause")
@@ -80,6 +81,8 @@ CONVERSATION = ["made", b"hello", "EMSGSIZE", "ECONNREFUSED", ("lost", None)]
 async def sides(request):
     """Two makers of endpoints, and the second's host. The kernel's loopback is the reference."""
     if request.param == "asyncio":
+        if sys.platform == "win32":
+            pytest.skip("Windows reports other errors than the reference")
         yield asyncio.get_running_loop(), asyncio.get_running_loop(), "127.0.0.1"
         return
     async with open_segment() as segment:
@@ -131,7 +134,7 @@ async def test_like_asyncio_mistakes_in_making_one(sides):
     with pytest.raises(TypeError):
         await side.create_datagram_endpoint(Recorder, [host, 0])
     async with endpoint(side, local_addr=(host, 0)) as (transport, _):
-        with pytest.raises(OSError, match="in use"):
+        with pytest.raises(OSError, match=r"in use|10048"):
             await side.create_datagram_endpoint(Recorder, transport.get_extra_info("sockname")[:2])
 
 
