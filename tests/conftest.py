@@ -1,5 +1,4 @@
 import os
-import sys
 import tempfile
 
 import pytest
@@ -26,12 +25,6 @@ def private_state(tmp_path_factory, monkeypatch):
     with tempfile.TemporaryDirectory(prefix="run") as runtime:  # a socket's path must be short
         monkeypatch.setenv("XDG_RUNTIME_DIR", runtime)
         yield
-
-
-def pytest_configure(config):
-    if sys.platform == "win32":  # aiocoap deletes its lock file while it still has it open
-        ignored = "ignore:Exception ignored.*FilesystemSecurityContext.__del__"
-        config.addinivalue_line("filterwarnings", ignored)
 
 
 def pytest_collection_modifyitems(items):
