@@ -64,8 +64,8 @@ def test_a_second_writer_is_refused_under_any_name(path, max_size):
     for name in path, link:
         with pytest.raises(OSError, match="in use: another capture is writing to it"):
             Recorder(name, {})
-    link.unlink()
     first.close()
+    link.unlink()
     assert contents(path.parent) == before
 
 
