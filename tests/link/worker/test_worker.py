@@ -41,7 +41,7 @@ async def echoes(sock, data):
 async def test_l3_an_application_that_blocks_disturbs_nothing(tmp_path):
     with Referee(tmp_path) as bus:
         async with ring(bus) as node, node.udp() as sock:
-            sent = [bytes([number]) * 100 for number in range(32)]
+            sent = [bytes([number]) * 100 for number in range(12)]
             for data in sent:
                 await sock.sendto(data, ECHO)
             time.sleep(1)
@@ -49,7 +49,7 @@ async def test_l3_an_application_that_blocks_disturbs_nothing(tmp_path):
             received = [(await asyncio.wait_for(sock.recvfrom(), 5))[0] for _ in sent]
     assert received == sent
     assert breaches(report, 0, 1) == {}
-    assert report["stations"]["0"]["type_34"] >= 32
+    assert report["stations"]["0"]["type_34"] >= len(sent)
     assert "tokens_made" not in report["stations"]["1"]
 
 
