@@ -5,7 +5,6 @@ import os
 import select
 import threading
 import time
-import tty
 from contextlib import closing
 
 import pytest
@@ -17,6 +16,8 @@ from aiolobac.node.access import NodeAccess
 from tests.bacnet.support import QUIET, REPLY, REQUEST, SERVER, VALVE, device
 from tests.support.refbus import Referee
 from tests.support.stations import until
+
+tty = pytest.importorskip("tty")
 
 pytestmark = pytest.mark.realtime
 

@@ -6,6 +6,8 @@ from types import SimpleNamespace
 
 import pytest
 
+pytest.importorskip("pyroute2")
+
 from aiolobac.base.inet import NextHeader
 from aiolobac.border.lan.groups import restore_packet
 from aiolobac.border.lan.sockets import Arrival
