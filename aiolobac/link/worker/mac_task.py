@@ -10,6 +10,7 @@ from typing import cast
 
 from aiolobac.base.errors import AddressConflictError, PortError
 from aiolobac.base.events import LinkEvent, LinkEventKind
+from aiolobac.base.queue import Entry, Outcome, Settled
 from aiolobac.link.clock import MacClock
 from aiolobac.link.opening import open_port
 from aiolobac.link.simulation import SimulatedSegment
@@ -75,6 +76,9 @@ class MacTask(asyncio.Protocol):
         await open_port(self._connector, self._config.request, self)
 
     def submit(self, command: Command) -> None:
+        if self._stopped and isinstance(command, Entry):
+            self._report(Settled(command.number, Outcome.CLOSED))
+            return
         self._station.submit(command, self._clock.now())
         if isinstance(command, Withdraw):  # it may come from within the stack, and only takes away
             self._report_events()

@@ -4,8 +4,9 @@ from aiolobac.mstp.station import Station
 from tests.link.mstp.ring_simulation import simulate
 
 
-# Seed 42 has two pollers that hear each other only as collisions.
-@pytest.mark.parametrize("seed", [1, 3, 5, 7, 9, 11, 17, 26, 42, 50])
+# Seed 42 has two pollers that hear each other only as collisions. In 932 a station is given
+# a frame while it closes.
+@pytest.mark.parametrize("seed", [1, 3, 5, 7, 9, 11, 17, 26, 42, 50, 932])
 async def test_the_ring_recovers_from_random_faults(seed):
     figures = await simulate(seed)  # it asserts the bounds and checks every delivery
     assert figures["whole"] > 0
