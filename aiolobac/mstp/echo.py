@@ -1,7 +1,7 @@
 """Recognises our own frames when the adapter hands them back."""
 
 from collections import deque
-from typing import TypeAlias
+from dataclasses import dataclass
 
 from aiolobac.mstp.frames import HEADER_SIZE, SOURCE_OFFSET
 
@@ -11,8 +11,12 @@ MAX_AWAITED = 64
 T_FIRST_ECHO = 0.15
 MAX_OVERTAKING_FRAMES = 2
 
-_Awaited: TypeAlias = tuple[bytes, float, int]
-"""A header, when its frame ended, and the `frames_heard` by then."""
+
+@dataclass(slots=True)
+class _Awaited:
+    header: bytes
+    ended_at: float
+    frames_heard: int
 
 
 class EchoFilter:
@@ -25,7 +29,7 @@ class EchoFilter:
         """The owner counts the valid frames of other stations here."""
 
     def sent(self, octets: bytes, ends_at: float) -> None:
-        self._awaited.append((octets[:HEADER_SIZE], ends_at, self.frames_heard))
+        self._awaited.append(_Awaited(octets[:HEADER_SIZE], ends_at, self.frames_heard))
 
     def consume(self, octets: bytes, earliest: float) -> bool:
         """Whether a frame is an echo. Each frame that we sent accounts for one at most."""
@@ -47,9 +51,8 @@ class EchoFilter:
         awaited = self._awaited
         while awaited and not self.detected and self._overdue(awaited[0], earliest):
             awaited.popleft()
-        return next((frame for frame in awaited if frame[0].startswith(start)), None)
+        return next((frame for frame in awaited if frame.header.startswith(start)), None)
 
     def _overdue(self, frame: _Awaited, earliest: float) -> bool:
-        _, ended_at, frames_heard = frame
-        overtaken = self.frames_heard - frames_heard > MAX_OVERTAKING_FRAMES
-        return overtaken or earliest > ended_at + T_FIRST_ECHO
+        overtaken = self.frames_heard - frame.frames_heard > MAX_OVERTAKING_FRAMES
+        return overtaken or earliest > frame.ended_at + T_FIRST_ECHO

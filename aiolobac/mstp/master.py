@@ -410,7 +410,7 @@ class Master:
     def _pass_token(self, retry_count: int = 0) -> None:
         self._retry_count = retry_count
         self._send_control(_TOKEN, self.next_station)
-        self.state, self.timeout = PASS_TOKEN, self._parameters.usage_timeout
+        self._enter(PASS_TOKEN, self._parameters.usage_timeout)
 
     def _send_control(self, frame_type: int, destination: int) -> None:
         frame = _control_frame(frame_type, destination, self.this_station)

@@ -283,8 +283,7 @@ class Station:
             self.events.append(service.Captured(line.sent_until, frame))
         self._admission.listening = False
         master.sent()
-        if frame.frame_type != _TOKEN or self._search or self._diagnosis.state is not _JOINED:
-            self._follow_ring(frame, now)
+        self._follow_ring(frame, now)
 
     def missed(self) -> None:
         """The transmission could not be written in time."""

@@ -24,7 +24,7 @@ from aiolobac.mstp.service import Captured, Command, DataIndication
 
 SNAPSHOT_INTERVAL = 0.25
 COLLECTION_TICKS = 40
-"""Python's free lists fill by a megabyte in half an hour. Only a full collection empties them."""
+"""Python's free lists fill slowly, like a leak. Only a full collection empties them."""
 MAX_UNREAD = 256 * 1024
 """Octets of reports that we hold for an application that has stopped reading."""
 T_ORPHANED = 0.5
@@ -122,7 +122,7 @@ class _Forwarder(logging.Handler):
 
 
 def _is_parent(process_id: int) -> bool:
-    # On Windows a virtual environment's launcher stands between, and the socket is enough.
+    # Windows keeps a dead parent's id, and has no fork, so there the socket is enough.
     return sys.platform == "win32" or os.getppid() == process_id
 
 
