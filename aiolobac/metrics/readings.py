@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from aiolobac.base.delays import Delays
 from aiolobac.mstp.statistics import RingState, RingStatistics
-from aiolobac.node.control.report import is_healthy
+from aiolobac.node.access import NodeAccess
 from aiolobac.node.node import Node
 
 HEALTHY = "healthy", "1 while the node is in the ring and can send."
@@ -47,7 +47,7 @@ class Reading(NamedTuple):
 
 def readings_of(node: Node) -> Iterator[Reading]:
     statistics = node.statistics()
-    yield Reading(*HEALTHY, is_healthy(node))
+    yield Reading(*HEALTHY, NodeAccess(node).joined)
     for field, text in _COUNTERS.items():
         yield Reading(f"{field}_total", text, getattr(statistics, field))
     for reason, count in statistics.drops.items():

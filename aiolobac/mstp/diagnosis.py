@@ -93,6 +93,12 @@ class Diagnosis:
         self._garbage, self._searching = 0, False
         self._masters[source] = now
 
+    def data_heard(self, source: int, previous: Frame | None, successor: int, now: float) -> None:
+        """A newcomer sends data with its first token, which it may take seconds to pass on."""
+        given_token = previous and previous.frame_type == _TOKEN and previous.destination == source
+        if given_token or source == successor:
+            self._masters[source] = now
+
     def garbage_heard(self, octets: int, now: float) -> None:
         """Octets have arrived that hold no valid header."""
         if not self._garbage:

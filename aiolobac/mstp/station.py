@@ -350,6 +350,8 @@ class Station:
         if frame.source == self.mac:
             self._own_address_heard(now)
             return
+        if frame.data:
+            self._diagnosis.data_heard(frame.source, previous, master.next_station, now)
         if self._diagnosis.frame_heard(frame, now) and self._is_routine:
             if len(self._familiar) >= MAX_FAMILIAR:
                 self._familiar.clear()

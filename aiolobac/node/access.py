@@ -31,6 +31,7 @@ class NodeAccess:
 
     @property
     def joined(self) -> bool:
+        """Whether what the node sends now will leave."""
         return self._driver.link.joined and self._driver.link.responsive
 
     @property

@@ -12,6 +12,7 @@ import pytest
 from aiolobac import open_lobac
 from aiolobac_apps.ping.pinger import Pinger
 from aiolobac_apps.status.inquiry import Inquiry
+from tests.support.stations import until
 
 PORT = "loopbackbus://"
 KEYS = {"mac", "healthy", "addresses", "ring", "neighbors", "drops"}
@@ -64,6 +65,21 @@ async def test_a_node_out_of_the_ring_is_unhealthy(lobac_bus, host, status):
         healthy, out, _ = await status(port)
         assert not healthy
         assert "out of the ring" in out
+
+
+async def test_a_sole_master_stays_healthy_and_lists_a_newcomer_that_still_polls(
+    lobac_node, control, status
+):
+    first = await lobac_node(1, **control)
+    await first.wait_joined()
+    async with first.udp(port=9) as inlet:
+        await (await lobac_node(2)).udp().sendto(b"first", ("fe80::ff:fe00:1", 9))
+        await until(lambda: first.statistics().frames_received)
+        await asyncio.sleep(1)  # of the 4.4 s in which it looks for a successor
+        healthy, out, _ = await status(as_json=True)
+        assert (healthy, json.loads(out)["ring"]["stations"]) == (True, [2])
+        assert first.statistics().ring.state == "joining"
+        assert (await inlet.recvfrom())[0] == b"first"
 
 
 async def test_the_list_has_a_line_for_each_node(lobac_node, host, control, status):

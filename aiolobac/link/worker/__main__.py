@@ -38,6 +38,7 @@ class Worker:
         self._mac: MacTask | None = None
         self._stop = asyncio.Event()
         self._drops: DropCounter = Counter()
+        self._stations_told: tuple[int, ...] = ()
 
     async def run(self, parent: socket.socket, parent_id: int) -> None:
         loop = asyncio.get_running_loop()
@@ -62,6 +63,8 @@ class Worker:
         elif isinstance(report, Captured):
             self._offer(report, MAX_UNREAD // 2, "capture_overflow")  # data matters more
         elif isinstance(report, DataIndication):
+            if self._is_newcomer(report.source):
+                self._send_snapshot()  # so that nobody hears from a master that the ring lacks
             self._offer(report, MAX_UNREAD, "worker_buffer_full")
         else:
             self._send_snapshot()  # so that the statistics agree with the event
@@ -106,9 +109,14 @@ class Worker:
         else:
             self._drops[reason] += 1
 
+    def _is_newcomer(self, station: int) -> bool:
+        assert self._mac is not None
+        return station not in self._stations_told and station in self._mac.stations
+
     def _send_snapshot(self) -> None:
         if self._mac is not None and not self._channel.unsent:  # a later one will do instead
             snapshot = self._mac.snapshot()
+            self._stations_told = snapshot.ring.stations
             self._channel.send(Snapshot(snapshot.ring, {**snapshot.drops, **self._drops}))
 
 

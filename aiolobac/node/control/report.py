@@ -7,21 +7,13 @@ from collections import deque
 from dataclasses import asdict, replace
 
 from aiolobac.base.events import LinkEvent, LinkEventKind
-from aiolobac.mstp.statistics import RingState
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.control.messages import Message
 from aiolobac.node.node import Node
 
 MAX_EVENTS = 32
 
-_IN_THE_RING = (RingState.JOINED, RingState.SOLE_MASTER)
 _DEAFENING = (LinkEventKind.PORT_LOST, LinkEventKind.WORKER_RESTARTED)
-
-
-def is_healthy(node: Node) -> bool:
-    """Whether what the node sends now will leave."""
-    ring = node.statistics().ring
-    return NodeAccess(node).joined and (ring is None or ring.state in _IN_THE_RING)
 
 
 class Reporter:
@@ -54,7 +46,7 @@ class Reporter:
         statistics = node.statistics()
         counters = asdict(replace(statistics, drops={}))
         del counters["drops"]
-        healthy = is_healthy(node)
+        healthy = NodeAccess(node).joined
         return self.identity() | {
             "healthy": healthy,
             "outage": None if healthy else NodeAccess(node).outage,

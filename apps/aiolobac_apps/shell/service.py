@@ -15,7 +15,7 @@ from contextlib import (
 from types import FrameType
 
 from aiolobac import Node
-from aiolobac.node.control.report import is_healthy
+from aiolobac.node.access import NodeAccess
 from aiolobac_apps.shell.exporter import Exporter
 from aiolobac_apps.shell.narration import narrate, summary
 from aiolobac_apps.shell.output import note, say
@@ -40,7 +40,7 @@ class Service:
             watchdog.cancel()
 
     def _tell_health(self) -> None:
-        if (healthy := is_healthy(self.node)) != self._healthy:
+        if (healthy := NodeAccess(self.node).joined) != self._healthy:
             self._healthy = healthy
             self._manager.notify(STATUS="In the ring" if healthy else "Out of the ring")
 

@@ -16,7 +16,7 @@ from aiolobac.link.transport import Connector
 from aiolobac.mstp.frames import Frame, encode_frame
 from tests.support import peer, processes
 from tests.support.refbus import Referee, breaches
-from tests.support.stations import until
+from tests.support.stations import TOKEN, until
 
 pytestmark = [pytest.mark.realtime, processes.needs_proc]
 
@@ -160,6 +160,17 @@ async def test_a_worker_bounds_and_counts_what_the_application_does_not_read(pty
         assert node.statistics().frames_received > 150
         assert node.statistics().drops["worker_buffer_full"] > count / 2
         assert (await frames.receive()).data == b"x" * 1400
+
+
+async def test_a_master_is_in_the_statistics_before_its_data_arrives(pty):
+    async with open_lobac(pty.path, mac=0) as node, node.frames(6) as frames:
+        for newcomer in range(2, 8):
+            token, data = Frame(TOKEN, newcomer, 1), Frame(6, 0, newcomer, b"first")
+            pty.write(encode_frame(token) + encode_frame(data))
+            assert (await frames.receive()).source in node.statistics().ring.stations
+        pty.write(encode_frame(Frame(6, 0, 200, b"from a slave")))
+        await frames.receive()
+        assert 200 not in node.statistics().ring.stations
 
 
 async def test_l20_a_lone_station_sleeps_between_its_polls(pty):
