@@ -8,9 +8,13 @@ same exchange on a loopback bus.
 Each client has one request outstanding, so with four a frame is ready at every token. The wire's
 figure leaves a single client no time to compute: a message that is not ready 0.7 ms after the
 one before waits for another rotation.
+
+The referee is a process, and with few cores it often waits behind the program while a token is
+due. A wire never does, so the last row gives the referee real-time priority.
 """
 
 import asyncio
+import os
 import statistics
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
@@ -52,6 +56,19 @@ def coap() -> Iterator[Row]:
         )
     times = f"{1000 * median:.1f} ms", f"{1000 * wire:.1f} ms (wire)"
     yield Row("CoAP latency, 1 client, median; the ratio is wire to ours", *times, wire / median)
+    yield _with_punctual_referee(wire)
+
+
+def _with_punctual_referee(wire: float) -> Row:
+    measure = "CoAP requests, 1 client, the referee at real-time priority"
+    with referee() as bus:
+        try:
+            os.sched_setscheduler(bus.process.pid, os.SCHED_FIFO, os.sched_param(1))
+        except PermissionError:
+            return Row(measure, "needs root")
+        latencies, _ = asyncio.run(_measure(*bus.ports))
+    rate = 1 / statistics.mean(latencies)
+    return Row(measure, f"{rate:.1f}/s", f"{1 / wire:.1f}/s (wire)", rate * wire)
 
 
 async def _measure(port_a: str, port_b: str) -> tuple[list[float], float]:
