@@ -49,26 +49,32 @@ def coap() -> Iterator[Row]:
     with referee() as bus:
         wire = asyncio.run(_wire_seconds())
         latencies, rate = asyncio.run(_measure(*bus.ports))
-    alone, median = 1 / statistics.mean(latencies), statistics.median(latencies)
-    for clients, ours in (f"{CLIENTS} clients", rate), ("1 client", alone):
-        yield Row(
-            f"CoAP requests, {clients}", f"{ours:.1f}/s", f"{1 / wire:.1f}/s (wire)", ours * wire
-        )
+    yield _rate_row(f"{CLIENTS} clients", rate, wire)
+    yield _rate_row("1 client", 1 / statistics.mean(latencies), wire)
+    median = statistics.median(latencies)
     times = f"{1000 * median:.1f} ms", f"{1000 * wire:.1f} ms (wire)"
     yield Row("CoAP latency, 1 client, median; the ratio is wire to ours", *times, wire / median)
     yield _with_punctual_referee(wire)
 
 
 def _with_punctual_referee(wire: float) -> Row:
-    measure = "CoAP requests, 1 client, the referee at real-time priority"
+    case = "1 client, the referee at real-time priority"
     with referee() as bus:
         try:
             os.sched_setscheduler(bus.process.pid, os.SCHED_FIFO, os.sched_param(1))
         except PermissionError:
-            return Row(measure, "needs root")
-        latencies, _ = asyncio.run(_measure(*bus.ports))
-    rate = 1 / statistics.mean(latencies)
-    return Row(measure, f"{rate:.1f}/s", f"{1 / wire:.1f}/s (wire)", rate * wire)
+            return Row(f"CoAP requests, {case}", "needs root")
+        latencies = asyncio.run(_measure_alone(*bus.ports))
+    return _rate_row(case, 1 / statistics.mean(latencies), wire)
+
+
+def _rate_row(case: str, rate: float, wire: float) -> Row:
+    return Row(f"CoAP requests, {case}", f"{rate:.1f}/s", f"{1 / wire:.1f}/s (wire)", rate * wire)
+
+
+async def _measure_alone(port_a: str, port_b: str) -> list[float]:
+    async with _clients(port_a, port_b) as clients:
+        return await _repeat(clients[0], SECONDS)
 
 
 async def _measure(port_a: str, port_b: str) -> tuple[list[float], float]:
