@@ -11,6 +11,7 @@ from aiolobac.bacnet.dispatch import MAX_WAIT
 from aiolobac.bacnet.ipv6 import GROUPS, Ipv6Link
 from aiolobac.bacnet.mstp import MstpLink
 from aiolobac.bacnet.service import Transactions
+from aiolobac.node.access import NodeAccess
 from aiolobac.node.node import Node
 
 PORT = 0xBAC0
@@ -56,14 +57,14 @@ def bind_ipv6(
         raise ValueError(f"group={group} is not a multicast group")
     link = Ipv6Link(app, node, port, group)
     _number_other_link(app, other_network)
-    _attach(app, link, "ipv6", network)
+    _attach(app, node, link, "ipv6", network)
 
 
 def attach_trunk(app: Application, node: Node, link: MstpLink, network: int | None) -> None:
     if not any(isinstance(each, MstpLink) for each in app.link_layers.values()):
         app.device_object.maxMaster = node.settings.max_master  # Table 12-13
         app.device_object.maxInfoFrames = node.settings.max_info_frames
-    _attach(app, link, "mstp", network)
+    _attach(app, node, link, "mstp", network)
 
 
 def check_network(number: object) -> None:
@@ -71,9 +72,11 @@ def check_network(number: object) -> None:
         raise ValueError(f"a BACnet network number is 1 to 65534, not {number!r}")
 
 
-def _attach(app: Application, link: MstpLink | Ipv6Link, kind: str, network: int | None) -> None:
+def _attach(
+    app: Application, node: Node, link: MstpLink | Ipv6Link, kind: str, network: int | None
+) -> None:
     if not isinstance(app.asap, Transactions):
-        Transactions(app, link.max_apdu)
+        Transactions(app, link.max_apdu, NodeAccess(node).drops)
         _guard_later_links(app.nsap)
     app.nsap.bind(link, net=network, address=link.address)
     app.link_layers[kind, network] = link

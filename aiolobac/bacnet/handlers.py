@@ -5,6 +5,8 @@ import logging
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
+from bacpypes3.apdu import ErrorRejectAbortNack
+
 from aiolobac.base.drops import DropCounter, Dropped
 
 MAX_HANDLERS = 256
@@ -20,9 +22,9 @@ async def handle(work: Awaitable[None], drops: DropCounter) -> bool:
         await work
     except Dropped as dropped:
         drops[dropped.reason] += 1
-    except Exception as error:  # bacpypes3 has no one type for what it cannot decode
+    except (Exception, ErrorRejectAbortNack) as error:  # the second is no Exception
         drops["bacnet_rejected"] += 1
-        _logger.debug("bacpypes3 rejected a message: %r", error)
+        _logger.debug("bacpypes3 rejected a message: %r", error, exc_info=error)
     else:
         return True
     return False

@@ -1,6 +1,9 @@
 """The layer under an application, which makes a transaction of each confirmed request."""
 
 import asyncio
+from copy import copy
+from functools import partial
+from math import inf
 from typing import Any
 from weakref import WeakSet
 
@@ -12,24 +15,36 @@ from bacpypes3.apdu import (
     APCISequence,
     ComplexAckPDU,
     ConfirmedRequestPDU,
+    Error,
     ErrorPDU,
+    UnconfirmedRequestPDU,
     WhoHasRequest,
     WhoIsRequest,
 )
 from bacpypes3.app import Application
 from bacpypes3.pdu import PDU
 
-from aiolobac.bacnet.transactions import ClientTransaction, ServerTransaction, communication_error
+from aiolobac.bacnet.errors import error_answer, write_property_multiple
+from aiolobac.bacnet.invoke_ids import InvokeIds, Reservation
+from aiolobac.bacnet.transactions import (
+    ClientTransaction,
+    ServerTransaction,
+    communication_error,
+    is_last_of_answer,
+)
 from aiolobac.bacnet.waiting import take_over_timer
+from aiolobac.base.drops import DropCounter
 
 MAX_SERVED = 256
 """Requests that an application may be serving at once."""
+_ID_RETRY = 0.1
+"""Seconds between looks for a free invoke ID, while a server's 256 are all reserved."""
 
 
 class Transactions(appservice.ApplicationServiceAccessPoint):  # type: ignore[misc]
     """Takes the place of an application's own access point, with its settings and its work."""
 
-    def __init__(self, app: Application, max_apdu: int) -> None:
+    def __init__(self, app: Application, max_apdu: int, drops: DropCounter) -> None:
         self.__dict__.update(vars(app.asap))
         comm.bind(self.serviceElement, self, self.clientPeer)
         app.asap, self._app = self, app
@@ -38,6 +53,11 @@ class Transactions(appservice.ApplicationServiceAccessPoint):  # type: ignore[mi
         # Some clients acknowledge only whole windows, while bacpypes3 waits after the first.
         self.proposedWindowSize = 1
         self._timed: WeakSet[Any] = WeakSet()
+        self.drops = drops
+        self._invoke_ids = InvokeIds()
+        handler = getattr(app.do_WritePropertyMultipleRequest, "__func__", None)
+        if handler is Application.do_WritePropertyMultipleRequest:  # not the program's own
+            app.do_WritePropertyMultipleRequest = partial(write_property_multiple, app)
 
     async def sap_indication(self, apdu: APDU) -> None:
         """A request from the application."""
@@ -50,13 +70,15 @@ class Transactions(appservice.ApplicationServiceAccessPoint):  # type: ignore[mi
         if future is not None and future.done():
             return
         try:
-            request = apdu.encode() if isinstance(apdu, APCISequence) else apdu
+            request = apdu.encode() if isinstance(apdu, APCISequence) else copy(apdu)
         except Exception as error:  # in this task, it would reach nobody
             if future is None:
                 raise
             future.set_exception(error)
             return
-        transaction = ClientTransaction(self, request, future)
+        if (reserved := await self._reserve_id(request, future)) is None:
+            return
+        transaction = ClientTransaction(self, request, future, reserved)
         self.clientTransactions.append(transaction)
         await transaction.indication(request)
 
@@ -64,6 +86,9 @@ class Transactions(appservice.ApplicationServiceAccessPoint):  # type: ignore[mi
         """An APDU from the network."""
         octets = pdu.pduData
         is_request = len(octets) > 2 and octets[0] >> 4 == ConfirmedRequestPDU.pduType
+        if not is_request and self._is_late_answer(pdu):
+            self.drops["bacnet_stray_answer"] += 1
+            return
         if not is_request or self._is_serving(pdu.pduSource, octets[2]):
             await super().confirmation(pdu)
             return
@@ -92,6 +117,48 @@ class Transactions(appservice.ApplicationServiceAccessPoint):  # type: ignore[mi
             except Exception:  # bacpypes3 has no one type for what it cannot decode
                 reply = communication_error(reply, "invalidTag")
         await self.serviceElement.confirmation(reply)
+
+    async def sap_confirmation(self, answer: APDU) -> None:
+        """An answer from the application, which gives every service the plain form of Error."""
+        if isinstance(answer, Error):
+            for each in self.serverTransactions:
+                key = each.invokeID, each.pdu_address
+                if each.served is not None and key == (answer.apduInvokeID, answer.pduDestination):
+                    answer = error_answer(each.served, answer)
+        await super().sap_confirmation(answer)
+
+    async def _reserve_id(
+        self, request: APDU, future: asyncio.Future[Any] | None
+    ) -> Reservation | None:
+        """None if the caller has given up, or has been told that no ID became free."""
+        loop, device, server = (
+            asyncio.get_running_loop(),
+            self.device_object,
+            request.pduDestination,
+        )
+        deadline = loop.time() + (device.numberOfApduRetries + 1) * device.apduTimeout / 1000
+        while future is None or not future.done():
+            if reserved := self._invoke_ids.reserve(server, request.apduInvokeID, loop.time()):
+                return reserved
+            if loop.time() >= deadline:
+                abort = AbortPDU(False, request.apduInvokeID, AbortReason.noResponse, source=server)
+                abort.add_note("It was not sent: 256 earlier requests may still be answered.")
+                await self.sap_response(abort)
+                break
+            await asyncio.sleep(_ID_RETRY)
+        return None
+
+    def _is_late_answer(self, pdu: PDU) -> bool:
+        """True if it answers a request that has ended. That may free the request's ID."""
+        apdu = APDU.decode(PDU(bytes(pdu.pduData)))
+        if isinstance(apdu, UnconfirmedRequestPDU) or not getattr(apdu, "apduSrv", True):
+            return False
+        reserved = self._invoke_ids.find(pdu.pduSource, apdu.apduInvokeID)
+        if reserved is not None and reserved.until == inf:
+            return False
+        if reserved is not None and is_last_of_answer(apdu):
+            reserved.answered()
+        return True
 
     def _is_serving(self, client: Any, invoke_id: int) -> bool:
         for transaction in self.serverTransactions:

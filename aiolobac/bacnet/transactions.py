@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Coroutine
+from math import inf
 from typing import Any
 
 from bacpypes3 import appservice
@@ -11,9 +12,11 @@ from bacpypes3.apdu import (
     AbortReason,
     ConfirmedRequestPDU,
     Error,
+    ErrorRejectAbortNack,
     ReadPropertyMultipleRequest,
     ReadPropertyRequest,
     RejectPDU,
+    SegmentAckPDU,
     confirmed_request_types,
 )
 from bacpypes3.appservice import ClientSSM, ServerSSM
@@ -30,11 +33,14 @@ from bacpypes3.errors import (
 from bacpypes3.pdu import Address
 from bacpypes3.primitivedata import ObjectIdentifier, TagList
 
+from aiolobac.bacnet.errors import ANY_DEVICE, error_answer
+from aiolobac.bacnet.invoke_ids import Reservation
 from aiolobac.bacnet.waiting import Arrival, Terms, Wait
 from aiolobac.base.backlog import Outcome
 
 _SEGMENT_FIELDS = 2  # the sequence number and the window size
-_ANY_DEVICE = ObjectIdentifier("device,4194303")
+MIN_ID_HOLD = 30.0
+"""Seconds, at least, for which the invoke ID of an unanswered request is not used again."""
 _RECEIVER_TIMEOUTS = 4
 """A receiver of segments waits 4 x Tseg, so that the sender's repeats can reach it."""
 
@@ -123,8 +129,15 @@ class _Transaction(appservice.SSM):  # type: ignore[misc]
 class ClientTransaction(_Transaction, ClientSSM):  # type: ignore[misc]
     _HEADER, _RECEIVING = 4, appservice.SEGMENTED_CONFIRMATION
 
-    def __init__(self, sap: Any, request: APDU, future: asyncio.Future[Any] | None) -> None:
+    def __init__(
+        self, sap: Any, request: APDU, future: asyncio.Future[Any] | None, reserved: Reservation
+    ) -> None:
         super().__init__(sap, request.pduDestination)
+        self._reserved, self._service = reserved, request.apduService
+        self._application_id = request.apduInvokeID
+        """The invoke ID by which the application knows the request. The wire's may differ."""
+        self.invokeID = request.apduInvokeID = reserved.invoke_id
+        self._wait.on_nothing_sent = lambda: reserved.keep_until(-inf)
         self._priority, self._future = request.pduNetworkPriority, future
         self._spent = 0.0
         """Seconds waited for answers in vain, since the last that came."""
@@ -132,13 +145,31 @@ class ClientTransaction(_Transaction, ClientSSM):  # type: ignore[misc]
             future.add_done_callback(lambda _: self.give_up())
 
     async def request(self, apdu: APDU) -> None:
+        if isinstance(apdu, ConfirmedRequestPDU) and not (apdu.apduSeg and apdu.apduSeq):
+            self._reserved.answers_due += 1
         await self._send(super().request(self._labelled(apdu)), vital=apdu.pduExpectingReply)
+        if not self._wait.messages_queued and not self._wait.ended:
+            self._wait.may_have_left = True  # by a link of bacpypes3's, which has no queue
 
     async def confirmation(self, apdu: APDU) -> None:
+        service = getattr(apdu, "apduService", self._service)  # Reject and Abort name none
+        if not self._wait.has_begun or service != self._service:
+            self.ssmSAP.drops["bacnet_stray_answer"] += 1
+            return
         self._spent = 0.0
+        if is_last_of_answer(apdu):
+            self._reserved.answered()
         await super().confirmation(apdu)
 
+    async def response(self, apdu: APDU) -> None:
+        apdu.apduInvokeID = self._application_id
+        if self._future is None or not self._future.done():
+            await super().response(apdu)
+
     def set_state(self, state: int, msecs: int = 0) -> None:
+        if state in (appservice.COMPLETED, appservice.ABORTED):
+            hold = max(MIN_ID_HOLD, 2 * (self.numberOfApduRetries + 1) * self.apduTimeout / 1000)
+            self._reserved.keep_until(asyncio.get_running_loop().time() + hold)
         self._wait.withdraw()
         super().set_state(state, msecs)
 
@@ -190,6 +221,8 @@ class ServerTransaction(_Transaction, ServerSSM):  # type: ignore[misc]
         super().__init__(sap, client)
         self.invokeID = invoke_id
         self._heard_at = asyncio.get_running_loop().time()
+        self.served: Any = None
+        """The request, once it is whole and decoded."""
 
     async def indication(self, apdu: APDU) -> None:
         arrival = apdu.pduUserData
@@ -211,7 +244,12 @@ class ServerTransaction(_Transaction, ServerSSM):  # type: ignore[misc]
             return
         _resolve_wildcard(request, self.ssmSAP.device_object.objectIdentifier)
         request.pduSource, request.pduDestination = self.pdu_address, None
-        await self.ssmSAP.sap_request(request)
+        self.served = request
+        try:
+            await self.ssmSAP.sap_request(request)
+        except ErrorRejectAbortNack as error:  # no Exception, so the application lets it through
+            if self.state == appservice.AWAIT_RESPONSE:
+                await self.confirmation(error_answer(request, error).encode())
 
     async def reject(self, reason: str) -> None:
         await self.confirmation(RejectPDU(self.invokeID, reason))
@@ -233,6 +271,11 @@ class ServerTransaction(_Transaction, ServerSSM):  # type: ignore[misc]
 
     async def _send_failed(self, error: Exception) -> None:
         self.give_up()
+
+
+def is_last_of_answer(apdu: APDU) -> bool:
+    """True if the server sends nothing more for this copy of the request."""
+    return not (isinstance(apdu, SegmentAckPDU) or getattr(apdu, "apduMor", False))
 
 
 def communication_error(about: APDU, code: str) -> Error:
@@ -271,5 +314,5 @@ def _resolve_wildcard(request: Any, device: ObjectIdentifier) -> None:
     if isinstance(request, ReadPropertyMultipleRequest):
         wanted = request.listOfReadAccessSpecs
     for each in wanted:
-        if each.objectIdentifier == _ANY_DEVICE:
+        if each.objectIdentifier == ANY_DEVICE:
             each.objectIdentifier = device

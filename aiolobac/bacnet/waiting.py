@@ -30,6 +30,15 @@ class Wait:
         self._since = self._loop.time()
         self.ended = False
         self.may_have_left = False
+        self.messages_queued = 0
+        self._unsettled: set[Ticket] = set()
+        self.on_nothing_sent: Callable[[], None] = lambda: None
+        """Called when the wait has ended, and it is sure that none of its messages left."""
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether a message may have left, also if its ticket has yet to tell us."""
+        return self.may_have_left or any(t.outcome in _MAY_HAVE_LEFT for t in self._unsettled)
 
     def start(self, seconds: float | None) -> None:
         """Time from now, or from the departure of what is queued. None stops the timer."""
@@ -54,12 +63,16 @@ class Wait:
 
     def queued(self, ticket: Ticket, *, outlives: bool) -> None:
         self._tickets[ticket] = outlives
+        self._unsettled.add(ticket)
+        self.messages_queued += 1
         self._arm()
 
     def settled(self, ticket: Ticket) -> None:
         assert ticket.outcome is not None
         now = self._loop.time()
         self.may_have_left |= ticket.outcome in _MAY_HAVE_LEFT
+        self._unsettled.discard(ticket)
+        self._report_if_nothing_sent()
         if self._tickets.pop(ticket, None) is None or self.ended:
             return
         self._since = ticket.left_at if ticket.outcome is Outcome.LEFT else now
@@ -78,6 +91,11 @@ class Wait:
     def end(self) -> None:
         self.ended = True
         self.withdraw()
+        self._report_if_nothing_sent()
+
+    def _report_if_nothing_sent(self) -> None:
+        if self.ended and self.messages_queued and not (self._unsettled or self.may_have_left):
+            self.on_nothing_sent()
 
     def _arm(self) -> None:
         if self._timer is not None:

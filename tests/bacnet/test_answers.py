@@ -1,0 +1,143 @@
+"""Every request gets an answer, and every answer belongs to its request."""
+
+import asyncio
+
+import pytest
+from bacpypes3.apdu import AbortPDU, Error
+from bacpypes3.errors import ObjectError
+
+from tests.bacnet.support import QUIET, REPLY, REQUEST, SERVER, VALVE, Valve, device
+
+WRITE_50 = "0c 00800001 1e 0955 2e 4442480000 2f 1f"  # analog-value,1 present-value
+
+
+def value_ack(invoke_id, real="42480000"):
+    return bytes([1, 0, 0x30, invoke_id]) + bytes.fromhex(f"0c 0c00800001 1955 3e 44{real} 3f")
+
+
+async def test_a_poller_that_cancels_gets_no_other_points_value(nodes, attach):
+    client, server = attach(nodes[0]), attach(nodes[1])
+    points = range(2, 202)
+    for n in points:
+        identity = {"objectIdentifier": ("analog-value", n), "objectName": f"point {n}"}
+        server.add_object(Valve(**identity, presentValue=float(n)))
+    server.delays = [0.3] * 2000
+    for _ in range(10):
+        reads = {
+            n: asyncio.create_task(client.read_property(SERVER, f"analog-value,{n}", VALVE[1]))
+            for n in points
+        }
+        await asyncio.wait(reads.values(), timeout=1.5)
+        values = {n: read.result() for n, read in reads.items() if not read.cancel()}
+        assert 0 < len(values) < len(points)
+        assert values == {n: n for n in values}
+        await asyncio.wait(reads.values())
+
+
+async def test_an_abandoned_id_is_not_used_until_its_answer_has_come(nodes, attach):
+    client, peer = attach(nodes[0]), nodes[1].frames(REQUEST)
+
+    async def ask():
+        client.next_invoke_id = 7
+        read = asyncio.create_task(client.read_property(SERVER, *VALVE))
+        return read, (await peer.receive()).data[4]
+
+    abandoned, first = await ask()
+    abandoned.cancel()
+    read, second = await ask()
+    assert (first, second) == (7, 8)
+    await peer.send(REPLY, 1, value_ack(7, "3f800000"))
+    await peer.send(REPLY, 1, value_ack(8))
+    assert await read == 50
+    assert nodes[0].statistics().drops["bacnet_stray_answer"] == 1
+    read, third = await ask()
+    read.cancel()
+    assert third == 7
+
+
+async def test_a_write_that_has_not_left_takes_no_acknowledgement(lobac_bus, ring, attach):
+    nodes = await ring(3, **QUIET)
+    client, peer = attach(nodes[0]), nodes[1].frames(REQUEST)
+    lobac_bus.mute(1)
+    await asyncio.sleep(2)
+    client.next_invoke_id = 7
+    write = asyncio.create_task(client.write_property(SERVER, *VALVE, 1.0))
+    await peer.send(REPLY, 1, bytes.fromhex("0100 20 07 0f"))
+    with pytest.raises(AbortPDU, match="no-response"):
+        await write
+    assert nodes[0].statistics().drops["bacnet_stray_answer"] == 1
+
+
+async def test_an_answer_of_another_service_is_dropped(nodes, attach):
+    client, peer = attach(nodes[0]), nodes[1].frames(REQUEST)
+    write = asyncio.create_task(client.write_property(SERVER, *VALVE, 1.0))
+    await peer.send(REPLY, 1, value_ack((await peer.receive()).data[4]))
+    with pytest.raises(AbortPDU, match="no-response"):
+        await write
+
+
+async def test_a_request_fails_when_every_id_may_still_be_answered(nodes, attach):
+    client, peer = attach(nodes[0]), nodes[1].frames(REQUEST)
+    for _ in range(256):
+        read = asyncio.create_task(client.read_property(SERVER, *VALVE))
+        peer.postpone(await peer.receive())
+        read.cancel()
+    with pytest.raises(AbortPDU, match="no-response"):
+        await client.read_property(SERVER, *VALVE)
+    await asyncio.sleep(30)
+    read = asyncio.create_task(client.read_property(SERVER, *VALVE))
+    await peer.send(REPLY, 1, value_ack((await peer.receive()).data[4]))
+    assert await read == 50
+
+
+@pytest.mark.parametrize(
+    ("second", "error"),
+    [
+        ("0c 00800009 1e 0955 2e 4400000000 2f 1f", "0e 9101 911f 0f 1e 0c00800009 1955 1f"),
+        ("0c 00800001 1e 0979 2e 4400000000 2f 1f", "0e 9102 9120 0f 1e 0c00800001 1979 1f"),
+        ("0c 00800001 1e 0955 2e 720041 2f 1f", "0e 9102 9109 0f 1e 0c00800001 1955 1f"),
+    ],
+    ids=["unknown object", "unknown property", "wrong type"],
+)
+async def test_a_multiple_write_names_the_write_that_failed(nodes, attach, second, error):
+    peer, server = nodes[0].frames(REPLY), attach(nodes[1])
+    await peer.send(REQUEST, 2, bytes.fromhex(f"0104 0005 07 10 {WRITE_50} {second}"))
+    assert (await asyncio.wait_for(peer.receive(), 5)).data == bytes.fromhex(
+        f"0100 50 07 10 {error}"
+    )
+    assert server.valve == 50
+
+
+@pytest.mark.parametrize(
+    ("raised", "cause"),
+    [
+        (ObjectError("unknownObject"), "9101 911f"),
+        (Error(errorClass="object", errorCode="unknownObject", service_choice=15), "9101 911f"),
+        (AbortPDU(False, 9, "noResponse"), "9100 9119"),  # as from a request of the service's own
+        (KeyError("a bug"), "9100 9119"),
+    ],
+    ids=["ExecutionError", "Error", "Abort", "bug"],
+)
+@pytest.mark.parametrize(
+    ("service", "asked", "form"),
+    [
+        ("ReadProperty", "0c 0c00800001 1955", "0c {}"),
+        ("CreateObject", "0a 0e 0902 0f", "0a 0e {} 0f 1900"),
+        ("AddListElement", "08 0c00800001 1955 3e 2101 3f", "08 0e {} 0f 1900"),
+        ("ConfirmedPrivateTransfer", "12 0905 1906", "12 0e {} 0f 1905 2906"),
+        ("WritePropertyMultiple", f"10 {WRITE_50}", "10 0e {} 0f 1e 0c00800001 1955 1f"),
+    ],
+)
+async def test_whatever_a_service_raises_is_answered_in_its_form(
+    nodes, attach, raised, cause, service, asked, form
+):
+    async def fail(_request):
+        raise raised
+
+    server, peer = device(2), nodes[0].frames(REPLY)
+    setattr(server, f"do_{service}Request", fail)
+    attach(nodes[1], server)
+    await peer.send(REQUEST, 2, bytes.fromhex(f"0104 0005 07 {asked}"))
+    assert (await asyncio.wait_for(peer.receive(), 5)).data == bytes.fromhex(
+        "0100 50 07" + form.format(cause)
+    )
