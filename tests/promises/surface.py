@@ -17,8 +17,10 @@ from aiolobac_apps.commands import build_app
 MODULES = (
     "aiolobac",
     "aiolobac.bacnet",
+    "aiolobac.border",
     "aiolobac.coap",
     "aiolobac.link.transport",
+    "aiolobac.metrics",
     "aiolobac.testing",
 )
 # What these classes owe to the library's own interfaces, and the manual does not offer.
