@@ -40,7 +40,8 @@ def error_answer(request: Any, error: BaseException) -> APDU:
     elif isinstance(error, ErrorSequence) and issubclass(kind, type(error)) and _can_encode(error):
         answer = error
     else:
-        answer = kind(errorType=_cause(error), **_unknown_details(kind, request))
+        details = _unknown_details(kind, request)
+        answer = kind(errorType=_cause(error), service_choice=request.apduService, **details)
     answer.apduService = request.apduService
     answer.set_context(request)
     return answer
