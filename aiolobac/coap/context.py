@@ -8,8 +8,8 @@ from aiocoap import credentials, defaults, error
 from aiocoap.numbers.constants import COAP_PORT
 from aiocoap.tokenmanager import TokenManager
 
-from aiolobac.coap.errand import Errand
-from aiolobac.coap.messages import MessageLayer
+from aiolobac.coap.message_layer import MessageLayer
+from aiolobac.coap.request import CancellableRequest
 from aiolobac.node.node import Node
 
 
@@ -23,11 +23,11 @@ async def create_context(
     context = aiocoap.Context(loop=asyncio.get_running_loop(), serversite=site)
     oscore: Any
     if missing := defaults.oscore_missing_modules():
-        oscore = _NoProtection(context, missing)
+        oscore = _MissingOscore(context, missing)
     else:
-        from aiolobac.coap.oscore import Protection
+        from aiolobac.coap.oscore import OscoreClient
 
-        oscore = Protection(context, context)
+        oscore = OscoreClient(context, context)
     context.request_interfaces.append(oscore)  # the first that recognizes a request takes it
     if port is None:
         port = 0 if site is None else COAP_PORT
@@ -36,13 +36,13 @@ async def create_context(
     context.request_interfaces.append(tokens)
 
     def request(request_message: aiocoap.Message, handle_blockwise: bool = True) -> Any:
-        return Errand(context, oscore).request(request_message, handle_blockwise)
+        return CancellableRequest(context, oscore).request(request_message, handle_blockwise)
 
     context.request = request
     return context
 
 
-class _NoProtection:
+class _MissingOscore:
     """Stands where OSCORE cannot be loaded, so that what it should protect is not sent in clear."""
 
     def __init__(self, context: aiocoap.Context, missing: list[str]) -> None:

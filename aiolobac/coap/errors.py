@@ -3,14 +3,14 @@
 from aiocoap import error
 
 
-class Stranded(error.ConRetransmitsExceeded):  # type: ignore[misc]
+class PartlySent(error.ConRetransmitsExceeded):  # type: ignore[misc]
     """A message's time ran out in our own queue. Something of its request may have been sent."""
 
     def __str__(self) -> str:
         return f"the request may have arrived, but its exchange could not go on: {self.args[0]}"
 
 
-class NotSent(Stranded):
+class NotSent(PartlySent):
     """Nothing of the request has left, and nothing will."""
 
     def __str__(self) -> str:

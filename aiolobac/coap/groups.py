@@ -9,9 +9,9 @@ from aiocoap import Message, error
 from aiocoap.numbers.constants import TransportTuning
 from aiocoap.util import linkformat
 
-from aiolobac.coap.errand import Revocable
-from aiolobac.coap.messages import MessageLayer
+from aiolobac.coap.message_layer import MessageLayer
 from aiolobac.coap.remote import ALL_COAP_NODES, Remote
+from aiolobac.coap.request import CancelHookFuture
 
 _logger = logging.getLogger("aiolobac.coap")
 
@@ -108,7 +108,7 @@ async def _collect(layer: MessageLayer, request: Message, timeout: float | None)
 
     request.token = layer.token_manager.next_token()
     withdraw = layer.send_request(request, sent)
-    finished = Revocable(withdraw)
+    finished = CancelHookFuture(withdraw)
     layer.collectors[request.token] = take, finish
     try:
         if (failure := await finished) is not None:

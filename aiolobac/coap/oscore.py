@@ -4,7 +4,7 @@ from aiocoap import Message
 from aiocoap.transports.oscore import OSCOREAddress, TransportOSCORE
 
 
-class Protection(TransportOSCORE):  # type: ignore[misc]
+class OscoreClient(TransportOSCORE):  # type: ignore[misc]
     async def fill_or_recognize_remote(self, message: Message) -> bool:
         # The base spells out every request's URI, even with nothing to match it against.
         if self._context.client_credentials or type(message.remote) is OSCOREAddress:

@@ -229,7 +229,7 @@ async def test_a_request_is_withdrawn_from_address_resolution(client, nodes):
 
 
 async def test_a_request_that_finds_no_room_fails_at_once(client, nodes, monkeypatch):
-    monkeypatch.setattr("aiolobac.coap.messages.MAX_HELD", 3)
+    monkeypatch.setattr("aiolobac.coap.message_layer.MAX_HELD", 3)
     requests = [put() for _ in range(5)] + [put(transport_tuning=Unreliable()) for _ in range(4)]
     *served, refused = await asyncio.gather(
         *(ask(client, each) for each in requests), return_exceptions=True

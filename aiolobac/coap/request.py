@@ -12,10 +12,10 @@ from aiocoap import Context, Message
 from aiocoap.pipe import Pipe
 from aiocoap.protocol import BlockwiseRequest, Request
 
-from aiolobac.coap.errors import NotSent, Stranded
+from aiolobac.coap.errors import NotSent, PartlySent
 
 
-class Revocable(asyncio.Future[Any]):
+class CancelHookFuture(asyncio.Future[Any]):
     """A future that acts inside `cancel`, where a callback would wait for the loop."""
 
     def __init__(self, on_cancel: Callable[[], None]) -> None:
@@ -28,7 +28,7 @@ class Revocable(asyncio.Future[Any]):
         return cancelled
 
 
-class Errand:
+class CancellableRequest:
     """Stands in for the context and its loop, towards the block-wise layer and OSCORE's."""
 
     def __init__(self, context: Context, oscore: Any) -> None:
@@ -40,11 +40,11 @@ class Errand:
         self.answered = False
 
     @property
-    def loop(self) -> "Errand":
+    def loop(self) -> "CancellableRequest":
         return self
 
-    def create_future(self) -> Revocable:
-        return Revocable(self._abandon)
+    def create_future(self) -> CancelHookFuture:
+        return CancelHookFuture(self._abandon)
 
     def create_task(self, coroutine: Coroutine[Any, Any, None], *, name: str) -> Any:
         return self._context.loop.create_task(coroutine, name=name)
@@ -94,15 +94,15 @@ class Errand:
 class _Pipe(Pipe):  # type: ignore[misc]
     """Keeps a later block's failure from passing for a request of which nothing was sent."""
 
-    def __init__(self, request: Message, errand: Errand) -> None:
-        super().__init__(request, errand.log)
-        self._errand = errand
+    def __init__(self, request: Message, owner: CancellableRequest) -> None:
+        super().__init__(request, owner.log)
+        self._owner = owner
 
     def add_response(self, response: Message, is_last: bool = False) -> None:
-        self._errand.answered = True
+        self._owner.answered = True
         super().add_response(response, is_last)
 
     def add_exception(self, exception: Exception) -> None:
-        if isinstance(exception, NotSent) and self._errand.answered:
-            exception = Stranded(*exception.args)
+        if isinstance(exception, NotSent) and self._owner.answered:
+            exception = PartlySent(*exception.args)
         super().add_exception(exception)

@@ -15,10 +15,10 @@ from aiocoap.messagemanager import MessageManager
 from aiocoap.tokenmanager import TokenManager
 
 from aiolobac.base.backlog import Ticket
-from aiolobac.coap.errors import Stranded, network_error
-from aiolobac.coap.exchange import CLIENTS_PATIENCE, Exchange
-from aiolobac.coap.port import Port
+from aiolobac.coap.errors import PartlySent, network_error
+from aiolobac.coap.message_socket import MessageSocket
 from aiolobac.coap.remote import Remote
+from aiolobac.coap.transmission import RESPONSE_LIFETIME, Transmission
 from aiolobac.node.node import Node
 
 MAX_HELD = 1024
@@ -30,7 +30,7 @@ OnEnd: TypeAlias = Callable[[Exception | None], object]
 class MessageLayer(MessageManager):  # type: ignore[misc]
     def __init__(self, tokens: TokenManager, node: Node, port: int, *, serving: bool) -> None:
         super().__init__(tokens)
-        self.port = self.message_interface = Port(
+        self.port = self.message_interface = MessageSocket(
             node,
             port,
             serving=serving,
@@ -39,10 +39,10 @@ class MessageLayer(MessageManager):  # type: ignore[misc]
             on_end=self._fail_all,
         )
         self.message_id, tokens._token = (self.port.rng.getrandbits(16) for _ in range(2))
-        self._owners: dict[Exchange, OnEnd] = {}
-        self._lines: dict[tuple[Remote, bool], list[Exchange]] = {}
+        self._owners: dict[Transmission, OnEnd] = {}
+        self._lines: dict[tuple[Remote, bool], list[Transmission]] = {}
         """Confirmable requests, or responses, for a peer. The first is under way (NSTART is 1)."""
-        self._notifications: dict[tuple[Remote, bytes], Exchange] = {}
+        self._notifications: dict[tuple[Remote, bytes], Transmission] = {}
         self._at_leisure: dict[tuple[Remote, bytes], tuple[asyncio.TimerHandle, bytes]] = {}
         self.collectors: dict[bytes, tuple[Callable[[Message], None], OnEnd]] = {}
         """By token, who takes every response to a request for a group, and who its failure."""
@@ -58,8 +58,8 @@ class MessageLayer(MessageManager):  # type: ignore[misc]
             self.port.drops["coap_queue_full"] += 1
             raise network_error(OSError(errno.ENOBUFS, f"{MAX_HELD} messages wait to be sent"))
         request.mid = self._next_message_id()
-        exchange = self._follow(request, on_end)
-        return lambda: self._withdraw(exchange)
+        transmission = self._follow(request, on_end)
+        return lambda: self._withdraw(transmission)
 
     # What aiocoap's token layer calls
 
@@ -86,8 +86,8 @@ class MessageLayer(MessageManager):  # type: ignore[misc]
 
     def dispatch_error(self, cause: Exception, remote: Remote) -> None:
         failure = cause if isinstance(cause, error.NetworkError) else network_error(cause)
-        for exchange in [each for each in self._owners if each.remote == remote]:
-            self._withdraw(exchange)
+        for transmission in [each for each in self._owners if each.remote == remote]:
+            self._withdraw(transmission)
         if remote.is_multicast:
             self._fail_collectors(failure)
         if self.token_manager.outgoing_requests is not None:
@@ -149,7 +149,7 @@ class MessageLayer(MessageManager):  # type: ignore[misc]
             self.port.drops["coap_queue_full"] += 1
 
     def _send_once(self, data: bytes, remote: Remote, key: Hashable = None) -> None:
-        expires = self.loop.time() + CLIENTS_PATIENCE
+        expires = self.loop.time() + RESPONSE_LIFETIME
         self.port.send(data, remote, Ticket(("answer",), expires, key=key, sheddable=True))
 
     def _send_at_leisure(self, response: Message) -> None:
@@ -176,47 +176,49 @@ class MessageLayer(MessageManager):  # type: ignore[misc]
         confirmable = sum(map(len, self._lines.values()))  # these reach the queue one at a time
         return len(self._owners) - confirmable >= MAX_HELD
 
-    def _follow(self, message: Message, on_end: OnEnd) -> Exchange:
-        exchange = Exchange(self.port, message, self._ended)
-        self._owners[exchange] = on_end
-        if exchange.is_confirmable:
-            line = self._lines.setdefault((exchange.remote, exchange.is_request), [])
-            line.append(exchange)
+    def _follow(self, message: Message, on_end: OnEnd) -> Transmission:
+        transmission = Transmission(self.port, message, self._ended)
+        self._owners[transmission] = on_end
+        if transmission.is_confirmable:
+            line = self._lines.setdefault((transmission.remote, transmission.is_request), [])
+            line.append(transmission)
             if len(line) > 1:
-                return exchange
-        exchange.start()
-        return exchange
+                return transmission
+        transmission.start()
+        return transmission
 
-    def _ended(self, exchange: Exchange, failure: Exception | None) -> None:
-        on_end = self._owners[exchange]
-        stranded = isinstance(failure, Stranded)
-        self._forget(exchange, after_outage=stranded)
-        if isinstance(failure, error.ConRetransmitsExceeded) and not stranded:
-            self.dispatch_error(failure, exchange.remote)  # the peer is gone, for all who need it
+    def _ended(self, transmission: Transmission, failure: Exception | None) -> None:
+        on_end = self._owners[transmission]
+        expired = isinstance(failure, PartlySent)
+        self._forget(transmission, after_outage=expired)
+        if isinstance(failure, error.ConRetransmitsExceeded) and not expired:
+            self.dispatch_error(
+                failure, transmission.remote
+            )  # the peer is gone, for all who need it
         else:
             on_end(failure)
 
-    def _withdraw(self, exchange: Exchange) -> None:
-        if exchange in self._owners:
-            exchange.withdraw()
-            self._forget(exchange)
+    def _withdraw(self, transmission: Transmission) -> None:
+        if transmission in self._owners:
+            transmission.withdraw()
+            self._forget(transmission)
 
-    def _forget(self, exchange: Exchange, *, after_outage: bool = False) -> None:
-        del self._owners[exchange]
-        if self._notifications.get((exchange.remote, exchange.token)) is exchange:
-            del self._notifications[exchange.remote, exchange.token]
-        if exchange.is_confirmable:
-            line = self._lines[key := (exchange.remote, exchange.is_request)]
-            was_first = line[0] is exchange
-            line.remove(exchange)
+    def _forget(self, transmission: Transmission, *, after_outage: bool = False) -> None:
+        del self._owners[transmission]
+        if self._notifications.get((transmission.remote, transmission.token)) is transmission:
+            del self._notifications[transmission.remote, transmission.token]
+        if transmission.is_confirmable:
+            line = self._lines[key := (transmission.remote, transmission.is_request)]
+            was_first = line[0] is transmission
+            line.remove(transmission)
             if not line:
                 del self._lines[key]
             elif was_first:  # not at once: whoever gave this one up may be giving up the next
                 self.loop.call_soon(self._start_if_wanted, line[0], after_outage)
 
-    def _start_if_wanted(self, exchange: Exchange, after_outage: bool) -> None:
-        if exchange in self._owners:
-            exchange.start(after_outage=after_outage)
+    def _start_if_wanted(self, transmission: Transmission, after_outage: bool) -> None:
+        if transmission in self._owners:
+            transmission.start(after_outage=after_outage)
 
     def _fail_collectors(self, failure: Exception) -> None:
         for _, on_failure in list(self.collectors.values()):
@@ -231,10 +233,10 @@ class MessageLayer(MessageManager):  # type: ignore[misc]
         while self._at_leisure:
             _, (timer, _) = self._at_leisure.popitem()
             timer.cancel()
-        for exchange in list(self._owners):
-            if not exchange.is_request:
-                exchange.stop()
-            self._withdraw(exchange)
+        for transmission in list(self._owners):
+            if not transmission.is_request:
+                transmission.stop()
+            self._withdraw(transmission)
         failure, tokens = network_error(cause), self.token_manager
         self._fail_collectors(failure)
         pending = [*(tokens.outgoing_requests or ()), *(tokens.incoming_requests or ())]

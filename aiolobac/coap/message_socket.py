@@ -25,7 +25,7 @@ _FULL_MESSAGE = 1152  # RFC 7252 section 4.6
 _LONGEST_TURN = 45.0  # so that there is time to retransmit within the peer's EXCHANGE_LIFETIME
 
 
-class Port:
+class MessageSocket:
     def __init__(
         self,
         node: Node,

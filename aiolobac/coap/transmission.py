@@ -14,19 +14,22 @@ from aiocoap import Message, error
 from aiocoap.numbers.constants import TransportTuning
 
 from aiolobac.base.backlog import Outcome, Ticket
-from aiolobac.coap.errors import NotSent, Stranded, network_error
-from aiolobac.coap.port import Port
+from aiolobac.coap.errors import NotSent, PartlySent, network_error
+from aiolobac.coap.message_socket import MessageSocket
 from aiolobac.coap.remote import Remote
 
-CLIENTS_PATIENCE: float = TransportTuning().MAX_TRANSMIT_WAIT
+RESPONSE_LIFETIME: float = TransportTuning().MAX_TRANSMIT_WAIT
 """After this, nobody waits for a response any more."""
 
 
-class Exchange:
+class Transmission:
     """It keeps the message as octets, because aiocoap may go on to change the object."""
 
     def __init__(
-        self, port: Port, message: Message, on_end: Callable[["Exchange", Exception | None], None]
+        self,
+        port: MessageSocket,
+        message: Message,
+        on_end: Callable[["Transmission", Exception | None], None],
     ) -> None:
         """`on_end` gets the failure, if any. It is not called after `withdraw` or `stop`."""
         self._port, self._on_end, self._loop = port, on_end, asyncio.get_running_loop()
@@ -40,7 +43,7 @@ class Exchange:
         self._created = self._loop.time()
         self._expires = inf
         if not (self.is_request or self.is_notification):
-            self._expires = self._created + CLIENTS_PATIENCE
+            self._expires = self._created + RESPONSE_LIFETIME
         self._tickets: dict[Ticket, int] = {}
         """Those not yet settled, each with its message ID."""
         self._queued: Ticket | None = None
@@ -48,11 +51,11 @@ class Exchange:
         self._begin()
 
     def start(self, *, after_outage: bool = False) -> None:
-        patience = self._time_left
+        offline_timeout = self._time_left
         if self.is_request and (after_outage or not self._port.access.joined):
-            patience -= self._loop.time() - self._created  # it has waited behind others
-        if patience >= 0:
-            self._transmit(patience)
+            offline_timeout -= self._loop.time() - self._created  # it has waited behind others
+        if offline_timeout >= 0:
+            self._transmit(offline_timeout)
         else:
             self._timer = self._loop.call_soon(self._expired)
 
@@ -62,7 +65,7 @@ class Exchange:
         self._take(message)
         self._count_if_skipped(older)
         if not self.is_notification:
-            self._expires = self._loop.time() + CLIENTS_PATIENCE
+            self._expires = self._loop.time() + RESPONSE_LIFETIME
         if self._queued is not None:
             self._transmit(inf)
 
@@ -106,12 +109,12 @@ class Exchange:
         self.withdraw()
         self._on_end(self, failure)
 
-    def _transmit(self, patience: float) -> None:
+    def _transmit(self, offline_timeout: float) -> None:
         ticket = Ticket(
             flow=("request" if self.is_request else "response",),
             expires=self._expires,
             # An observer waits through an outage, and then wants the newest value.
-            patience=patience if self.is_request else inf,
+            patience=offline_timeout if self.is_request else inf,
             key=self,
             on_settled=self._settled,
         )
@@ -138,7 +141,7 @@ class Exchange:
     def _expired(self) -> None:
         access = self._port.access
         reason = "its time ran out before it could leave" if access.joined else access.outage
-        self._end((Stranded if self._sent_as else NotSent)(reason))
+        self._end((PartlySent if self._sent_as else NotSent)(reason))
 
     def _left(self, ticket: Ticket, mid: int) -> None:
         if not self.is_confirmable:
@@ -169,15 +172,15 @@ class Exchange:
         blocked = max(0.0, self._loop.time() - left_at - waited)
         grace = min(blocked, self._first_timeout)
         self._time_left -= waited
-        patience = max(self._time_left, self._first_timeout) - blocked
+        offline_timeout = max(self._time_left, self._first_timeout) - blocked
         if self._retransmissions == self._tuning.MAX_RETRANSMIT:
             silence = error.ConRetransmitsExceeded("Retransmissions exceeded")
             self._timer = self._loop.call_later(grace, self._end, silence)
-        elif self.is_request and patience < 0:
+        elif self.is_request and offline_timeout < 0:
             self._timer = self._loop.call_later(grace, self._expired)
         else:
             self._retransmissions += 1
-            self._timer = self._loop.call_later(grace, self._transmit, patience)
+            self._timer = self._loop.call_later(grace, self._transmit, offline_timeout)
 
     def _count_if_skipped(self, mid: int) -> None:
         if mid != self._mid and not self.was_sent_as(mid):
