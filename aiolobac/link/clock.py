@@ -4,21 +4,25 @@ from typing import Protocol
 
 
 class MacClock(Protocol):
-    """One alarm, and the time."""
+    """Tells the time, and has one alarm."""
 
     def now(self) -> float: ...
+
+    def epoch(self) -> float:
+        """The Unix time at which `now` was zero."""
 
     def stamp_read(self) -> tuple[float, float]:
         """For octets just read: the time, and the earliest at which they can have arrived."""
 
     def set_alarm(self, when: float, watch_from: float) -> None:
-        """Ring at about `when`, once the port is read dry. It may ring early, or more often.
+        """Call back at about `when`, after reading all that the port holds.
 
-        `stamp_read` stays accurate for octets that arrive after `watch_from`.
+        The call may come early, or more than once. `stamp_read` stays accurate for
+        octets that arrive after `watch_from`.
         """
 
     def keep_watch(self) -> None:
-        """After a read that has only put off what the alarm was set for."""
+        """Call this instead of `set_alarm` after a read that only made the deadline later."""
 
     def nap(self, seconds: float) -> None:
         """Block the event loop, so that octets gather in the port."""

@@ -1,13 +1,14 @@
 """Opens a port through its plug-in."""
 
 import asyncio
+from typing import Any
 
 from aiolobac.base.errors import LobacError, PortError
 from aiolobac.link.transport import Connector, PortRequest
 
 
 async def open_port(
-    connector: Connector, request: PortRequest, protocol: asyncio.BaseProtocol
+    connector: Connector[Any], request: PortRequest, protocol: asyncio.BaseProtocol
 ) -> asyncio.BaseTransport:
     """`Connector.connect`, with every failure to open as a `PortError`."""
     try:

@@ -2,17 +2,17 @@
 
 import os
 from importlib.metadata import EntryPoint, entry_points
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from aiolobac.base.errors import SettingsError
 from aiolobac.link.transport import Connector
 
 ENTRY_POINT_GROUP = "aiolobac.transports"
 
-Port: TypeAlias = str | os.PathLike[str] | Connector
+Port: TypeAlias = str | os.PathLike[str] | Connector[Any]
 
 
-def resolve_port(port: Port) -> tuple[Connector, str]:
+def resolve_port(port: Port) -> tuple[Connector[Any], str]:
     """The connector for a device path, URL or medium, and the port's name."""
     if isinstance(port, Connector):
         return port, type(port).__name__

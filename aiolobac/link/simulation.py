@@ -1,33 +1,74 @@
-"""The mark of a medium that exists only inside this process."""
+"""What a node needs to know about a medium that exists only inside this process."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from random import Random
-from typing import Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from aiolobac.link.clock import MacClock
-from aiolobac.link.transport import Connector
+from aiolobac.link.transport import Connector, ProtocolT
+
+if TYPE_CHECKING:
+    from aiolobac.mstp.station import Station
 
 
-class Simulation(Connector):
+class Simulation(Connector[ProtocolT]):
     """A simulated medium. Its nodes store nothing, and draw their randomness from its seed."""
+
+    baud: int = 115200
+    """On MS/TP, the rate of the nodes that name none."""
 
     @abstractmethod
     def new_random(self) -> Random:
         """A generator for one more node. The same seed gives the same sequence of them."""
 
 
-class HasAddress(Protocol):
+def find_simulation(connector: Connector[Any]) -> Simulation[Any] | None:
+    """The simulated medium that `connector` is, or that it wraps.
+
+    A connector wraps another if it keeps that one in an attribute, under any name.
+    """
+    found = [connector]
+    for each in found:
+        if isinstance(each, Simulation):
+            return each
+        slots = [getattr(each, name, None) for name in getattr(each, "__slots__", ())]
+        for value in *vars(each).values(), *slots:
+            if isinstance(value, Connector) and not any(value is other for other in found):
+                found.append(value)
+    return None
+
+
+class SimulatedMac(Protocol):
+    """What a simulated bus needs from a MAC that connects to it."""
+
     @property
-    def mac(self) -> int: ...
+    def station(self) -> "Station": ...
+
+    def use_clock(self, new_clock: Callable[[Callable[[], None]], MacClock]) -> MacClock:
+        """Run on the bus's time. Returns the clock, which a port that is reopened keeps."""
 
 
-class SimulatedSegment(Simulation):
-    """A simulated MS/TP segment, which also keeps the time for its stations."""
+_connecting: ContextVar[list[SimulatedMac]] = ContextVar("connecting")
 
-    baud: int
-    """The rate of nodes that name none."""
 
-    @abstractmethod
-    def new_clock(self, owner: HasAddress, ring: Callable[[], None]) -> MacClock:
-        """The clock for a MAC that is about to connect as the protocol `owner`."""
+@contextmanager
+def connecting(mac: SimulatedMac) -> Iterator[None]:
+    """Say which MAC opens a port in this block.
+
+    The bus cannot tell that from the protocol it gets, which a wrapper may have replaced.
+    """
+    macs = [mac]
+    token = _connecting.set(macs)
+    try:
+        yield
+    finally:
+        macs.clear()  # timers and tasks that began in the block keep a copy of the context
+        _connecting.reset(token)
+
+
+def connecting_mac() -> SimulatedMac | None:
+    """The MAC that is opening a port now. None for a listener or a self-test."""
+    return next(iter(_connecting.get([])), None)

@@ -7,13 +7,22 @@ A plug-in is a `Connector` subclass, named by an entry point of the group
 import asyncio
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
 
 from aiolobac.base.drops import Dropped
 from aiolobac.base.errors import PortError, SettingsError
 from aiolobac.base.ports import LinkKind, Rs485Mode
 
 __all__ = ["Connector", "Dropped", "PortError", "PortRequest", "SettingsError"]
+
+if TYPE_CHECKING:
+    import typing_extensions
+
+    ProtocolT = typing_extensions.TypeVar(
+        "ProtocolT", bound=asyncio.BaseProtocol, default=asyncio.Protocol
+    )
+else:  # a type variable can have a default only from Python 3.13 on
+    ProtocolT = TypeVar("ProtocolT", bound=asyncio.BaseProtocol)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -29,8 +38,12 @@ class PortRequest:
     """Keep RTS raised, for a converter that draws its power from it. Otherwise it is lowered."""
 
 
-class Connector(ABC):
-    """Opens the ports of one URL scheme."""
+class Connector(ABC, Generic[ProtocolT]):
+    """Opens the ports of one URL scheme.
+
+    For MS/TP, subclass `Connector`. For IEEE 802.15.4, subclass
+    `Connector[asyncio.DatagramProtocol]` and set `link`.
+    """
 
     link: ClassVar[LinkKind] = "mstp"
     """What the port carries: a stream of MS/TP octets, or IEEE 802.15.4 frames."""
@@ -39,7 +52,7 @@ class Connector(ABC):
     """False if the line's rate is fixed elsewhere, which rules out `baud="auto"`."""
 
     @abstractmethod
-    async def connect(self, request: PortRequest, protocol: Any) -> asyncio.BaseTransport:
+    async def connect(self, request: PortRequest, protocol: ProtocolT) -> asyncio.BaseTransport:
         """Open the port, tie `protocol` to it, and return once `connection_made` is called.
 
         For MS/TP, `protocol` is an `asyncio.Protocol` and the result an `asyncio.Transport`.

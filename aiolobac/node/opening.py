@@ -11,7 +11,7 @@ from typing import Unpack
 from aiolobac.ipv6.parameters import Parameters, RouterParameters
 from aiolobac.ipv6.stack import Stack
 from aiolobac.link.registry import Port, resolve_port
-from aiolobac.link.simulation import Simulation
+from aiolobac.link.simulation import find_simulation
 from aiolobac.link.transport import Connector
 from aiolobac.lowpan.context import ContextTable
 from aiolobac.node.control.server import ControlServer
@@ -42,8 +42,9 @@ def open_lobac(port: Port, **settings: Unpack[Keywords]) -> AbstractAsyncContext
 async def _run_node(
     connector: Connector, url: str, settings: Settings, name: str
 ) -> AsyncIterator[Node]:
-    simulated = isinstance(connector, Simulation)
-    rng = connector.new_random() if isinstance(connector, Simulation) else SystemRandom()
+    simulation = find_simulation(connector)
+    simulated = simulation is not None
+    rng = simulation.new_random() if simulation else SystemRandom()
     parameters = _parameters(settings, rng, simulated)
     contexts = ContextTable(settings.contexts)
     link = create_link(connector, url, settings, contexts, rng)

@@ -6,11 +6,12 @@ import asyncio
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from random import Random
-from typing import Any
+from typing import Any, cast
 
 from aiolobac.base.errors import SettingsError
-from aiolobac.link.simulation import HasAddress, SimulatedSegment
+from aiolobac.link.simulation import SimulatedMac, Simulation, connecting_mac
 from aiolobac.link.transport import PortRequest
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import Receiver
@@ -23,7 +24,7 @@ PORT_BUFFER = 4096
 """Octets that a port holds in each direction, as a tty does. The rest are overruns."""
 
 
-class LoopbackBus(SimulatedSegment):
+class LoopbackBus(Simulation):
     """Pass one to `open_lobac` in place of a device path, once for each node.
 
     The faults are attributes, and may be changed at any time. In virtual time, the same seed
@@ -60,7 +61,6 @@ class LoopbackBus(SimulatedSegment):
         self._rng = Random(seed)
         self._timeline = Timeline()
         self._ports: tuple[_Port, ...] = ()
-        self._clocks: dict[HasAddress, StationClock] = {}  # until their owners connect
         self._bursts: list[_Burst] = []
         self._taps: tuple[Callable[[float, Frame], None], ...] = ()
         self._sections = 0
@@ -99,10 +99,10 @@ class LoopbackBus(SimulatedSegment):
         finally:
             self._taps = tuple(tap for tap in self._taps if tap is not callback)
 
-    # Connector and SimulatedSegment
+    # Connector and Simulation
 
-    async def connect(self, request: PortRequest, protocol: Any) -> asyncio.Transport:
-        port = _Port(self, protocol, request.baud, self._clocks.pop(protocol, None))
+    async def connect(self, request: PortRequest, protocol: asyncio.Protocol) -> asyncio.Transport:
+        port = _Port(self, protocol, request.baud, connecting_mac())
         self._ports += (port,)
         protocol.connection_made(port)
         return port
@@ -110,15 +110,11 @@ class LoopbackBus(SimulatedSegment):
     def new_random(self) -> Random:
         return Random(self._rng.getrandbits(64))
 
-    def new_clock(self, owner: HasAddress, ring: Callable[[], None]) -> StationClock:
-        clock = self._clocks[owner] = StationClock(self._timeline, ring)
-        return clock
-
     # The wire
 
     def _ports_of(self, macs: Collection[int]) -> list[_Port]:
-        ports = [port for port in self._ports if port.clock and port.protocol.mac in macs]
-        if missing := set(macs) - {port.protocol.mac for port in ports}:
+        ports = [port for port in self._ports if port.address in macs]
+        if missing := set(macs) - {port.address for port in ports}:
             raise ValueError(f"no node on this bus has the address {min(missing)}")
         return ports
 
@@ -214,14 +210,17 @@ class _Port(asyncio.Transport):
     """One station's adapter."""
 
     def __init__(
-        self, bus: LoopbackBus, protocol: Any, baud: int, clock: StationClock | None
+        self, bus: LoopbackBus, protocol: asyncio.Protocol, baud: int, mac: SimulatedMac | None
     ) -> None:
         super().__init__()
         self._bus = bus
         self.protocol = protocol
         self.baud = baud
         self.octet_time = octet_time(baud)
-        self.clock = clock
+        self.mac = mac
+        self.clock: StationClock | None = None
+        if mac is not None:
+            self.clock = cast(StationClock, mac.use_clock(partial(StationClock, bus._timeline)))
         self.monitor = Receiver(draft=True)  # nothing else uses type 10
         self.section = 0
         self.muted = False
@@ -229,6 +228,10 @@ class _Port(asyncio.Transport):
         self._held = b""
         self._stalled_until: float | None = None
         self._closed = False
+
+    @property
+    def address(self) -> int | None:
+        return self.mac.station.mac if self.mac else None
 
     def write(self, data: Any) -> None:
         if not self._closed:

@@ -25,7 +25,7 @@ Topology: TypeAlias = Iterable[tuple[int | str | bytes, int | str | bytes]]
 _PAIRS = TypeAdapter(list[tuple[WpanAddress, WpanAddress]])
 
 
-class LoopbackRadio(Simulation):
+class LoopbackRadio(Simulation[asyncio.DatagramProtocol]):
     """Pass this to `open_lobac` in place of a port. Frames take their airtime and never collide.
 
     `topology` lists the pairs of nodes that hear each other, by short address or, for a node
@@ -86,7 +86,9 @@ class LoopbackRadio(Simulation):
     def new_random(self) -> Random:
         return Random(self._node_seeds.getrandbits(64))
 
-    async def connect(self, request: PortRequest, protocol: Any) -> asyncio.BaseTransport:
+    async def connect(
+        self, request: PortRequest, protocol: asyncio.DatagramProtocol
+    ) -> asyncio.DatagramTransport:
         antenna = _Antenna(self, protocol)
         self._antennas.append(antenna)
         protocol.connection_made(antenna)

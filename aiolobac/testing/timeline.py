@@ -6,6 +6,7 @@ So the stations on a bus keep perfect time even in real time on a busy machine.
 
 import asyncio
 import heapq
+import time
 from collections.abc import Callable
 from itertools import count
 
@@ -19,6 +20,13 @@ class Timeline:
         self._timer: asyncio.TimerHandle | None = None
         self._instant: float | None = None
         self._latest = -NEVER
+        self._epoch: float | None = None
+
+    def epoch(self) -> float:
+        """The Unix time of our zero. It is fixed, since virtual time outruns the wall clock."""
+        if self._epoch is None:
+            self._epoch = time.time() - self.now()
+        return self._epoch
 
     def now(self) -> float:
         if self._instant is not None:
@@ -35,6 +43,7 @@ class Timeline:
 
     def clear(self) -> None:
         self._events.clear()
+        self._epoch = None
         self._latest = -NEVER
         self._arm()
 
@@ -62,7 +71,7 @@ class StationClock:
     """The `MacClock` of one station on a timeline."""
 
     def __init__(self, timeline: Timeline, ring: Callable[[], None]) -> None:
-        self.now = timeline.now
+        self.now, self.epoch = timeline.now, timeline.epoch
         self._timeline = timeline
         self._ring = ring
         self._wanted = NEVER

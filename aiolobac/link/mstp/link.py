@@ -19,7 +19,7 @@ from aiolobac.link.mstp.autobaud import detect_baud
 from aiolobac.link.mstp.frame_endpoint import FrameEndpoint, FrameService
 from aiolobac.link.mstp.mac_client import MacClient
 from aiolobac.link.mstp.watchers import Watchers
-from aiolobac.link.simulation import SimulatedSegment
+from aiolobac.link.simulation import find_simulation
 from aiolobac.link.transport import Connector, PortRequest
 from aiolobac.link.worker.channel import Logged
 from aiolobac.link.worker.messages import Failed, MacConfig, Report
@@ -58,7 +58,8 @@ class MstpLink(Link):
         contexts: ContextTable,
         rng: Random,
     ) -> None:
-        if isinstance(connector, SimulatedSegment) and settings.isolation == "process":
+        self._simulation = find_simulation(connector)
+        if self._simulation and settings.isolation == "process":
             raise SettingsError(f"isolation='process': a {url} exists only in this process")
         super().__init__(settings.send_queue)
         self._connector = connector
@@ -81,7 +82,7 @@ class MstpLink(Link):
     async def open(self, listener: LinkListener) -> None:
         settings = self._settings
         self._request = replace(self._request, baud=await self._find_baud())
-        inline = settings.isolation == "inline" or isinstance(self._connector, SimulatedSegment)
+        inline = settings.isolation == "inline" or self._simulation is not None
         self._client = MacClient(self._connector, self._mac_config(), self._handle, inline=inline)
         await self._client.open()
         if settings.capture is not None:  # only now, so that a wrong port costs no earlier capture
@@ -172,11 +173,8 @@ class MstpLink(Link):
 
     async def _find_baud(self) -> int:
         settings = self._settings
-        if (
-            isinstance(self._connector, SimulatedSegment)
-            and "baud" not in settings.model_fields_set
-        ):
-            return self._connector.baud
+        if self._simulation and "baud" not in settings.model_fields_set:
+            return self._simulation.baud
         if settings.baud == "auto":
             return await detect_baud(self._connector, self._request, settings.detection_timeout)
         return settings.baud

@@ -9,7 +9,6 @@ from math import inf
 
 from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.base.queue import Entry, Outcome, SendQueue, Settled
-from aiolobac.link.simulation import SimulatedSegment
 from aiolobac.link.transport import Connector
 from aiolobac.link.worker.channel import Logged
 from aiolobac.link.worker.mac_task import MacTask
@@ -120,7 +119,7 @@ class MacClient:
 
     def clock_offset(self) -> float:
         """From the loop's time to the MAC's, whose clock is the same in every process."""
-        simulated = isinstance(self._connector, SimulatedSegment)
+        simulated = isinstance(self._mac, MacTask) and self._mac.simulated
         return 0 if simulated else time.perf_counter() - self._loop.time()
 
     def _cross(self, entry: Entry) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from aiolobac.base.errors import PortError
 from aiolobac.link.opening import open_port
-from aiolobac.link.simulation import Simulation
+from aiolobac.link.simulation import find_simulation
 from aiolobac.link.transport import Connector, PortRequest
 from aiolobac.mstp.fitness import Failure
 from aiolobac.mstp.frames import Frame
@@ -24,7 +24,7 @@ class Probe(asyncio.Protocol):
     def __init__(self, connector: Connector, request: PortRequest, address: int) -> None:
         self._connector, self._request = connector, request
         self.name, self.address = request.url, address
-        self._simulated = isinstance(connector, Simulation)
+        self._simulated = find_simulation(connector) is not None
         # On Windows, the loop's clock ticks only every 16 ms.
         self.now = asyncio.get_running_loop().time if self._simulated else time.perf_counter
         self._transport: Any = None

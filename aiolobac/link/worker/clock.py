@@ -38,6 +38,9 @@ class HostClock:
         self._stalled = self._napped = False
         self._lead = 0.0
 
+    def epoch(self) -> float:
+        return time.time() - self.now()
+
     def stamp_read(self) -> tuple[float, float]:
         now, earliest = self.now(), self._dry_at
         if now > self._due + STALL:

@@ -1,7 +1,6 @@
 """The MAC task: ties one `Station` to a port and a clock, and reopens the port if it is lost."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -13,7 +12,7 @@ from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.base.queue import Entry, Outcome, Settled
 from aiolobac.link.clock import MacClock
 from aiolobac.link.opening import open_port
-from aiolobac.link.simulation import SimulatedSegment
+from aiolobac.link.simulation import connecting
 from aiolobac.link.transport import Connector
 from aiolobac.link.worker.clock import NEVER, HostClock
 from aiolobac.link.worker.messages import Failed, MacConfig, Report, Snapshot
@@ -45,11 +44,9 @@ class MacTask(asyncio.Protocol):
         self._connector = connector
         self._config = config
         self._report = report
-        self._clock: MacClock
-        if isinstance(connector, SimulatedSegment):
-            self._clock = connector.new_clock(self, self._alarm)
-        else:
-            self._clock = HostClock(self._alarm)
+        self._clock: MacClock = HostClock(self._alarm)
+        self.simulated = False
+        """Whether the port has turned out to be on a simulated bus."""
         self._station = Station(config.station, Random(config.seed), self._clock.now())
         self._transport: asyncio.Transport | None = None
         self._released = asyncio.Event()
@@ -61,8 +58,8 @@ class MacTask(asyncio.Protocol):
         self._expiry_at = NEVER
 
     @property
-    def mac(self) -> int:
-        return self._station.mac
+    def station(self) -> Station:
+        return self._station
 
     @property
     def rotation(self) -> float | None:
@@ -73,7 +70,17 @@ class MacTask(asyncio.Protocol):
         return self._station.stations(self._clock.now())
 
     async def open(self) -> None:
-        await open_port(self._connector, self._config.request, self)
+        with connecting(self):
+            await open_port(self._connector, self._config.request, self)
+
+    def use_clock(self, new_clock: Callable[[Callable[[], None]], MacClock]) -> MacClock:
+        """A simulated bus calls this while the port opens, to give us its own time."""
+        if not self.simulated:
+            self.simulated, self._clock = True, new_clock(self._alarm)
+            self._station = Station(
+                self._config.station, Random(self._config.seed), self._clock.now()
+            )
+        return self._clock
 
     def submit(self, command: Command) -> None:
         if self._stopped and isinstance(command, Entry):
@@ -201,7 +208,7 @@ class MacTask(asyncio.Protocol):
     def _report_events(self) -> None:
         for event in self._station.take_events():
             if isinstance(event, Captured):
-                event = replace(event, time=event.time + time.time() - self._clock.now())
+                event = replace(event, time=event.time + self._clock.epoch())
             self._report(event)
             if isinstance(event, LinkEvent) and event.kind is LinkEventKind.ADDRESS_CONFLICT:
                 self._fail(AddressConflictError(event.message))
