@@ -18,7 +18,7 @@ _EXPORTS = {
         "SettingsError",
     ),
     "node.event_stream": ("EventStream",),
-    "base.events": ("LinkEvent", "LinkEventKind"),
+    "base.events": ("LinkEvent", "LinkEventKind", "Problem"),
     "link.mstp.frame_endpoint": ("FrameEndpoint",),
     "lowpan.context": ("Context",),
     "mstp.statistics": ("RingState", "RingStatistics"),
@@ -47,6 +47,7 @@ __all__ = [
     "Neighbor",
     "Node",
     "PortError",
+    "Problem",
     "RingState",
     "RingStatistics",
     "RouterSettings",
@@ -69,7 +70,7 @@ if TYPE_CHECKING:
         PortError,
         SettingsError,
     )
-    from aiolobac.base.events import LinkEvent, LinkEventKind
+    from aiolobac.base.events import LinkEvent, LinkEventKind, Problem
     from aiolobac.link.mstp.frame_endpoint import FrameEndpoint
     from aiolobac.lowpan.context import Context
     from aiolobac.mstp.statistics import RingState, RingStatistics

@@ -32,3 +32,16 @@ class LinkEvent:
 
     def __str__(self) -> str:
         return self.message
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    """Something that does not work now."""
+
+    part: str
+    """Which part of the node has the problem, such as `ring`, `port`, `capture` or `tun`."""
+    message: str
+    """One line for a person."""
+
+    def __str__(self) -> str:
+        return f"{self.part}: {self.message}"

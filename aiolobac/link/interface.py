@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 from aiolobac.base.backlog import Backlog, Ticket
+from aiolobac.link.health import Health
 from aiolobac.link.senders import WaitingSenders
 
 if TYPE_CHECKING:
@@ -49,6 +50,7 @@ class Link(ABC):
     def __init__(self, room: int) -> None:
         self.backlog = Backlog(room, self)
         self.senders = WaitingSenders(self.backlog)
+        self.health = Health()
 
     @abstractmethod
     async def open(self, listener: LinkListener) -> None:

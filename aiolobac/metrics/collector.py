@@ -8,10 +8,11 @@ from contextlib import suppress
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from aiolobac.metrics.readings import HEALTHY, Reading, readings_of
+from aiolobac.link.health import Figure
+from aiolobac.metrics.figures import HEALTHY, figures_of
 from aiolobac.node.node import Node
 
-PATIENCE = 2.0
+READ_TIMEOUT = 2.0
 """Seconds that a scrape from another thread waits for the loop."""
 
 
@@ -31,23 +32,23 @@ class NodeCollector(Collector):
 
     def collect(self) -> Iterable[Metric]:
         families: dict[str, Metric] = {}
-        for (labels, _), readings in zip(self._nodes, self._read_on_the_loop(), strict=True):
-            for reading in readings:
-                name = f"aiolobac_{reading.name}"
+        for (labels, _), figures in zip(self._nodes, self._read_on_the_loop(), strict=True):
+            for figure in figures:
+                name = f"aiolobac_{figure.name}"
                 kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-                family = families.setdefault(name, kind(name, reading.help))
-                family.add_sample(name, {**labels, **reading.labels}, reading.value)
+                family = families.setdefault(name, kind(name, figure.help))
+                family.add_sample(name, {**labels, **figure.labels}, figure.value)
         return list(families.values())
 
-    def _read_on_the_loop(self) -> list[list[Reading]]:
+    def _read_on_the_loop(self) -> list[list[Figure]]:
         with suppress(RuntimeError):
             if asyncio.get_running_loop() is self._loop:
                 return self._read()
-        result: Future[list[list[Reading]]] = Future()
+        result: Future[list[list[Figure]]] = Future()
         with suppress(RuntimeError, TimeoutError):  # the loop is closed, or blocked
             self._loop.call_soon_threadsafe(lambda: result.set_result(self._read()))
-            return result.result(PATIENCE)
-        return [[Reading(*HEALTHY, False)] for _ in self._nodes]
+            return result.result(READ_TIMEOUT)
+        return [[Figure(*HEALTHY, False)] for _ in self._nodes]
 
-    def _read(self) -> list[list[Reading]]:
-        return [list(readings_of(node)) for _, node in self._nodes]
+    def _read(self) -> list[list[Figure]]:
+        return [list(figures_of(node)) for _, node in self._nodes]

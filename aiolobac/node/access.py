@@ -24,6 +24,12 @@ class NodeAccess:
         self._driver, self._pinger = node._driver, node._pinger
         self.drops: DropCounter = self._driver.stack.interface.drops
         """What is counted here appears in `Node.statistics`."""
+        self.health = self._driver.link.health
+        """Add a part here, and it appears in `Node.problems`, `status` and the metrics."""
+
+    def end_node(self, error: Exception) -> None:
+        """End the node for good. `Node.serve_forever` and every socket raise `error`."""
+        self._driver.link_failed(error)
 
     def new_random(self) -> Random:
         """Drawn from the node's own generator, so that a simulation's seed decides the run."""

@@ -137,6 +137,7 @@ class Driver:
         clients, self.clients = self.clients, {}
         for client in clients.values():
             client.node_ended(error)
+        self.link.health.end(error)
         self.changed.notify()
 
     async def _drain(self) -> None:

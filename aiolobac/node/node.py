@@ -7,9 +7,10 @@ import socket
 from collections.abc import Callable, Iterable, Mapping
 from ipaddress import IPv6Address, IPv6Network
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from aiolobac.base.errors import SettingsError
+from aiolobac.base.events import Problem
 from aiolobac.ipv6.router.role import Router
 from aiolobac.ipv6.stack import Stack
 from aiolobac.lowpan.context import Context, ContextTable
@@ -95,6 +96,12 @@ class Node:
         table = self._driver.stack.interface.addresses
         await self._driver.wait_until(lambda: table.usable()[1:])
         return IPv6Address(table.usable()[1].address)
+
+    async def serve_forever(self) -> NoReturn:
+        """Wait until the node ends, and raise the reason: a `LinkError`, or `ClosedError`."""
+        while True:
+            self._driver.check()
+            await self._link.health.changed.wait()
 
     # Traffic
 
@@ -192,6 +199,15 @@ class Node:
         return Uplink(self._driver, self._router("have an uplink").registry, receive, addresses)
 
     # Looking inside
+
+    @property
+    def problems(self) -> list[Problem]:
+        """What does not work now, part by part. It is empty when all is well."""
+        if self._driver.failure is not None:
+            return [Problem("node", str(self._driver.failure))]
+        in_ring = self._link.joined and self._link.responsive
+        ring = [] if in_ring else [Problem("ring", self._driver.outage)]
+        return ring + self._link.health.problems
 
     def events(self) -> EventStream:
         """The link's events from now on, for `async for`."""

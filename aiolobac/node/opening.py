@@ -48,6 +48,7 @@ async def _run_node(
     parameters = _parameters(settings, rng, simulated)
     contexts = ContextTable(settings.contexts)
     link = create_link(connector, url, settings, contexts, rng)
+    link.health.name = url
     driver = Driver(link)
     async with AsyncExitStack() as stack:
         stack.push_async_callback(link.aclose)

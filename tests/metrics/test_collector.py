@@ -61,7 +61,7 @@ async def test_another_thread_reads_on_the_loop_or_not_at_all(lobac_pair, monkey
         while not scrape.done():
             await asyncio.sleep(0)
         assert b"\naiolobac_healthy 1.0\n" in scrape.result()
-        monkeypatch.setattr(collector, "PATIENCE", 0.01)
+        monkeypatch.setattr(collector, "READ_TIMEOUT", 0.01)
         blocked = threads.submit(generate_latest, registry).result()
     assert blocked.splitlines()[2:] == [b"aiolobac_healthy 0.0"]
 

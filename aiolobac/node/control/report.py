@@ -46,10 +46,11 @@ class Reporter:
         statistics = node.statistics()
         counters = asdict(replace(statistics, drops={}))
         del counters["drops"]
-        healthy = NodeAccess(node).joined
+        access, problems = NodeAccess(node), node.problems
         return self.identity() | {
-            "healthy": healthy,
-            "outage": None if healthy else NodeAccess(node).outage,
+            "healthy": not problems,
+            "problems": [asdict(problem) for problem in problems],
+            "outage": None if access.joined else access.outage,
             "role": "router" if node.settings.router else "host",
             "uptime": round(self._now() - self._started, 3),
             "mtu": node.mtu,
@@ -76,6 +77,10 @@ class Reporter:
             ],
             "contexts": {str(number): str(each.prefix) for number, each in node.contexts.items()},
             "counters": counters,
+            "figures": {
+                part: [{"name": f.name, "labels": dict(f.labels), "value": f.value} for f in each]
+                for part, each in access.health.figures().items()
+            },
             "drops": dict(statistics.drops),
             "events": [
                 {"time": round(when, 3), "kind": event.kind.value, "message": event.message}

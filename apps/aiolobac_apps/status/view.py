@@ -34,14 +34,29 @@ def list_view(nodes: Iterable[Message]) -> RenderableType:
     table.add_column("Port", overflow="fold")
     for status in nodes:
         mac = "-" if status["mac"] is None else str(status["mac"])
-        health = Text("ok", "green") if status["healthy"] else Text("out of the ring", "bold red")
+        health = Text("ok", "green") if status["healthy"] else Text(_failing(status), "bold red")
         table.add_row(mac, status["role"], str(status["pid"]), health, printable(status["port"]))
     return table
 
 
+def _problems(status: Message) -> list[Message]:
+    """A node of an earlier release reports only on the ring."""
+    problems: list[Message] = status.get(
+        "problems", [{"part": "ring", "message": status["outage"]}]
+    )
+    return problems
+
+
+def _failing(status: Message) -> str:
+    if status["outage"]:
+        return "out of the ring"
+    return printable(f"failing: {', '.join(each['part'] for each in _problems(status))}")
+
+
 def _health(status: Message) -> Text:
     if not status["healthy"]:
-        return Text(printable(f"out of the ring: {status['outage']}"), "bold red")
+        lines = [_failing(status), *("{part}: {message}".format(**p) for p in _problems(status))]
+        return Text("\n".join(map(printable, lines)), "bold red")
     if status["ring"] and status["ring"]["state"] == "sole_master":
         return Text("ok, but the sole master: no other station answers our polls", "yellow")
     return Text("ok, in the ring" if status["ring"] else "ok", "green")
@@ -54,7 +69,7 @@ def _sections(status: Message) -> Iterator[tuple[str, Iterable[str]]]:
     if ring := status["ring"]:
         yield "Station", [f"{status['mac']} at {status['baud']} bit/s"]
         members = sorted({status["mac"], *ring["stations"]})
-        if status["healthy"]:
+        if not status["outage"]:
             yield "Ring", [" > ".join(map(str, members))]
             yield "Rotation", [_duration(ring["rotation"])] if ring["rotation"] else []
         else:
@@ -70,6 +85,8 @@ def _sections(status: Message) -> Iterator[tuple[str, Iterable[str]]]:
         yield "Hosts", [f"{host['address']}  {_station(host)}" for host in hosts] or ["none"]
     yield "Neighbours", (f"{each['address']}  {_station(each)}, {each['state']}" for each in others)
     yield "Traffic", [_traffic(status["counters"])]
+    for part, figures in status.get("figures", {}).items():
+        yield printable(part), map(_figure, figures)
     yield "Drops", [f"{reason} {count:,}" for reason, count in status["drops"].items()] or ["none"]
     yield "Events", map(_event, status["events"][-EVENTS_SHOWN:])
 
@@ -89,6 +106,12 @@ def _traffic(counters: Message) -> str:
         f"{counted(counters['packets_received'], 'packet')} received, "
         f"{counters['packets_sent']:,} sent, {counters['packets_forwarded']:,} forwarded"
     )
+
+
+def _figure(figure: Message) -> str:
+    name = figure["name"].removesuffix("_total").replace("_", " ")
+    labels = "".join(f", {label} {value}" for label, value in figure["labels"].items())
+    return f"{name}{labels}: {round(figure['value'], 3):,}"
 
 
 def _event(event: Message) -> str:

@@ -1,14 +1,14 @@
 """The metrics of a node. A label's values come from our source, never from the wire."""
 
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Iterator
 
 from aiolobac.base.delays import Delays
+from aiolobac.link.health import Figure
 from aiolobac.mstp.statistics import RingState, RingStatistics
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.node import Node
 
-HEALTHY = "healthy", "1 while the node is in the ring and can send."
+HEALTHY = "healthy", "1 while no part of the node has a problem."
 
 # By the name of their field in `Statistics` and in `RingStatistics`.
 _COUNTERS = {
@@ -37,49 +37,46 @@ _RING_COUNTERS = {
 }
 
 
-class Reading(NamedTuple):
-    name: str
-    """A counter's ends in `_total`. The rest are gauges."""
-    help: str
-    value: float
-    labels: Mapping[str, str] = {}
-
-
-def readings_of(node: Node) -> Iterator[Reading]:
+def figures_of(node: Node) -> Iterator[Figure]:
     statistics = node.statistics()
-    yield Reading(*HEALTHY, NodeAccess(node).joined)
+    health, failing = NodeAccess(node).health, [problem.part for problem in node.problems]
+    yield Figure(*HEALTHY, not failing)
+    for part in dict.fromkeys(health.part_names + failing):
+        yield Figure("problem", "1 while this part does not work.", part in failing, {"part": part})
+    for part, figures in health.figures().items():
+        yield from (figure._replace(name=f"{part}_{figure.name}") for figure in figures)
     for field, text in _COUNTERS.items():
-        yield Reading(f"{field}_total", text, getattr(statistics, field))
+        yield Figure(f"{field}_total", text, getattr(statistics, field))
     for reason, count in statistics.drops.items():
-        yield Reading("drops_total", "What was discarded, by reason.", count, {"reason": reason})
-    yield Reading("backlog_packets", "Packets that wait for the link.", statistics.backlog)
+        yield Figure("drops_total", "What was discarded, by reason.", count, {"reason": reason})
+    yield Figure("backlog_packets", "Packets that wait for the link.", statistics.backlog)
     yield from _delays("queue_delay", "Recent times in our queue", statistics.queue_delay)
     neighbors = node.neighbors
     registered = sum(neighbor.state == "registered" for neighbor in neighbors)
-    yield Reading("addresses", "Our usable IPv6 addresses.", len(node.addresses))
-    yield Reading("routers", "Default routers that we know.", len(node.routers))
-    yield Reading("neighbors", "Addresses in the neighbour cache and registry.", len(neighbors))
-    yield Reading("registered_addresses", "Addresses that hosts registered with us.", registered)
+    yield Figure("addresses", "Our usable IPv6 addresses.", len(node.addresses))
+    yield Figure("routers", "Default routers that we know.", len(node.routers))
+    yield Figure("neighbors", "Addresses in the neighbour cache and registry.", len(neighbors))
+    yield Figure("registered_addresses", "Addresses that hosts registered with us.", registered)
     if statistics.ring is not None:
         yield from _ring(statistics.ring)
 
 
-def _ring(ring: RingStatistics) -> Iterator[Reading]:
+def _ring(ring: RingStatistics) -> Iterator[Figure]:
     for state in RingState:
         text = "1 for the state that we are in."
-        yield Reading("ring_state", text, ring.state is state, {"state": state.value})
-    yield Reading("ring_stations", "The other masters heard lately.", len(ring.stations))
+        yield Figure("ring_state", text, ring.state is state, {"state": state.value})
+    yield Figure("ring_stations", "The other masters heard lately.", len(ring.stations))
     if ring.rotation is not None:
-        yield Reading("ring_rotation_seconds", "Time between our tokens, smoothed.", ring.rotation)
+        yield Figure("ring_rotation_seconds", "Time between our tokens, smoothed.", ring.rotation)
     yield from _delays("answer_delay", "Recent times to answer a token or poll", ring.answer_delay)
     for field, text in _RING_COUNTERS.items():
-        yield Reading(f"{field}_total", text, getattr(ring, field))
-    yield Reading("noise_bytes_total", "Octets that belonged to no frame.", ring.noise_octets)
+        yield Figure(f"{field}_total", text, getattr(ring, field))
+    yield Figure("noise_bytes_total", "Octets that belonged to no frame.", ring.noise_octets)
 
 
-def _delays(name: str, text: str, delay: Delays | None) -> Iterator[Reading]:
+def _delays(name: str, text: str, delay: Delays | None) -> Iterator[Figure]:
     # Not a summary, which would need the count and the sum of all delays since the start.
     if delay is not None:
-        yield Reading(f"{name}_median_seconds", f"{text}: the median.", delay.median)
-        yield Reading(f"{name}_p99_seconds", f"{text}: the 99th percentile.", delay.p99)
-        yield Reading(f"{name}_max_seconds", f"{text}: the longest.", delay.max)
+        yield Figure(f"{name}_median_seconds", f"{text}: the median.", delay.median)
+        yield Figure(f"{name}_p99_seconds", f"{text}: the 99th percentile.", delay.p99)
+        yield Figure(f"{name}_max_seconds", f"{text}: the longest.", delay.max)
