@@ -16,11 +16,22 @@ def resolve_port(port: Port) -> tuple[Connector[Any], str]:
     """The connector for a device path, URL or medium, and the port's name."""
     if isinstance(port, Connector):
         return port, type(port).__name__
+    if any(base.__module__ == "serial.serialutil" for base in type(port).__mro__):
+        name = getattr(port, "port", None) or "/dev/ttyUSB0"
+        raise SettingsError(
+            f"aiolobac opens the port itself, so it cannot use a Serial object; close that, and "
+            f"pass the port's name, {name!r}, with baud={getattr(port, 'baudrate', None)}"
+        )
     if not isinstance(port, str | os.PathLike) or not os.fspath(port):
         raise SettingsError(f"the port must be a device path, a URL or a LoopbackBus, not {port!r}")
     url = os.fspath(port)
     scheme = url.partition("://")[0].lower() if "://" in url else "serial"
     plugins = entry_points(group=ENTRY_POINT_GROUP)
+    if scheme == "rfc2217" and scheme not in plugins.names:
+        raise SettingsError(
+            "rfc2217:// is not supported; set the device server to raw mode and to the trunk's "
+            "baud rate, and use tcp://HOST:PORT"
+        )
     if scheme not in plugins.names:
         installed = ", ".join(sorted(plugins.names)) or "none"
         raise SettingsError(f"no transport for the scheme {scheme!r}; installed: {installed}")

@@ -4,6 +4,7 @@ import asyncio
 import errno
 import logging
 import os
+import select
 from random import Random
 from types import SimpleNamespace
 
@@ -12,7 +13,7 @@ import pytest
 from aiolobac import open_lobac
 from aiolobac.base.errors import PortError
 from tests.support.stations import until
-from tests.transports.support import connect, refusal
+from tests.transports.support import connect, opened, refusal
 
 termios = pytest.importorskip("termios")
 pytestmark = pytest.mark.realtime
@@ -22,6 +23,30 @@ async def test_l8_a_driver_that_refuses_rs485_mode_is_a_clear_error(pty):
     with pytest.raises(PortError, match="refuses RS-485 mode"):
         async with open_lobac(pty.path, mac=1, rs485="rts-high"):
             pass
+
+
+async def test_pyserial_asyncio_carries_the_port_and_a_write_leaves_at_once(pty):
+    from serial_asyncio import SerialTransport
+
+    async with opened(pty.path) as (port, _):
+        assert isinstance(port, SerialTransport)
+        port.write(b"token")
+        assert select.select([pty.fd], [], [], 2)[0]  # without a turn of the loop
+        assert pty.read() == b"token"
+
+
+@pytest.mark.parametrize("unsent", [0, 200_000])
+async def test_a_hang_up_is_reported_once_and_quietly_even_with_octets_unsent(pty, caplog, unsent):
+    port, probe = await connect(pty.path)
+    probe.connection_lost = (causes := []).append
+    port.write(bytes(unsent))
+    pty.unplug()
+    port.write(b"token")
+    await until(lambda: causes)
+    port.abort()
+    await asyncio.sleep(0.01)
+    assert [isinstance(cause, OSError) for cause in causes] == [True]
+    assert not caplog.records
 
 
 async def test_l17_short_writes_keep_their_order(pty):

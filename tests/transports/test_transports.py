@@ -8,6 +8,7 @@ import sys
 from contextlib import closing
 
 import pytest
+from serial import Serial, serial_for_url
 
 from aiolobac import open_lobac
 from aiolobac.base.errors import DetectionError, PortError, SettingsError
@@ -132,7 +133,10 @@ async def test_a_third_party_plug_in_is_found_and_runs_in_the_worker(install, ca
 @pytest.mark.parametrize(
     ("port", "settings", "message"),
     [
-        ("pigeon://loft", {}, "no transport for the scheme 'pigeon'; installed: serial, tcp, zep"),
+        ("pigeon://loft", {}, "the scheme 'pigeon'; installed: serial, socket, tcp, zep"),
+        ("RFC2217://127.0.0.1:1", {}, "to raw mode .* use tcp://HOST:PORT"),
+        (Serial(baudrate=38400), {}, "cannot use a Serial object.*'/dev/ttyUSB0', with baud=38400"),
+        (serial_for_url("loop://", do_not_open=True), {}, "cannot use a Serial object"),
         (3, {}, "a device path, a URL or a LoopbackBus"),
         ("tcp://127.0.0.1", {}, "tcp://HOST:PORT"),
         ("tcp://127.0.0.1:x", {}, "tcp://HOST:PORT"),
@@ -145,6 +149,15 @@ async def test_a_wrong_port_is_refused_with_its_cause(port, settings, message):
     with pytest.raises(SettingsError, match=message):
         async with open_lobac(port, mac=1, **settings):
             pass
+
+
+async def test_pyserials_socket_url_reaches_a_device_server():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        url = f"socket://127.0.0.1:{server.getsockname()[1]}"
+        async with open_lobac(url, mac=0, isolation="inline"):
+            with server.accept()[0] as line:
+                line.setblocking(False)
+                assert await asyncio.get_running_loop().sock_recv(line, 2) == b"\x55\xff"
 
 
 async def test_a_device_server_that_refuses_is_named():

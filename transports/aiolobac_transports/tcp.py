@@ -1,9 +1,11 @@
-"""`tcp://HOST:PORT`: a serial device server in raw mode, such as ser2net."""
+"""`tcp://HOST:PORT`: a serial device server in raw mode, such as ser2net.
+
+`socket://`, which is pyserial's name for it, means the same.
+"""
 
 import asyncio
 import socket
 from contextlib import suppress
-from typing import Any
 from urllib.parse import urlsplit
 
 from aiolobac.link.transport import Connector, PortError, PortRequest, SettingsError
@@ -22,7 +24,9 @@ _DEAD_PEER_OPTIONS = {
 class TcpConnector(Connector):
     sets_baud = False
 
-    async def connect(self, request: PortRequest, protocol: Any) -> asyncio.BaseTransport:
+    async def connect(
+        self, request: PortRequest, protocol: asyncio.Protocol
+    ) -> asyncio.BaseTransport:
         host, port = _parse(request.url)
         if request.rs485 is not None:
             raise SettingsError("rs485: on a tcp:// port, set RS-485 mode in the device server")

@@ -18,10 +18,12 @@ MAX_HUB_PEERS = 64
 _USAGE = "zep://HOST[:PORT] with the options channel=N and either local=PORT or hub"
 
 
-class ZepConnector(Connector):
+class ZepConnector(Connector[asyncio.DatagramProtocol]):
     link = "ieee802154"
 
-    async def connect(self, request: PortRequest, protocol: Any) -> asyncio.BaseTransport:
+    async def connect(
+        self, request: PortRequest, protocol: asyncio.DatagramProtocol
+    ) -> asyncio.BaseTransport:
         target = _Target.parse(request.url)
         loop = asyncio.get_running_loop()
         port = _ZepPort(protocol, target)
@@ -89,7 +91,7 @@ def _open_socket(family: int, address: Any, target: _Target) -> socket.socket:
 
 
 class _ZepPort(asyncio.DatagramTransport, asyncio.DatagramProtocol):
-    """The transport of frames to the link above, and the protocol of the socket below."""
+    """Unwraps ZEP. The link sees it as a transport, and the UDP socket sees it as a protocol."""
 
     _socket: asyncio.DatagramTransport
 
@@ -100,7 +102,7 @@ class _ZepPort(asyncio.DatagramTransport, asyncio.DatagramProtocol):
         self._sequence = 0
         self._blocked = False
         self._peers: dict[Any, None] = {} if target.hub else {None: None}
-        """Where datagrams go, the longest silent first. None is a connected socket's peer."""
+        """Destinations, least recently heard first. None stands for a connected socket's peer."""
 
     def sendto(self, data: bytes | bytearray | memoryview, addr: Any = None) -> None:
         self._sequence += 1

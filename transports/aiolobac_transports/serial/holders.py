@@ -1,4 +1,4 @@
-"""Finds who has a POSIX port. A lock is advisory, and most programs take none.
+"""Finds the process that has a POSIX port open. Locks are advisory, and most programs take none.
 
 Linux shows the open files of our own user's processes, and to root those of all. Other holders
 are seen only by their UUCP lock file, their `flock` or their TIOCEXCL.
@@ -18,18 +18,18 @@ _WORKER = b"aiolobac.link.worker"
 
 
 def find(path: str, *, locked: bool = False) -> str | None:
-    """Who holds the port, in words. `locked` says that the kernel has just refused it to us."""
+    """Describe the holder for an error message. `locked`: the kernel has just refused the port."""
     try:
         device = os.stat(path)
     except (OSError, ValueError):
         return None  # opening will say why
     ourselves = _program_of(os.getpid())
     if stat.S_ISCHR(device.st_mode):
-        for process, is_far_end in _processes_with(os.path.realpath(path), device):
+        for process, is_creator in _processes_with(os.path.realpath(path), device):
             if _program_of(process) != ourselves:
-                if not is_far_end:
+                if not is_creator:
                     return _name(process)
-            elif locked or not is_far_end:
+            elif locked or not is_creator:
                 return "this program, which has it open already: a port carries one node"
     for lock in _lock_files(path):
         if (owner := _owner_of(lock)) and owner != ourselves:
@@ -40,9 +40,9 @@ def find(path: str, *, locked: bool = False) -> str | None:
 
 
 def _processes_with(name: str, device: os.stat_result) -> Iterator[tuple[int, bool]]:
-    """Each process that has the device open, and whether that is the maker of this pty.
+    """Each process that has the device open, and whether that process created this pty.
 
-    Those, like socat, hold its near end as well, only to keep it alive.
+    A pty's creator, such as socat, opens our end too, but only to keep the pty alive.
     """
     for process in filter(str.isdigit, _list("/proc")):
         holds, masters = False, []
@@ -59,7 +59,7 @@ def _processes_with(name: str, device: os.stat_result) -> Iterator[tuple[int, bo
 
 
 def _is_same(one: os.stat_result, other: os.stat_result, name: str) -> bool:
-    """A container has its own node for the same device, but its own ptys by the same names."""
+    """In a container, the same device has another inode, and the same name may be another pty."""
     if name.startswith("/dev/pts/"):
         return os.path.samestat(one, other)
     return one.st_rdev == other.st_rdev

@@ -10,7 +10,7 @@ from array import array
 from contextlib import suppress
 
 from aiolobac.link.transport import PortError
-from aiolobac_transports.serial import refusals
+from aiolobac_transports.serial import errors
 
 assert sys.platform != "win32"
 
@@ -90,13 +90,13 @@ def enable_rs485(fd: int, path: str, mode: str) -> None:
         # The kernel replaces what the driver cannot do, and reports success.
         actual = _get(fd, TIOCGRS485, _RS485_WORDS)[0] & _MODE
     except OSError as error:
-        raise refusals.no_rs485(path, error.strerror) from error
+        raise errors.no_rs485(path, error.strerror) from error
     if actual == wanted:
         return
     with suppress(OSError):
         fcntl.ioctl(fd, TIOCSRS485, found)
     if not actual & _ENABLED:
-        raise refusals.no_rs485(path, "it stays off")
+        raise errors.no_rs485(path, "it stays off")
     raise PortError(
         f"the driver of {path} changes the polarity of RS-485 mode, so with rs485={mode!r} the "
         f"transmitter would be on while the others send"

@@ -1,6 +1,7 @@
 """A COM port. pyserial opens it, a thread waits for its octets, and writes are overlapped.
 
-No event loop on Windows can wait for a COM port, except the proactor through private methods.
+pyserial-asyncio is not used here, because on Windows it polls the port every 0.5 ms. No event loop
+on Windows has a public way to wait for a COM port.
 """
 # ruff: noqa: E402
 
@@ -21,7 +22,7 @@ import serial.rs485
 from serial import win32
 
 from aiolobac.link.transport import PortError, PortRequest
-from aiolobac_transports.serial import refusals
+from aiolobac_transports.serial import errors
 
 MAX_READS_AHEAD = 256
 """Reads that may wait for a loop that is blocked. After that the driver's buffer fills."""
@@ -37,13 +38,13 @@ def open_transport(
     port.port = path
     port.rts = request.keep_rts  # before opening, or pyserial raises it
     if request.rs485 == "rts-low":
-        raise refusals.no_rs485(path, "Windows has only 'rts-high'")
+        raise errors.no_rs485(path, "Windows has only 'rts-high'")
     try:
         port.open()
     except (OSError, ValueError) as error:
         raise _explain(path, request, error) from error
     try:
-        refusals.check_baud(path, request.baud, port.state().BaudRate)
+        errors.check_baud(path, request.baud, port.state().BaudRate)
         if request.rs485 is not None:
             port.enable_rs485()
         return _ComTransport(port, protocol)
@@ -71,9 +72,9 @@ class _ComPort(serial.Serial):
         try:
             self.rs485_mode = serial.rs485.RS485Settings()
         except OSError as error:
-            raise refusals.no_rs485(str(self.port), error) from error
+            raise errors.no_rs485(str(self.port), error) from error
         if self.state().fRtsControl != _RTS_CONTROL_TOGGLE:
-            raise refusals.no_rs485(str(self.port), "it stays off")
+            raise errors.no_rs485(str(self.port), "it stays off")
 
     def _reconfigure_port(self) -> None:
         if self._found is None:
@@ -94,10 +95,11 @@ class _ComTransport(asyncio.Transport):
         self._port = port
         self._protocol = protocol
         self._writes: deque[tuple[_winapi.Overlapped, int]] = deque()
-        """Those still with the driver. Bounded by the writer, as on POSIX."""
+        """Unfinished writes. The MAC bounds them by watching `get_write_buffer_size`."""
         self._room = threading.Semaphore(MAX_READS_AHEAD)
         self._closing = False
         self._reader = threading.Thread(target=self._read, name=f"read {port.port}", daemon=True)
+        self._loop.call_soon(protocol.connection_made, self)
         self._reader.start()
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
@@ -113,7 +115,7 @@ class _ComTransport(asyncio.Transport):
         self._forget_finished_writes()
 
     def get_write_buffer_size(self) -> int:
-        """What waits behind the write that is leaving."""
+        """The octets that wait behind the write that is in progress."""
         self._forget_finished_writes()
         return sum(size for _, size in self._writes) - self._writes[0][1] if self._writes else 0
 
@@ -135,7 +137,7 @@ class _ComTransport(asyncio.Transport):
             self._end(error)
 
     def _read(self) -> None:
-        """In the thread, which sleeps in the driver until an octet comes."""
+        """Runs in the thread, which sleeps in the driver until an octet arrives."""
         port, post = self._port, self._loop.call_soon_threadsafe
         with suppress(RuntimeError):  # the loop was closed with the port open
             try:
@@ -172,11 +174,11 @@ class _ComTransport(asyncio.Transport):
 
 
 def _explain(path: str, request: PortRequest, error: Exception) -> PortError:
-    # pyserial leaves only the cause's name, and a port that is held counts as forbidden.
+    # pyserial keeps only the name of the cause. Windows reports a busy port as forbidden.
     if "FileNotFoundError" in str(error):
-        return refusals.missing(path)
+        return errors.missing(path)
     if "PermissionError" in str(error):
         return PortError(f"{path} is in use by this program or another")
     if "Cannot configure port" in str(error):
-        return refusals.no_such_baud(path, request.baud, "its driver refuses the settings")
-    return refusals.no_serial_port(path, error)
+        return errors.no_such_baud(path, request.baud, "its driver refuses the settings")
+    return errors.no_serial_port(path, error)

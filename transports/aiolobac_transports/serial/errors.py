@@ -1,9 +1,9 @@
-"""What a port's refusals are called, on every system."""
+"""The error messages for a port that cannot be opened. All systems share them."""
 
 from aiolobac.link.transport import PortError
 
 BAUD_TOLERANCE = 0.02
-"""Half of what a UART can bear, since the other station's clock may err the other way."""
+"""Half the error that a UART tolerates. The other station's clock may use the other half."""
 
 
 def missing(path: str) -> PortError:
@@ -31,6 +31,6 @@ def no_such_baud(path: str, baud: int, cause: object) -> PortError:
 
 
 def check_baud(path: str, wanted: int, actual: int) -> None:
-    """A driver that lacks a rate takes another, and reports success."""
+    """A driver that does not have a rate sets another one, and still reports success."""
     if abs(actual - wanted) > BAUD_TOLERANCE * wanted:
         raise no_such_baud(path, wanted, f"it would run at {actual}")
