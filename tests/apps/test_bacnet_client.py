@@ -89,8 +89,8 @@ def read(run):
     return read
 
 
-def order(target, *words, priority=None, kind=None, relinquish=False):
-    return client.Order.parse(target, list(words), priority, kind, relinquish=relinquish)
+def to_write(target, *words, priority=None, kind=None, relinquish=False):
+    return client.WriteArguments.parse(target, list(words), priority, kind, relinquish=relinquish)
 
 
 @pytest.fixture
@@ -195,7 +195,7 @@ async def test_devices_behind_a_router(station, stack, run, read):
         (1, "20:2", "unit 2001"),
     ]
     assert [device["number"] for device in await run(client.list_devices, local=True)] == [7]
-    await run(client.write, "2001", order("AV1", "23"))
+    await run(client.write, "2001", to_write("AV1", "23"))
     assert (await read("20:2", "AV1"), await read("1", "AV1")) == (23, 20)
     with pytest.raises(RequestError, match="address 30:2"):
         await read("30:2", "AV1")
@@ -239,15 +239,15 @@ async def test_a_long_array_is_read_without_segmentation(station, read):
 
 async def test_a_write_takes_a_priority_and_is_relinquished(station, run, read):
     await station(1, controller(700))
-    said = await run(client.write, "700", order("av:1", "-21,3", priority=8), as_json=False)
+    said = await run(client.write, "700", to_write("av:1", "-21,3", priority=8), as_json=False)
     assert said == "Wrote -21.3 to analog-value,1 present-value at priority 8\n"
-    await run(client.write, "1", order("AV1", "Present_Value", "18"))
+    await run(client.write, "1", to_write("AV1", "Present_Value", "18"))
     assert await read("device:700", "analogValue:1") == -21.3
     assert await read("1", "AV1", "priority-array") == [*[None] * 7, -21.3, *[None] * 7, 18]
-    (result,) = await run(client.write, "1", order("AV1", priority=8, relinquish=True))
+    (result,) = await run(client.write, "1", to_write("AV1", priority=8, relinquish=True))
     assert (result["value"], result["priority"]) == (None, 8)
     assert (await read("1", "AV1"), await read("1", "AV1", "priority-array[8]")) == (18, None)
-    await run(client.write, "1", order("BV1", "ON"))
+    await run(client.write, "1", to_write("BV1", "ON"))
     assert await read("1", "binary-value,1") == "active"
 
 
@@ -257,7 +257,7 @@ async def test_a_number_that_two_devices_have_is_not_written_to(station, run, fr
     assert [device["mac"] for device in await run(client.list_devices)] == [1, 2]
     frames.clear()
     with pytest.raises(RequestError, match="MAC 1 and MAC 2 each claim to be device 700"):
-        await run(client.write, "700", order("AV1", "30"))
+        await run(client.write, "700", to_write("AV1", "30"))
     assert REQUEST not in [frame.frame_type for _, frame in frames]
 
 
@@ -295,18 +295,18 @@ async def test_what_a_slave_sends_is_shown_whatever_it_is(slave, read):
 
 async def test_a_proprietary_property_keeps_its_type(slave, run):
     table = slave(200, {1000: b"\x21\x05"})
-    await run(client.write, "200", order("600,1", "1000", "7"))
+    await run(client.write, "200", to_write("600,1", "1000", "7"))
     assert table["written"] == bytes.fromhex("0c 96000001 1a 03e8 3e 2107 3f")
     with pytest.raises(SettingsError, match="cannot tell what type"):
-        await run(client.write, "200", order("600,1", "1001", "7"))
-    await run(client.write, "200", order("600,1", "1001", "7", kind="real", priority=9))
+        await run(client.write, "200", to_write("600,1", "1001", "7"))
+    await run(client.write, "200", to_write("600,1", "1001", "7", kind="real", priority=9))
     assert table["written"] == bytes.fromhex("0c 96000001 1a 03e9 3e 4440e00000 3f 4909")
 
 
 async def test_a_write_that_is_given_up_is_never_made(lobac_bus, station, run, frames):
     await station(1, controller(7))
     await station(2, controller(8))
-    writing = asyncio.create_task(run(client.write, "700", order("AV1", "30")))
+    writing = asyncio.create_task(run(client.write, "700", to_write("AV1", "30")))
     await station(3, controller(700))
     while not any(frame.source == 3 for _, frame in frames):  # its I-Am
         await asyncio.sleep(0.01)

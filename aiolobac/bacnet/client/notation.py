@@ -16,7 +16,7 @@ from aiolobac.settings import spelling
 
 ANY_INSTANCE = 4194303
 """In a request, whichever Device object the receiver has. In an I-Am, "not configured"."""
-THE_DEVICE = ObjectIdentifier(("device", ANY_INSTANCE))
+OWN_DEVICE = ObjectIdentifier(("device", ANY_INSTANCE))
 
 _MAX_OBJECT_TYPE, _MAX_INDEX = 1023, 0xFFFFFFFF
 _SHORT_TYPES = {
@@ -68,7 +68,7 @@ def parse_object(text: str) -> ObjectIdentifier:
     """`analog-value,1`, `analogValue:1`, `AV1`, `2:1`, or `device` for the device's own."""
     text = spelling.unquoted(text)
     if text.lower() in ("device", "dev"):
-        return THE_DEVICE
+        return OWN_DEVICE
     match = re.fullmatch(r"([0-9]{1,4}(?=[\s,:])|[A-Za-z][A-Za-z_ -]*?)[\s,:_-]*([0-9]{1,9})", text)
     if match is None:
         raise SettingsError(f"{text!r} is not an object, such as analog-value,1 or AV1")

@@ -10,7 +10,7 @@ from bacpypes3.app import Application
 from bacpypes3.local.device import DeviceObject
 from bacpypes3.pdu import Address
 
-from aiolobac.bacnet.client.notation import THE_DEVICE
+from aiolobac.bacnet.client.notation import OWN_DEVICE
 from aiolobac.base.errors import LobacError
 
 _TOO_LONG = ("segmentation-not-supported", "buffer-overflow", "apdu-too-long")
@@ -41,7 +41,7 @@ class Refused(RequestError):
         return self.reason.removeprefix("abort-").removeprefix("reject-") in _TOO_LONG
 
 
-def place(address: Address) -> str:
+def describe_address(address: Address) -> str:
     return f"MAC {address}" if address.addrNet is None else f"address {address}"
 
 
@@ -52,7 +52,7 @@ class Requester(Application):  # type: ignore[misc]
 
     @classmethod
     def create(cls, rng: Random) -> "Requester":
-        device = DeviceObject(objectIdentifier=THE_DEVICE, objectName="aiolobac")
+        device = DeviceObject(objectIdentifier=OWN_DEVICE, objectName="aiolobac")
         requester: Requester = cls.from_object_list([device])
         # So that a late answer to the last command from this address is not taken for ours.
         requester.next_invoke_id = rng.randrange(256)
@@ -60,7 +60,7 @@ class Requester(Application):  # type: ignore[misc]
 
     async def ask(self, request: Any, what: str) -> Any:
         """The acknowledgement. `what` names the request in an error."""
-        where = place(request.pduDestination)
+        where = describe_address(request.pduDestination)
         try:
             return await self.request(request)
         except ErrorRejectAbortNack as answer:

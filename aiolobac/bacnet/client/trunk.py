@@ -8,10 +8,10 @@ from bacpypes3.pdu import Address, LocalStation
 from bacpypes3.primitivedata import ObjectIdentifier
 
 from aiolobac.bacnet import bind
-from aiolobac.bacnet.client.discovery import QUIET, Discovery, Sighting
 from aiolobac.bacnet.client.notation import reference
-from aiolobac.bacnet.client.peer import Peer, Progress, as_text
+from aiolobac.bacnet.client.remote_device import Progress, RemoteDevice, as_text
 from aiolobac.bacnet.client.requests import Requester, RequestError
+from aiolobac.bacnet.client.search import QUIET, DeviceSearch, FoundDevice
 from aiolobac.bacnet.client.values import Plain
 from aiolobac.base.errors import SettingsError
 from aiolobac.mstp.frames import BROADCAST
@@ -20,7 +20,7 @@ from aiolobac.node.node import Node
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Device:
+class DeviceSummary:
     """What a device would not tell is None."""
 
     mac: int | None
@@ -48,58 +48,60 @@ def open_client(node: Node, progress: Progress = lambda *_: None) -> Iterator["C
 class Client:
     def __init__(self, requester: Requester, node: Node, progress: Progress) -> None:
         self._requester, self._node, self._progress = requester, node, progress
-        self._discovery = Discovery(requester, node)
+        self._search = DeviceSearch(requester, node)
 
     async def devices(
         self, *, slaves: bool = False, local: bool = False, quiet: float = QUIET
-    ) -> list[Device]:
+    ) -> list[DeviceSummary]:
         """In the order of their stations. `local` leaves out those behind routers."""
-        announced = await self._discovery.everyone(local=local, quiet=quiet)
+        announced = await self._search.everyone(local=local, quiet=quiet)
         # A silent master may have missed the Who-Is, which nothing repeats, or may not serve it.
         ring = self._node.statistics().ring
         others = range(BROADCAST) if slaves else ring.stations if ring else ()
-        sightings = [*announced, *await self._probe(others, announced)]
+        found_devices = [*announced, *await self._probe(others, announced)]
         devices = []
-        for done, sighting in enumerate(sightings):
-            self._progress("Reading names", done, len(sightings))
-            devices.append(await self._describe(sighting))
+        for done, identity in enumerate(found_devices):
+            self._progress("Reading names", done, len(found_devices))
+            devices.append(await self._describe(identity))
         return sorted(devices, key=lambda d: (d.mac or 0, d.address is not None, d.number or 0))
 
-    async def peer(self, device: Address | int) -> Peer:
+    async def device(self, device: Address | int) -> RemoteDevice:
         """The device at this address, or with this number."""
         if isinstance(device, int):
-            return self._peer(await self._discovery.numbered(device))
+            return self._device(await self._search.numbered(device))
         if device == LocalStation(self._node.mac):
             raise SettingsError(f"MAC {device} is our own address")
-        return self._peer(Sighting(device, None))
+        return self._device(FoundDevice(device, None))
 
-    def _peer(self, sighting: Sighting) -> Peer:
-        return Peer(self._requester, self._discovery, sighting, self._progress)
+    def _device(self, identity: FoundDevice) -> RemoteDevice:
+        return RemoteDevice(self._requester, self._search, identity, self._progress)
 
-    async def _probe(self, candidates: Sequence[int], known: Sequence[Sighting]) -> list[Sighting]:
+    async def _probe(
+        self, candidates: Sequence[int], known: Sequence[FoundDevice]
+    ) -> list[FoundDevice]:
         taken = {each.address for each in known} | {LocalStation(self._node.mac)}
         macs = [mac for mac in candidates if LocalStation(mac) not in taken]
         done = iter(range(1, len(macs) + 1))
         self._progress("Asking addresses", 0, len(macs))
-        return await self._discovery.probe(
+        return await self._search.probe(
             macs, lambda: self._progress("Asking addresses", next(done), len(macs))
         )
 
-    async def _describe(self, sighting: Sighting) -> Device:
+    async def _describe(self, identity: FoundDevice) -> DeviceSummary:
         names = ["vendor-name", "model-name", "object-name"]
-        names += ["vendor-identifier"] if sighting.vendor_id is None else []
+        names += ["vendor-identifier"] if identity.vendor_id is None else []
         found: dict[str, Plain] = {}
-        if sighting.number is not None:
-            device = ObjectIdentifier(("device", sighting.number))
+        if identity.number is not None:
+            device = ObjectIdentifier(("device", identity.number))
             with suppress(RequestError):
                 wanted = [reference(device, name) for name in names]
-                async for where, value in self._peer(sighting).read_each(wanted):
+                async for where, value in self._device(identity).read_each(wanted):
                     found[str(where.property)] = value
-        vendor_id = found.get("vendor-identifier", sighting.vendor_id)
-        return Device(
-            mac=self._station(sighting.address),
-            address=None if sighting.address.addrNet is None else str(sighting.address),
-            number=sighting.number,
+        vendor_id = found.get("vendor-identifier", identity.vendor_id)
+        return DeviceSummary(
+            mac=self._station(identity.address),
+            address=None if identity.address.addrNet is None else str(identity.address),
+            number=identity.number,
             vendor_id=vendor_id if isinstance(vendor_id, int) else None,
             vendor=as_text(found.get("vendor-name")),
             model=as_text(found.get("model-name")),

@@ -37,7 +37,7 @@ TYPES = {
 """Those that can be written."""
 
 _MAX_UNSIGNED = 0xFFFFFFFF
-_TRUTHS = dict.fromkeys(("active", "true", "on", "yes", "1"), True) | dict.fromkeys(
+_BOOLEANS = dict.fromkeys(("active", "true", "on", "yes", "1"), True) | dict.fromkeys(
     ("inactive", "false", "off", "no", "0"), False
 )
 
@@ -145,8 +145,8 @@ def encode(text: str, kind: Any, where: Reference) -> Any:
     word = spelling.unquoted(text).lower()
     if word == "null":
         return NULL
-    if issubclass(kind, BinaryPV) and word in _TRUTHS:
-        return kind(int(_TRUTHS[word]))
+    if issubclass(kind, BinaryPV) and word in _BOOLEANS:
+        return kind(int(_BOOLEANS[word]))
     if issubclass(kind, primitive.Enumerated):
         highest = 1 if issubclass(kind, BinaryPV) else _MAX_UNSIGNED
         return enumerated(kind, word, f"a value of {where}", highest)
@@ -169,13 +169,13 @@ def _checked(kind: Any, text: str, read: Callable[[], Any], where: Reference) ->
     return value
 
 
-def _truth(word: str) -> bool:
-    if word not in _TRUTHS:
+def _boolean(word: str) -> bool:
+    if word not in _BOOLEANS:
         raise ValueError("must be true or false")
-    return _TRUTHS[word]
+    return _BOOLEANS[word]
 
 
-def _whole(lowest: int, highest: int) -> Callable[[str], int]:
+def _integer_reader(lowest: int, highest: int) -> Callable[[str], int]:
     def read(word: str) -> int:
         # bacpypes3 would send only the low 32 bits of more.
         if not lowest <= (number := spelling.integer(re.sub(r"\.0$", "", word))) <= highest:
@@ -197,9 +197,9 @@ def _time(word: str) -> tuple[int, int, int, int]:
 
 
 _READERS: tuple[tuple[Any, Callable[[str], Any]], ...] = (
-    (primitive.Boolean, _truth),
-    (primitive.Unsigned, _whole(0, _MAX_UNSIGNED)),
-    (primitive.Integer, _whole(-(1 << 31), (1 << 31) - 1)),
+    (primitive.Boolean, _boolean),
+    (primitive.Unsigned, _integer_reader(0, _MAX_UNSIGNED)),
+    (primitive.Integer, _integer_reader(-(1 << 31), (1 << 31) - 1)),
     (float, spelling.real),
     (primitive.OctetString, lambda word: bytes.fromhex(word.removeprefix("0x").replace(":", ""))),
     (primitive.Date, _date),

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 from aiolobac import SettingsError
 from aiolobac.bacnet.client import values
-from aiolobac.bacnet.client.discovery import MAX_DEVICES
 from aiolobac.bacnet.client.notation import (
     ANY_INSTANCE,
     Reference,
@@ -16,9 +15,10 @@ from aiolobac.bacnet.client.notation import (
     parse_property,
     parse_reference,
 )
-from aiolobac.bacnet.client.peer import ObjectSummary, Peer
+from aiolobac.bacnet.client.remote_device import ObjectSummary, RemoteDevice
 from aiolobac.bacnet.client.requests import NoAnswer
-from aiolobac.bacnet.client.trunk import Client, Device, open_client
+from aiolobac.bacnet.client.search import MAX_DEVICES
+from aiolobac.bacnet.client.trunk import Client, DeviceSummary, open_client
 from aiolobac.link.registry import Port
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.joining import in_ring
@@ -28,7 +28,7 @@ from aiolobac_apps.shell.tables import progress_bar, say_table
 
 
 @dataclass(frozen=True)
-class Order:
+class WriteArguments:
     """A write, checked as far as it can be before we join the ring."""
 
     where: Reference
@@ -84,8 +84,8 @@ async def list_devices(port: Port, settings: Keywords, *, as_json: bool, **scope
 async def list_objects(port: Port, settings: Keywords, device: str, *, as_json: bool) -> None:
     found: list[ObjectSummary] = []
     try:
-        async with _peer(port, settings, device) as peer:
-            async for summary in peer.objects():
+        async with _device(port, settings, device) as remote:
+            async for summary in remote.objects():
                 found.append(summary)
     finally:  # what was read before a failure is still worth having
         if as_json:
@@ -99,9 +99,9 @@ async def read(
     port: Port, settings: Keywords, device: str, target: str, name: str, *, as_json: bool
 ) -> None:
     where = parse_reference(target, name)
-    async with _peer(port, settings, device) as peer:
-        where = await peer.resolve(where)
-        value = await peer.read(where)
+    async with _device(port, settings, device) as remote:
+        where = await remote.resolve(where)
+        value = await remote.read(where)
     if as_json:
         say(json.dumps(_keys(where) | {"value": value}))
     elif isinstance(value, list) and values.is_array(where):
@@ -112,14 +112,14 @@ async def read(
 
 
 async def write(
-    port: Port, settings: Keywords, device: str, order: Order, *, as_json: bool
+    port: Port, settings: Keywords, device: str, arguments: WriteArguments, *, as_json: bool
 ) -> None:
-    async with _peer(port, settings, device) as peer:
-        where = await peer.resolve(order.where)
-        value = await peer.write(where, order.text, order.priority, order.kind)
-    level = "" if order.priority is None else f" at priority {order.priority}"
+    async with _device(port, settings, device) as remote:
+        where = await remote.resolve(arguments.where)
+        value = await remote.write(where, arguments.text, arguments.priority, arguments.kind)
+    level = "" if arguments.priority is None else f" at priority {arguments.priority}"
     if as_json:
-        say(json.dumps(_keys(where) | {"value": value, "priority": order.priority}))
+        say(json.dumps(_keys(where) | {"value": value, "priority": arguments.priority}))
     elif value is None:
         say(f"Relinquished {where}{level}")
     else:
@@ -136,11 +136,11 @@ async def _client(port: Port, settings: Keywords) -> AsyncIterator[Client]:
 
 
 @asynccontextmanager
-async def _peer(port: Port, settings: Keywords, text: str) -> AsyncIterator[Peer]:
+async def _device(port: Port, settings: Keywords, text: str) -> AsyncIterator[RemoteDevice]:
     device = parse_device(text)
     async with _client(port, settings) as client:
         try:
-            yield await client.peer(device)
+            yield await client.device(device)
         except NoAnswer as silence:
             if text.isdecimal() and not isinstance(device, int):
                 raise NoAnswer(f"{silence} (device:{text} would mean a device number)") from None
@@ -151,7 +151,7 @@ def _keys(where: Reference) -> dict[str, Any]:
     return {"object": str(where.object), "property": str(where.property), "index": where.index}
 
 
-def _device_row(device: Device) -> tuple[str, ...]:
+def _device_row(device: DeviceSummary) -> tuple[str, ...]:
     station = "?" if device.mac is None else str(device.mac)
     if device.address:
         station += f" > {device.address}"

@@ -41,7 +41,7 @@ ValueType = Literal[
 ]  # fmt: skip
 
 
-def _work() -> ModuleType:
+def _load_client() -> ModuleType:
     try:
         import aiolobac.bacnet  # noqa: F401
     except ModuleNotFoundError as error:
@@ -72,7 +72,7 @@ def devices(
     from aiolobac_apps.shell.runner import run
 
     scope = {"slaves": slaves, "local": local, "quiet": timeout}
-    run(_work().list_devices(port, settings, as_json=as_json, **scope))
+    run(_load_client().list_devices(port, settings, as_json=as_json, **scope))
 
 
 @bacnet.command()
@@ -81,7 +81,7 @@ def objects(port: PortArgument, device: Device, settings: Keywords, as_json: Jso
     """List a device's objects, with their names and values."""
     from aiolobac_apps.shell.runner import run
 
-    run(_work().list_objects(port, settings, device, as_json=as_json))
+    run(_load_client().list_objects(port, settings, device, as_json=as_json))
 
 
 @bacnet.command()
@@ -99,7 +99,7 @@ def read(
     """Print a property."""
     from aiolobac_apps.shell.runner import run
 
-    run(_work().read(port, settings, device, target, name, as_json=as_json))
+    run(_load_client().read(port, settings, device, target, name, as_json=as_json))
 
 
 @bacnet.command()
@@ -143,8 +143,10 @@ def write(
     from aiolobac_apps.shell.runner import run
 
     words = [word for word in (first, second) if word is not None]
-    order = _work().Order.parse(target, words, priority, kind, relinquish=relinquish)
-    run(_work().write(port, settings, device, order, as_json=as_json))
+    arguments = _load_client().WriteArguments.parse(
+        target, words, priority, kind, relinquish=relinquish
+    )
+    run(_load_client().write(port, settings, device, arguments, as_json=as_json))
 
 
 bacnet.command()(router)

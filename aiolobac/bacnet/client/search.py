@@ -7,8 +7,14 @@ from dataclasses import dataclass
 from bacpypes3.apdu import IAmRequest, ReadPropertyACK, ReadPropertyRequest, WhoIsRequest
 from bacpypes3.pdu import Address, GlobalBroadcast, LocalBroadcast, LocalStation
 
-from aiolobac.bacnet.client.notation import THE_DEVICE, reference
-from aiolobac.bacnet.client.requests import NoAnswer, Refused, Requester, RequestError, place
+from aiolobac.bacnet.client.notation import OWN_DEVICE, reference
+from aiolobac.bacnet.client.requests import (
+    NoAnswer,
+    Refused,
+    Requester,
+    RequestError,
+    describe_address,
+)
 from aiolobac.bacnet.client.values import decode
 from aiolobac.mstp.statistics import RingState
 from aiolobac.node.access import NodeAccess
@@ -22,59 +28,59 @@ QUIET_TURNS = 3
 MAX_QUIET = 120.0
 PROBES_AT_ONCE = 12
 """They leave one to a token. This many keep that up while the earlier ones time out."""
-_GLANCE = 0.1
+_CHECK_INTERVAL = 0.1
 
 
 @dataclass(frozen=True, slots=True)
-class Sighting:
+class FoundDevice:
     address: Address
     number: int | None
-    """None if it knows neither Who-Is nor `THE_DEVICE`."""
+    """None if it knows neither Who-Is nor `OWN_DEVICE`."""
     vendor_id: int | None = None
     max_apdu: int | None = None
 
 
-class Discovery:
+class DeviceSearch:
     def __init__(self, requester: Requester, node: Node) -> None:
         self._requester, self._node = requester, node
 
-    async def everyone(self, *, local: bool, quiet: float = QUIET) -> list[Sighting]:
+    async def everyone(self, *, local: bool, quiet: float = QUIET) -> list[FoundDevice]:
         """Whoever answers a Who-Is, with `local` on this trunk only."""
-        found: dict[Address, Sighting] = {}
+        found: dict[Address, FoundDevice] = {}
         scope = LocalBroadcast() if local else GlobalBroadcast()
         await self._who_is([WhoIsRequest(destination=scope)], found, lambda: quiet)
         return [each for each in found.values() if not local or each.address.addrNet is None]
 
-    async def numbered(self, number: int) -> Sighting:
+    async def numbered(self, number: int) -> FoundDevice:
         """The one device with this number. It listens on for a twin, which a write must not hit."""
-        found: dict[Address, Sighting] = {}
+        found: dict[Address, FoundDevice] = {}
         limits = {"deviceInstanceRangeLowLimit": number, "deviceInstanceRangeHighLimit": number}
         for _ in range(2):
             request = WhoIsRequest(destination=GlobalBroadcast(), **limits)
             await self._who_is([request], found, lambda: QUIET / 8 if found else QUIET, number)
             if len(found) > 1:
-                places = " and ".join(sorted(map(place, found)))
+                places = " and ".join(sorted(map(describe_address, found)))
                 raise RequestError(f"{places} each claim to be device {number}; give an address")
             if found:
                 return next(iter(found.values()))
         raise NoAnswer(f"device {number} answers no Who-Is; for a slave, give its MAC address")
 
-    async def at(self, addresses: Collection[Address]) -> dict[Address, Sighting]:
+    async def at(self, addresses: Collection[Address]) -> dict[Address, FoundDevice]:
         """Those that answer a Who-Is sent to them alone."""
-        found: dict[Address, Sighting] = {}
+        found: dict[Address, FoundDevice] = {}
         requests = [WhoIsRequest(destination=address) for address in addresses]
         await self._who_is(requests, found, lambda: 0 if found.keys() >= {*addresses} else QUIET)
         return found
 
-    async def probe(self, macs: Collection[int], on_asked: Callable[[], None]) -> list[Sighting]:
+    async def probe(self, macs: Collection[int], on_asked: Callable[[], None]) -> list[FoundDevice]:
         """Ask each address once. An empty one holds up the trunk for Treply_timeout."""
-        found: list[Sighting] = []
+        found: list[FoundDevice] = []
         remaining = iter(macs)
 
         async def work() -> None:
             for mac in remaining:
-                if sighting := await self._identify(LocalStation(mac)):
-                    found.append(sighting)
+                if identity := await self._identify(LocalStation(mac)):
+                    found.append(identity)
                 on_asked()
 
         with self._requester.without_retries():
@@ -88,8 +94,8 @@ class Discovery:
         told = await self.at(nameless) if nameless else {}
         return [told.get(each.address, each) for each in found]
 
-    async def _identify(self, address: Address) -> Sighting | None:
-        where = reference(THE_DEVICE, "object-identifier")
+    async def _identify(self, address: Address) -> FoundDevice | None:
+        where = reference(OWN_DEVICE, "object-identifier")
         request = ReadPropertyRequest(
             objectIdentifier=where.object, propertyIdentifier=where.property, destination=address
         )
@@ -98,15 +104,17 @@ class Discovery:
         except NoAnswer:
             return None
         except Refused:
-            return Sighting(address, None)
+            return FoundDevice(address, None)
         value = decode(answer.propertyValue, where) if isinstance(answer, ReadPropertyACK) else None
         kind, _, number = str(value).partition(",")
-        return Sighting(address, int(number) if kind == "device" and number.isdecimal() else None)
+        return FoundDevice(
+            address, int(number) if kind == "device" and number.isdecimal() else None
+        )
 
     async def _who_is(
         self,
         requests: Collection[WhoIsRequest],
-        found: dict[Address, Sighting],
+        found: dict[Address, FoundDevice],
         quiet: Callable[[], float],
         number: int | None = None,
     ) -> None:
@@ -118,7 +126,7 @@ class Discovery:
                 NodeAccess(self._node).drops["bacnet_too_many_devices"] += 1
                 return
             vendor_id, max_apdu = int(i_am.vendorID), int(i_am.maxAPDULengthAccepted)
-            found[source] = Sighting(source, instance, vendor_id, max_apdu)
+            found[source] = FoundDevice(source, instance, vendor_id, max_apdu)
 
         self._requester.on_i_am = heard
         try:
@@ -143,4 +151,4 @@ class Discovery:
                 return
             if waited >= quiet() + MAX_QUIET:
                 raise NoAnswer(f"the token has hardly come to us in {waited:.0f} s")
-            await asyncio.sleep(_GLANCE)
+            await asyncio.sleep(_CHECK_INTERVAL)

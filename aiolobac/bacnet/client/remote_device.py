@@ -16,9 +16,15 @@ from bacpypes3.basetypes import PropertyReference, ReadAccessSpecification
 from bacpypes3.primitivedata import ObjectIdentifier
 
 from aiolobac.bacnet.client import values
-from aiolobac.bacnet.client.discovery import Discovery, Sighting
-from aiolobac.bacnet.client.notation import THE_DEVICE, Reference, parse_object, reference
-from aiolobac.bacnet.client.requests import NoAnswer, Refused, Requester, RequestError, place
+from aiolobac.bacnet.client.notation import OWN_DEVICE, Reference, parse_object, reference
+from aiolobac.bacnet.client.requests import (
+    NoAnswer,
+    Refused,
+    Requester,
+    RequestError,
+    describe_address,
+)
+from aiolobac.bacnet.client.search import DeviceSearch, FoundDevice
 from aiolobac.bacnet.client.values import Plain
 from aiolobac.base.errors import SettingsError
 
@@ -39,14 +45,14 @@ class ObjectSummary:
     units: Plain
 
 
-class Peer:
+class RemoteDevice:
     """One device. It needs to serve nothing but ReadProperty, and no segmentation."""
 
     def __init__(
-        self, requester: Requester, discovery: Discovery, sighting: Sighting, progress: Progress
+        self, requester: Requester, search: DeviceSearch, identity: FoundDevice, progress: Progress
     ) -> None:
-        self._requester, self._discovery = requester, discovery
-        self._known, self._progress = sighting, progress
+        self._requester, self._search = requester, search
+        self._known, self._progress = identity, progress
         self._batch: int | None = None
         """How many properties to ask for at once, as far as we have learned."""
 
@@ -82,11 +88,11 @@ class Peer:
         except NoAnswer as silence:
             raise NoAnswer(f"{silence}, so the write may or may not have been made") from None
         if not isinstance(answer, SimpleAckPDU):
-            raise RequestError(f"{self._place} answers a write with something else")
+            raise RequestError(f"{self._label} answers a write with something else")
         return values.plain(value)
 
     async def objects(self) -> AsyncIterator[ObjectSummary]:
-        listing = await self.resolve(reference(THE_DEVICE, "object-list"))
+        listing = await self.resolve(reference(OWN_DEVICE, "object-list"))
         try:
             entries = await self._read_one(listing)
         except RequestError:  # devices have many ways to say that it is too long, silence too
@@ -94,7 +100,7 @@ class Peer:
         try:
             objects = [parse_object(str(entry)) for entry in _as_list(entries)]
         except SettingsError:
-            raise RequestError(f"{self._place} gives a list that is not of objects") from None
+            raise RequestError(f"{self._label} gives a list that is not of objects") from None
         wanted = [where for each in objects for where in _summary_of(each)]
         found: dict[str, Plain] = {}
         done = 0
@@ -111,18 +117,18 @@ class Peer:
                 )
 
     async def resolve(self, where: Reference) -> Reference:
-        """With the device's own number for `THE_DEVICE`, which not every service takes."""
-        if where.object != THE_DEVICE:
+        """With the device's own number for `OWN_DEVICE`, which not every service takes."""
+        if where.object != OWN_DEVICE:
             return where
         if self._known.number is None:
             try:
-                own = await self._read_one(reference(THE_DEVICE, "object-identifier"))
+                own = await self._read_one(reference(OWN_DEVICE, "object-identifier"))
                 self._known = replace(self._known, number=int(parse_object(str(own))[1]))
-            except (Refused, SettingsError):  # not every device knows `THE_DEVICE`
+            except (Refused, SettingsError):  # not every device knows `OWN_DEVICE`
                 address = self._known.address
-                self._known = (await self._discovery.at([address])).get(address, self._known)
+                self._known = (await self._search.at([address])).get(address, self._known)
         if self._known.number is None:
-            raise RequestError(f"{self._place} will not tell its device number")
+            raise RequestError(f"{self._label} will not tell its device number")
         return replace(where, object=ObjectIdentifier(("device", self._known.number)))
 
     async def read_each(
@@ -149,8 +155,8 @@ class Peer:
             done += len(batch)
 
     @property
-    def _place(self) -> str:
-        return place(self._known.address)
+    def _label(self) -> str:
+        return describe_address(self._known.address)
 
     def _fields(self, where: Reference) -> dict[str, Any]:
         fields = {"objectIdentifier": where.object, "propertyIdentifier": where.property}
@@ -163,9 +169,9 @@ class Peer:
         if not (
             isinstance(answer, ReadPropertyACK)
             and answer.propertyIdentifier == where.property
-            and where.object in (answer.objectIdentifier, THE_DEVICE)
+            and where.object in (answer.objectIdentifier, OWN_DEVICE)
         ):
-            raise Refused(f"{self._place} answers a read of {where} with something else", "other")
+            raise Refused(f"{self._label} answers a read of {where} with something else", "other")
         return answer.propertyValue
 
     async def _read_one(self, where: Reference) -> Plain:
@@ -187,14 +193,14 @@ class Peer:
             for r in each.listOfResults or ()
         }
         if not all(where in results for where in batch):
-            raise RequestError(f"{self._place} leaves out some of what it was asked")
+            raise RequestError(f"{self._label} leaves out some of what it was asked")
         found = [(results[where].readResult.propertyValue, where) for where in batch]
         return [None if value is None else values.decode(value, where) for value, where in found]
 
     async def _read_elements(self, array: Reference) -> list[Plain]:
         length = await self._read_one(replace(array, index=0))
         if type(length) is not int or not 0 <= length <= MAX_ELEMENTS:
-            raise RequestError(f"{self._place} gives {array} a length of {length!r:.40}")
+            raise RequestError(f"{self._label} gives {array} a length of {length!r:.40}")
         elements: list[Plain] = []
         wanted = [replace(array, index=index) for index in range(1, length + 1)]
         async for where, element in self.read_each(wanted):
@@ -206,7 +212,7 @@ class Peer:
     async def _max_apdu(self) -> int:
         size: Plain = self._known.max_apdu
         if size is None:
-            limit = await self.resolve(reference(THE_DEVICE, "max-apdu-length-accepted"))
+            limit = await self.resolve(reference(OWN_DEVICE, "max-apdu-length-accepted"))
             size = await self._read_or_none(limit)
         return min(max(size, _MIN_APDU), _PLAIN_APDU) if isinstance(size, int) else _MIN_APDU
 
