@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/../.."
 
-cache=$PWD/.platform_cache
+cache=$(realpath -m "${PLATFORM_CACHE:-.platform_cache}")
 python=${DEV_PYTHON:-$PWD/.venv/bin/python} # with the project and its dev extra
 export UV_CACHE_DIR=$cache/uv-cache
 
