@@ -13,7 +13,6 @@ from aiocoap.numbers.constants import COAP_PORT, MAX_REGULAR_BLOCK_SIZE_EXP
 from aiocoap.util import hostportsplit
 
 from aiolobac.base.backlog import Ticket
-from aiolobac.coap.decoding import decode
 from aiolobac.coap.remote import ALL_COAP_NODES, Remote
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.endpoint import Datagram
@@ -92,7 +91,7 @@ class MessageSocket:
     def _received(self, datagram: Datagram) -> None:
         remote = Remote(*datagram.source[:2], self._socket.port, datagram.destination[0])
         try:
-            message = decode(datagram.data, remote)
+            message = Message.decode(datagram.data, remote)
         except (error.UnparsableMessage, ValueError):  # the latter for text that is not UTF-8
             self.drops["coap_malformed"] += 1
             return

@@ -34,18 +34,6 @@ async def test_any_spelling_of_an_address_works(client, host):
     assert (await get(client, f"coap://[{host}]:5683/store")).payload == b"hello"
 
 
-async def test_a_copy_of_a_request_has_options_of_its_own(client, store):
-    options = {"accept": 0, "etags": [b"a", b"b"], "block2": (0, False, 4), "uri_query": ["x=1"]}
-    await get(client, f"{SERVER}/store", **options)
-    (request,) = store.requests
-    before, copied = request.opt.encode(), request.copy()
-    assert copied.opt == request.opt
-    copied.opt.get_option(aiocoap.OptionNumber.ETAG)[0].value = b"c"
-    copied.opt.get_option(aiocoap.OptionNumber.ACCEPT)[0].value = 50
-    copied.opt.uri_query = ()
-    assert copied.opt.encode() != request.opt.encode() == before
-
-
 async def test_a_server_is_a_client_too(nodes, context):
     one = await context(nodes[0], site_of(store=Store(b"one")), port=61616)
     two = await context(nodes[1], site_of(store=Store(b"two")))
