@@ -11,6 +11,9 @@ class MacClock(Protocol):
     def epoch(self) -> float:
         """The Unix time at which `now` was zero."""
 
+    def offset(self) -> float:
+        """What to add to a time of the event loop to get this clock's time."""
+
     def stamp_read(self) -> tuple[float, float]:
         """For octets just read: the time, and the earliest at which they can have arrived."""
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from aiolobac.link.clock import MacClock
 from aiolobac.link.transport import Connector, ProtocolT
+from aiolobac.lowpan.context import ContextTable
 
 if TYPE_CHECKING:
     from aiolobac.mstp.station import Station
@@ -23,6 +24,9 @@ class Simulation(Connector[ProtocolT]):
     @abstractmethod
     def new_random(self) -> Random:
         """A generator for one more node. The same seed gives the same sequence of them."""
+
+    def share_contexts(self, contexts: ContextTable) -> None:
+        """Each node gives its table of compression contexts, for decoding what it sends."""
 
 
 def find_simulation(connector: Connector[Any]) -> Simulation[Any] | None:
@@ -49,6 +53,9 @@ class SimulatedMac(Protocol):
 
     def use_clock(self, new_clock: Callable[[Callable[[], None]], MacClock]) -> MacClock:
         """Run on the bus's time. Returns the clock, which a port that is reopened keeps."""
+
+    def power_lost(self) -> None:
+        """End the node at once, and do not open the port again."""
 
 
 _connecting: ContextVar[list[SimulatedMac]] = ContextVar("connecting")

@@ -1,7 +1,7 @@
 """Follows the ring, and names the faults that would otherwise look like mere silence."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Set
 
 from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.mstp.frames import MAX_MASTER, Frame, FrameType
@@ -65,6 +65,14 @@ class Diagnosis:
         if self._last_token is not None:  # the ring may have slowed down since `rotation`
             since = min(since, self._round_began)
         return tuple(sorted(mac for mac, heard in self._masters.items() if heard >= since))
+
+    def has_reported(self, others: Set[int]) -> bool:
+        """Whether our reports so far say that we are in a ring with exactly these stations."""
+        return (
+            self.state is _JOINED
+            and self.rotation is not None
+            and self._membership.is_exactly(others)
+        )
 
     def frame_heard(self, frame: Frame, now: float) -> bool:
         """True for a token that will never be news, so that `token_heard` will always do."""

@@ -1,6 +1,6 @@
 """Notices when other stations join or leave the ring."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from math import inf
 
 from aiolobac.base.events import LinkEvent, LinkEventKind
@@ -24,6 +24,9 @@ class Membership:
     def interrupt(self) -> None:
         """We are out of the ring, so whom we do not hear says nothing of them."""
         self._since = self._previous = None
+
+    def is_exactly(self, stations: Set[int]) -> bool:
+        return self._members == stations == self._previous
 
     def roll_call(self, last_heard: Mapping[int, float], now: float) -> Iterator[LinkEvent]:
         """Call this with the token in hand, when every member has had its turn."""

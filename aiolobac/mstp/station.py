@@ -6,6 +6,7 @@ for `expire`.
 """
 
 from collections import Counter
+from collections.abc import Set
 from dataclasses import dataclass, field
 from random import Random
 
@@ -155,6 +156,13 @@ class Station:
 
     def stations(self, now: float) -> tuple[int, ...]:
         return self._diagnosis.stations(now)
+
+    def is_idle(self, others: Set[int]) -> bool:
+        """Whether more rotations with exactly these other stations would change nothing.
+
+        That is so if we are in the ring, and have nothing to send and nothing left to report.
+        """
+        return not self.queue and self._is_routine and self._diagnosis.has_reported(others)
 
     def take_events(self) -> list[service.Event]:
         events: list[service.Event] = [*self.queue.settled, *self.events]

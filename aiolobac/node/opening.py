@@ -47,6 +47,8 @@ async def _run_node(
     rng = simulation.new_random() if simulation else SystemRandom()
     parameters = _parameters(settings, rng, simulated)
     contexts = ContextTable(settings.contexts)
+    if simulation:
+        simulation.share_contexts(contexts)
     link = create_link(connector, url, settings, contexts, rng)
     link.health.name = url
     driver = Driver(link)

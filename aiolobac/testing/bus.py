@@ -4,18 +4,25 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from random import Random
 from typing import Any, cast
+from weakref import ref
 
 from aiolobac.base.errors import SettingsError
 from aiolobac.link.simulation import SimulatedMac, Simulation, connecting_mac
 from aiolobac.link.transport import PortRequest
-from aiolobac.mstp.frames import Frame
+from aiolobac.lowpan.context import ContextTable
+from aiolobac.mstp.frames import HEADER_SIZE, Frame
 from aiolobac.mstp.receiver import Receiver
+from aiolobac.mstp.station import Station
 from aiolobac.mstp.timing import BAUD_RATES, octet_time
+from aiolobac.node.endpoint import Datagram
+from aiolobac.testing.decoder import DatagramTap, PacketTap
+from aiolobac.testing.idle import IdleDetector
+from aiolobac.testing.program import running_program
 from aiolobac.testing.timeline import StationClock, Timeline
 
 FIRST_CHUNK, CHUNK = 0.001, 0.004
@@ -23,12 +30,17 @@ FIRST_CHUNK, CHUNK = 0.001, 0.004
 PORT_BUFFER = 4096
 """Octets that a port holds in each direction, as a tty does. The rest are overruns."""
 
+_FAULT_ATTRIBUTES = frozenset({"bit_error_rate", "drop_rate", "echo", "latency"})
+
 
 class LoopbackBus(Simulation):
     """Pass one to `open_lobac` in place of a device path, once for each node.
 
     The faults are attributes, and may be changed at any time. In virtual time, the same seed
     and the same program give the same run.
+
+    With `skip_idle`, the token stands still while the ring is complete and nothing waits to be
+    sent. Waiting then costs almost nothing, but the skipped tokens are not tapped or counted.
     """
 
     def __init__(
@@ -40,11 +52,14 @@ class LoopbackBus(Simulation):
         drop_rate: float = 0.0,
         echo: bool = False,
         latency: float = 0.0,
+        skip_idle: bool = False,
     ) -> None:
         if baud not in BAUD_RATES:
             raise SettingsError(f"baud={baud!r}: MS/TP runs at {', '.join(map(str, BAUD_RATES))}")
         if not (0 <= bit_error_rate <= 1 and 0 <= drop_rate <= 1 and latency >= 0):
             raise SettingsError("bit_error_rate and drop_rate are 0 to 1, and latency is 0 or more")
+        self._timeline = Timeline()
+        self._idle = IdleDetector(self._stations_if_sound) if skip_idle else None
         self.baud = baud
         self.bit_error_rate = bit_error_rate
         """The chance that a bit is flipped, for each listener separately."""
@@ -59,35 +74,50 @@ class LoopbackBus(Simulation):
         self.overruns = 0
         """How many octets did not fit a port's buffer."""
         self._rng = Random(seed)
-        self._timeline = Timeline()
         self._ports: tuple[_Port, ...] = ()
         self._bursts: list[_Burst] = []
         self._taps: tuple[Callable[[float, Frame], None], ...] = ()
         self._sections = 0
+        self._context_tables: list[ref[ContextTable]] = []
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in _FAULT_ATTRIBUTES:
+            self._changed()
+        object.__setattr__(self, name, value)
 
     def cut(self, *macs: int) -> None:
         """Cut the cable, so that these stations hear each other and nobody else."""
         self._sections += 1
-        for port in self._ports_of(macs):
+        for port in self._ports_to_change(macs):
             port.section = self._sections
 
     def mute(self, *macs: int) -> None:
         """Break these stations' transmitters. They still hear."""
-        for port in self._ports_of(macs):
+        for port in self._ports_to_change(macs):
             port.muted = True
 
     def restore(self, *macs: int) -> None:
         """Undo `cut` and `mute`, for these stations or, with none named, for all."""
-        for port in self._ports_of(macs) if macs else self._ports:
+        self._changed()
+        for port in self._ports_to_change(macs) if macs else self._ports:
             port.section, port.muted = 0, False
 
     def stall(self, mac: int, seconds: float) -> None:
         """Freeze a station's MAC, as SIGSTOP would. Its port goes on collecting octets."""
-        for port in self._ports_of([mac]):
+        for port in self._ports_to_change([mac]):
             port.stall(seconds)
+
+    def power_off(self, *macs: int) -> None:
+        """End these stations at once, even in the middle of a frame, with no goodbye.
+
+        Their nodes end with a `PortError`, and their addresses are free for new nodes.
+        """
+        for port in self._ports_to_change(macs):
+            port.power_off()
 
     def inject(self, octets: bytes) -> None:
         """Put octets on the wire now, from no station and regardless of the token."""
+        self._changed()
         self._transmit(_Port(self, asyncio.Protocol(), self.baud, None), octets)
 
     @contextmanager
@@ -99,9 +129,20 @@ class LoopbackBus(Simulation):
         finally:
             self._taps = tuple(tap for tap in self._taps if tap is not callback)
 
+    def tap_packets(self, callback: Callable[[float, bytes], None]) -> AbstractContextManager[None]:
+        """As `tap`, with each IPv6 packet, decompressed. A fragment is a packet of its own."""
+        return self.tap(PacketTap(self._context_tables, callback))
+
+    def tap_datagrams(
+        self, callback: Callable[[float, Datagram], None]
+    ) -> AbstractContextManager[None]:
+        """As `tap`, with each whole UDP datagram."""
+        return self.tap_packets(DatagramTap(callback))
+
     # Connector and Simulation
 
     async def connect(self, request: PortRequest, protocol: asyncio.Protocol) -> asyncio.Transport:
+        self._changed()
         port = _Port(self, protocol, request.baud, connecting_mac())
         self._ports += (port,)
         protocol.connection_made(port)
@@ -110,36 +151,59 @@ class LoopbackBus(Simulation):
     def new_random(self) -> Random:
         return Random(self._rng.getrandbits(64))
 
+    def share_contexts(self, contexts: ContextTable) -> None:
+        self._context_tables[:] = [each for each in self._context_tables if each() is not None]
+        self._context_tables.append(ref(contexts))
+
     # The wire
 
-    def _ports_of(self, macs: Collection[int]) -> list[_Port]:
+    def _changed(self) -> None:
+        """The ring must run, and show again that it is complete."""
+        if self._idle is not None:
+            self._timeline.resume()
+            self._idle.start_over()
+
+    def _stations_if_sound(self) -> list[Station]:
+        """Empty if there is a fault, or a port whose needs we cannot know, such as a listener's."""
+        if self.bit_error_rate or self.drop_rate:
+            return []
+        stations = [port.mac.station for port in self._ports if port.mac and port.is_sound]
+        return stations if len(stations) == len(self._ports) else []
+
+    def _ports_to_change(self, macs: Collection[int]) -> list[_Port]:
+        self._changed()
         ports = [port for port in self._ports if port.address in macs]
         if missing := set(macs) - {port.address for port in ports}:
             raise ValueError(f"no node on this bus has the address {min(missing)}")
         return ports
 
     def _disconnect(self, port: _Port) -> None:
+        self._changed()
         self._ports = tuple(other for other in self._ports if other is not port)
         if not self._ports:
             self._bursts.clear()
             self._timeline.clear()
 
     def _transmit(self, sender: _Port, octets: bytes) -> None:
+        self._timeline.resume()
         now = self._timeline.now()
         start = max(now, sender.busy_until)
         room = max(0, PORT_BUFFER - int((start - now) / sender.octet_time))
-        self.overruns += max(0, len(octets) - room)
+        if len(octets) > room:
+            self.overruns += len(octets) - room
         if not (octets := octets[:room]):
             return
         sender.busy_until = end = start + len(octets) * sender.octet_time
         lost = sender.muted or (self.drop_rate > 0 and self._rng.random() < self.drop_rate)
         burst = _Burst(sender, octets, start, end, audible=not lost)
-        self._bursts = [other for other in self._bursts if other.end > now]
+        self._bursts[:] = [other for other in self._bursts if other.end > now]
         if not sender.muted:
-            burst.rivals = [other for other in self._bursts if other.disturbs(burst)]
-            for rival in burst.rivals:
-                rival.rivals.append(burst)
-            self.collisions += bool(burst.rivals)
+            burst.overlapping = [other for other in self._bursts if other.disturbs(burst)]
+            for other in burst.overlapping:
+                other.overlapping.append(burst)
+            if burst.overlapping:
+                self.collisions += 1
+                self._changed()
             self._bursts.append(burst)
         self._schedule(burst, 0, FIRST_CHUNK)
 
@@ -157,15 +221,25 @@ class LoopbackBus(Simulation):
         if last < len(burst.octets):
             self._schedule(burst, last, CHUNK)
         if self._taps:
-            self._tell_taps(sender, chunk, end)
-        if not burst.audible:
-            if self.echo:
-                sender.hear(chunk)
-            return
-        rivals = [rival.sender for rival in burst.rivals if rival.start < end and rival.end > start]
-        if rivals:
+            self._tell_taps(sender, chunk, end - self._timeline.offset())
+        if burst.audible:
+            self._deliver(burst, chunk, start, end)
+        elif self.echo:
+            sender.hear(chunk)
+        if self._idle is not None and last == len(burst.octets):
+            if self.latency and last > HEADER_SIZE:  # a port may still be holding this data
+                self._idle.start_over()
+            elif self._idle.is_idle_after(burst.octets):
+                self._timeline.pause()
+
+    def _deliver(self, burst: _Burst, chunk: bytes, start: float, end: float) -> None:
+        sender = burst.sender
+        overlapping = [
+            other.sender for other in burst.overlapping if other.start < end and other.end > start
+        ]
+        if overlapping:
             chunk = self._rng.randbytes(len(chunk))
-        deaf = () if self.echo else (sender, *rivals)  # half duplex
+        deaf = () if self.echo else (sender, *overlapping)  # half duplex
         section, baud, noisy = sender.section, sender.baud, self.bit_error_rate > 0
         for port in self._ports:
             if port.section != section or port in deaf:
@@ -199,7 +273,7 @@ class _Burst:
     start: float
     end: float
     audible: bool
-    rivals: list[_Burst] = field(default_factory=list)
+    overlapping: list[_Burst] = field(default_factory=list)
 
     def disturbs(self, other: _Burst) -> bool:
         same_cable = self.sender is not other.sender and self.sender.section == other.sender.section
@@ -218,6 +292,9 @@ class _Port(asyncio.Transport):
         self.baud = baud
         self.octet_time = octet_time(baud)
         self.mac = mac
+        self._program = running_program.get(None) if mac else None
+        if self._program is not None:
+            self._program._ports.append(self.power_off)
         self.clock: StationClock | None = None
         if mac is not None:
             self.clock = cast(StationClock, mac.use_clock(partial(StationClock, bus._timeline)))
@@ -232,6 +309,18 @@ class _Port(asyncio.Transport):
     @property
     def address(self) -> int | None:
         return self.mac.station.mac if self.mac else None
+
+    @property
+    def is_sound(self) -> bool:
+        return not (self.section or self.muted) and self._stalled_until is None
+
+    def power_off(self) -> None:
+        if self._closed or self.mac is None:
+            return
+        self.abort()
+        self.mac.power_lost()
+        if self._program is not None:
+            self._program._cut_power()
 
     def write(self, data: Any) -> None:
         if not self._closed:
@@ -275,6 +364,7 @@ class _Port(asyncio.Transport):
         assert self.clock is not None
         if self._stalled_until is not None and self._stalled_until <= self._bus._timeline.now():
             self._stalled_until = None
+            self._bus._changed()
             self._hand_over()
             self.clock.resume()
 

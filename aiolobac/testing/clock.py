@@ -1,6 +1,8 @@
 """Virtual time for asyncio: when every task waits, the clock jumps to the next timer."""
 
 import asyncio
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -19,18 +21,52 @@ def virtual_time() -> Iterator[None]:
         raise RuntimeError("virtual time needs asyncio's own event loop, not uvloop")
     if "time" in vars(loop):
         raise RuntimeError("this event loop already runs in virtual time")
-    with _jumping_clock(loop):
+    with _alarm_exceptions() as raised, _jumping_clock(loop, raised):
         yield
 
 
 @contextmanager
-def _jumping_clock(loop: Any) -> Iterator[None]:
+def _alarm_exceptions() -> Iterator[list[BaseException]]:
+    """Collect what the handler of SIGALRM raises, which is how pytest-timeout ends a test.
+
+    A loop in virtual time is always inside some callback or task, and those swallow it.
+    """
+    raised: list[BaseException] = []
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    handler = signal.getsignal(signal.SIGALRM) if hasattr(signal, "SIGALRM") else None
+    if not (callable(handler) and in_main_thread):
+        yield raised
+        return
+
+    def on_alarm(number: int, frame: Any) -> None:
+        try:
+            handler(number, frame)
+        except BaseException as error:
+            raised.append(error)
+            raise
+
+    signal.signal(signal.SIGALRM, on_alarm)
+    try:
+        yield raised
+    finally:
+        if signal.getsignal(signal.SIGALRM) is on_alarm:
+            signal.signal(signal.SIGALRM, handler)
+
+
+@contextmanager
+def _jumping_clock(loop: Any, raised: list[BaseException]) -> Iterator[None]:
     now = 0.0
     real_select = loop._selector.select
 
     def select(timeout: float | None) -> Any:
         nonlocal now
-        ready = real_select(None if timeout is None else 0)
+        try:
+            if raised:
+                raise raised[0]
+            ready = real_select(None if timeout is None else 0)
+        except BaseException:
+            raised.clear()  # from here, it does end the loop's run
+            raise
         if timeout and not ready:
             now += timeout
         return ready

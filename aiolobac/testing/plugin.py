@@ -11,6 +11,7 @@ import pytest
 if TYPE_CHECKING:
     from aiolobac import Node
     from aiolobac.testing.bus import LoopbackBus
+    from aiolobac.testing.program import Program
 
 try:
     from pytest_asyncio import fixture
@@ -48,6 +49,19 @@ async def lobac_node(lobac_bus: LoopbackBus) -> AsyncIterator[Callable[..., Awai
             return await nodes.enter_async_context(open_lobac(lobac_bus, **settings))
 
         yield open_node
+
+
+@fixture
+async def lobac_program(lobac_bus: LoopbackBus) -> AsyncIterator[Callable[..., Awaitable[Program]]]:
+    """`await lobac_program(main, ...)` runs `main(lobac_bus, ...)` until the test ends."""
+    from aiolobac.testing import Program
+
+    async with AsyncExitStack() as programs:
+
+        async def start(main: Callable[..., Any], /, *args: Any, **keywords: Any) -> Program:
+            return await programs.enter_async_context(Program(main, lobac_bus, *args, **keywords))
+
+        yield start
 
 
 @fixture

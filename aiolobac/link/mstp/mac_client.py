@@ -119,8 +119,9 @@ class MacClient:
 
     def clock_offset(self) -> float:
         """From the loop's time to the MAC's, whose clock is the same in every process."""
-        simulated = isinstance(self._mac, MacTask) and self._mac.simulated
-        return 0 if simulated else time.perf_counter() - self._loop.time()
+        if isinstance(self._mac, MacTask):
+            return self._mac.clock_offset()
+        return time.perf_counter() - self._loop.time()
 
     def _cross(self, entry: Entry) -> None:
         self._crossed[entry.number] = entry, self._loop.time()

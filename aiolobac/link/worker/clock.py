@@ -41,6 +41,9 @@ class HostClock:
     def epoch(self) -> float:
         return time.time() - self.now()
 
+    def offset(self) -> float:
+        return self.now() - self._loop.time()
+
     def stamp_read(self) -> tuple[float, float]:
         now, earliest = self.now(), self._dry_at
         if now > self._due + STALL:

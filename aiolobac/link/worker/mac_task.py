@@ -45,8 +45,6 @@ class MacTask(asyncio.Protocol):
         self._config = config
         self._report = report
         self._clock: MacClock = HostClock(self._alarm)
-        self.simulated = False
-        """Whether the port has turned out to be on a simulated bus."""
         self._station = Station(config.station, Random(config.seed), self._clock.now())
         self._transport: asyncio.Transport | None = None
         self._released = asyncio.Event()
@@ -75,12 +73,21 @@ class MacTask(asyncio.Protocol):
 
     def use_clock(self, new_clock: Callable[[Callable[[], None]], MacClock]) -> MacClock:
         """A simulated bus calls this while the port opens, to give us its own time."""
-        if not self.simulated:
-            self.simulated, self._clock = True, new_clock(self._alarm)
+        if isinstance(self._clock, HostClock):
+            self._clock = new_clock(self._alarm)
             self._station = Station(
                 self._config.station, Random(self._config.seed), self._clock.now()
             )
         return self._clock
+
+    def clock_offset(self) -> float:
+        return self._clock.offset()
+
+    def power_lost(self) -> None:
+        """A simulated bus calls this, and then closes the port."""
+        self._station.leave()
+        self._report_events()
+        self._fail(PortError("the power is off"))
 
     def submit(self, command: Command) -> None:
         if self._stopped and isinstance(command, Entry):
