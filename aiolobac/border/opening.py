@@ -1,4 +1,4 @@
-"""`open_border_router`, which runs a border router's whole life."""
+"""`open_border_router`, which starts a border router and stops it again."""
 
 import asyncio
 import logging

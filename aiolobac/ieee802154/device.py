@@ -1,12 +1,11 @@
 """One device in a PAN: IPv6 packets to frames, and frames to packets, acks and relays."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from random import Random
 
 from aiolobac.base.drops import DropCounter, Dropped
-from aiolobac.ieee802154.duplicates import DuplicateFilter
 from aiolobac.ieee802154.frames import (
     BROADCAST,
     BROADCAST_PAN,
@@ -26,6 +25,8 @@ from aiolobac.lowpan.link import OutgoingPacket
 
 _FLOOD_LIFETIME = 30.0
 _RETRY_LIFETIME = 1.0
+_MAX_REMEMBERED = 128
+"""Half of the sequence numbers, so that each is forgotten before it is used again."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -42,7 +43,7 @@ class DeviceConfig:
 
 @dataclass(slots=True)
 class Reception:
-    """What one frame gives rise to."""
+    """What the caller must do after a frame has arrived."""
 
     ack: bytes | None = None
     """A frame to send at once."""
@@ -52,6 +53,24 @@ class Reception:
     """A frame to send in its turn."""
     delivery: tuple[bytes, bytes, bytes] | None = None
     """A packet for us, with its link source and destination."""
+
+
+class DuplicateFilter:
+    """Recognises frames that arrive again, whether resent or flooded."""
+
+    def __init__(self, lifetime: float) -> None:
+        self._lifetime = lifetime
+        self._expiries: dict[Hashable, float] = {}  # Oldest first.
+
+    def repeats(self, key: Hashable, now: float) -> bool:
+        """Whether `key` was seen lately. If not, it now has been."""
+        if self._expiries.get(key, now) > now:
+            return True
+        self._expiries.pop(key, None)
+        self._expiries[key] = now + self._lifetime
+        if len(self._expiries) > _MAX_REMEMBERED:
+            del self._expiries[next(iter(self._expiries))]
+        return False
 
 
 class Device:
@@ -90,7 +109,7 @@ class Device:
         return [self._frame(hop, stack.encode()) for stack in stacks]
 
     def announcement(self) -> bytes:
-        """An empty frame to ourselves. No device heeds it, but a dispatcher learns of us."""
+        """An empty frame to ourselves. Devices ignore it, but a ZEP dispatcher learns of us."""
         return self._frame(self.profile.address, b"")
 
     def receive(self, octets: bytes, now: float) -> Reception:

@@ -61,7 +61,7 @@ class Role(Protocol):
     def neighbor_lost(self, address: bytes) -> None: ...
 
     def leave(self) -> None:
-        """Say goodbye to the link."""
+        """Deregister our addresses or, as a router, withdraw our advertisement."""
 
 
 class Discovery:

@@ -1,4 +1,4 @@
-"""ICMPv6 errors: those that we owe a sender, and what those that we get mean to a socket."""
+"""ICMPv6 errors: the exception that makes us send one, and the errno for one that we receive."""
 
 import errno
 
@@ -15,7 +15,7 @@ _UNREACHABLE: dict[int, int] = {
 
 
 class Rejected(Dropped):
-    """Input is dropped, and its sender is owed an ICMPv6 error."""
+    """Input is dropped, and its sender gets an ICMPv6 error."""
 
     def __init__(self, reason: str, icmp_type: IcmpType, code: int, parameter: int = 0) -> None:
         super().__init__(reason)

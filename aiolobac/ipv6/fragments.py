@@ -44,7 +44,7 @@ class _Reassembly:
     pieces: dict[int, bytes] = field(default_factory=dict)
     first: tuple[Packet, HeaderChain] | None = None
     size: int | None = None
-    spoiled: bool = False
+    abandoned: bool = False
     """After an overlap, the fragments still to come are discarded too (RFC 5722)."""
 
     @property
@@ -52,12 +52,12 @@ class _Reassembly:
         return self.size == sum(map(len, self.pieces.values()))
 
     def add(self, header: FragmentHeader, data: bytes) -> None:
-        if self.spoiled:
+        if self.abandoned:
             raise Dropped("fragment_abandoned")
         if self.pieces.get(header.offset) == data:
             raise Dropped("fragment_duplicate")
         if reason := self._fault(header, header.offset + len(data)):
-            self.spoiled, self.first, self.pieces = True, None, {}
+            self.abandoned, self.first, self.pieces = True, None, {}
             raise Dropped(reason)
         self.pieces[header.offset] = data
         if not header.more:
@@ -100,9 +100,9 @@ class Reassembler:
 
     def _begin(self, key: _Key) -> _Reassembly:
         # A source that loses many fragments, or floods us, pushes out its own first.
-        rivals = [other for other in self._reassemblies if other[0] == key[0]]
-        if len(rivals) >= MAX_REASSEMBLIES_PER_SOURCE:
-            self._evict(rivals[0])
+        same_source = [other for other in self._reassemblies if other[0] == key[0]]
+        if len(same_source) >= MAX_REASSEMBLIES_PER_SOURCE:
+            self._evict(same_source[0])
         elif len(self._reassemblies) >= MAX_REASSEMBLIES:
             self._evict(next(iter(self._reassemblies)))
         timer = Timer(self._interface.clock, partial(self._expire, key))
@@ -116,7 +116,7 @@ class Reassembler:
 
     def _expire(self, key: _Key) -> None:
         reassembly = self._reassemblies.pop(key)
-        if not reassembly.spoiled:
+        if not reassembly.abandoned:
             self._interface.drops["fragment_timeout"] += 1
         if reassembly.first:
             error = ErrorMessage(IcmpType.TIME_EXCEEDED, TimeExceeded.REASSEMBLY)

@@ -1,7 +1,7 @@
 """Which neighbours lay out a one-octet link address as RIOT does.
 
 RFC 8163 section 8 puts it after a zero octet. RIOT puts it first, and takes the RFC's layout for
-station 0. So it is understood, and is answered in kind; everyone else gets the RFC's.
+station 0. We accept RIOT's layout and answer such a neighbour in it. All others get the RFC's.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ class OptionLayouts:
     def __init__(self, profile: LinkProfile) -> None:
         self._profile = profile
         self.address_first: set[bytes] = set()
-        """Their link addresses, of which there are 255."""
+        """The stations that use RIOT's layout. There are at most 255."""
         self._seen: set[bytes] = set()
 
     def is_known(self, station: bytes) -> bool:
@@ -39,7 +39,7 @@ class OptionLayouts:
         return station
 
     def try_other(self, station: bytes) -> None:
-        """Station 0 looks the same in both layouts, so only its silence can tell."""
+        """Switch layouts for a silent station 0, whose own address looks the same in both."""
         if station == _STATION_0:
             self.address_first ^= {station}
 

@@ -1,4 +1,4 @@
-"""The answer to "where next?", which hosts and routers give in different ways."""
+"""The kinds of next hop. `host/routes.py` and `router/registry.py` choose one for a packet."""
 
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias

@@ -3,7 +3,7 @@
 import asyncio
 from contextlib import AsyncExitStack
 
-from aiolobac.border.lan.servers import Servers
+from aiolobac.border.lan.coap_servers import CoapServers
 from aiolobac.ipv6.wire.udp import UdpMessage
 from tests.border.trunk import serve_coap
 from tests.ipv6.conftest import segment
@@ -16,7 +16,7 @@ async def test_servers_are_found_early_or_late_and_lost_again_for_a_few_pings(se
     stack = AsyncExitStack()
     router = await segment.router()
     early, late, never = hosts = [await segment.host(mac) for mac in (2, 3, 4)]
-    servers = Servers(router, lambda: None)
+    servers = CoapServers(router, lambda: None)
     servers.set_hosts(addresses := [host.addresses[1] for host in hosts])
     finding = asyncio.create_task(servers.run())
 

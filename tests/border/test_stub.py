@@ -7,9 +7,9 @@ from random import Random
 
 import pytest
 
-from aiolobac.border.lan.messages import RouteInformation
-from aiolobac.border.lan.stub import Attachment, StubRouter
-from aiolobac.border.lan.survey import MAX_ROUTES
+from aiolobac.border.lan.other_routers import MAX_ROUTES
+from aiolobac.border.lan.router_discovery import RouteInformation
+from aiolobac.border.lan.stub_router import LanAddresses, StubRouter
 from aiolobac.ipv6.addressing import ALL_NODES, UNSPECIFIED
 from aiolobac.ipv6.wire.nd import RouterAdvertisement, RouterSolicitation
 from aiolobac.ipv6.wire.options import OpaqueOption, PrefixInformation, SourceLinkAddress
@@ -47,11 +47,11 @@ class Lan:
         self.answer = None
 
     def start(self, number, address=None):
-        attachment = Attachment(link_local(address or number), bytes([2, 0, 0, 0, 0, number]))
+        addresses = LanAddresses(link_local(address or number), bytes([2, 0, 0, 0, 0, number]))
         stub = StubRouter(
-            attachment, [trunk(number)], spare(number), self.drops, Random(number), self.now
+            addresses, [trunk(number)], spare(number), self.drops, Random(number), self.now
         )
-        self.stubs[stub] = attachment.address
+        self.stubs[stub] = addresses.address
         return stub
 
     def tell(self, data, source=99, hop_limit=255):
@@ -228,7 +228,7 @@ def test_nobody_on_the_lan_can_draw_the_trunks_prefix_or_the_world_to_itself(lan
         option = RouteInformation(prefix, 1800).to_option()
         lan.tell(wire(RouterAdvertisement(0, flags=0x02, options=(option,))))
     assert stub.routes == {spare(1): None}
-    assert stub.contested == [trunk(1)]
+    assert stub.conflicting == [trunk(1)]
 
 
 def test_a_solicitation_is_answered_within_half_a_second(lan):

@@ -8,10 +8,10 @@ from random import Random
 from aiolobac.base.drops import Dropped
 from aiolobac.base.inet import NextHeader
 from aiolobac.border.lan.groups import restore_packet
-from aiolobac.border.lan.messages import RouteInformation
-from aiolobac.border.lan.sockets import Arrival
-from aiolobac.border.lan.stub import Attachment, StubRouter
-from aiolobac.border.lan.survey import MAX_ROUTES
+from aiolobac.border.lan.other_routers import MAX_ROUTES
+from aiolobac.border.lan.router_discovery import RouteInformation
+from aiolobac.border.lan.sockets import RawPacket
+from aiolobac.border.lan.stub_router import LanAddresses, StubRouter
 from aiolobac.ipv6.addressing import UNSPECIFIED
 from aiolobac.ipv6.wire.nd import RouterAdvertisement
 from aiolobac.ipv6.wire.udp import UdpMessage
@@ -25,7 +25,7 @@ def check(data: bytes) -> None:
     """Records of a length, an octet that picks the source and the pause, and a message."""
     now = 0.0
     stub = StubRouter(
-        Attachment(link_local(1), bytes(6)), [trunk(1)], spare(1), Counter(), Random(0), now
+        LanAddresses(link_local(1), bytes(6)), [trunk(1)], spare(1), Counter(), Random(0), now
     )
     while len(data) >= 2:
         control, message, data = data[1], data[2 : 2 + data[0]], data[2 + data[0] :]
@@ -37,7 +37,7 @@ def check(data: bytes) -> None:
         assert len(stub.routes) <= MAX_ROUTES + 1
         assert not any(p.prefixlen < 48 or p.subnet_of(trunk(1)) for p in stub.routes)
         with suppress(Dropped):
-            packet = restore_packet(NextHeader.UDP, Arrival(message, source, GROUP, 1, False))
+            packet = restore_packet(NextHeader.UDP, RawPacket(message, source, GROUP, 1, False))
             assert UdpMessage.parse(packet.payload, source, GROUP).data == message[8:]
     stub.leave(now)
     for sent, _ in stub.outgoing:

@@ -10,7 +10,7 @@ pytest.importorskip("pyroute2")
 
 from aiolobac.base.inet import NextHeader
 from aiolobac.border.lan.groups import restore_packet
-from aiolobac.border.lan.sockets import Arrival
+from aiolobac.border.lan.sockets import RawPacket
 from aiolobac.ipv6.wire.packet import Packet
 from aiolobac.ipv6.wire.udp import UdpMessage
 from aiolobac.node.router_access import RouterAccess
@@ -80,8 +80,8 @@ async def test_nothing_else_crosses_and_no_error_answers_it(
 def test_only_a_coap_get_gets_a_hop_for_nothing(port, data, hop_limit):
     sent = udp_packet(FAR, GROUP, bytes.fromhex(data), (1234, port), hop_limit)
     unfinished = sent.payload[:6] + b"??" + sent.payload[8:]  # as checksum offloading leaves it
-    arrival = Arrival(unfinished, sent.source, sent.destination, 1, False)
-    assert restore_packet(NextHeader.UDP, arrival) == sent
+    received = RawPacket(unfinished, sent.source, sent.destination, 1, False)
+    assert restore_packet(NextHeader.UDP, received) == sent
 
 
 @pytest.mark.parametrize(("size", "sources"), [(20, 1), (20, 200), (1400, 200)])

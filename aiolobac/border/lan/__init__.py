@@ -1,4 +1,5 @@
 """The border router's side towards a LAN: advertisements, routes, names and groups.
 
-`messages`, `survey` and `stub` are pure. The rest touches only the interface that the user named.
+`side` puts it together. `router_discovery`, `other_routers` and `stub_router` are pure. The rest
+touches only the interface that the user named.
 """

@@ -6,24 +6,24 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from aiolobac.base.drops import DropCounter
-from aiolobac.border.lan.interface import Port
-from aiolobac.border.lan.sockets import Arrival, RawSocket
-from aiolobac.border.lan.stub import StubRouter
+from aiolobac.border.lan.interface import LanInterface
+from aiolobac.border.lan.sockets import RawPacket, RawSocket
+from aiolobac.border.lan.stub_router import StubRouter
 from aiolobac.ipv6.addressing import ALL_NODES, ALL_ROUTERS
 from aiolobac.ipv6.wire.icmp import IcmpType
 from aiolobac.ipv6.wire.nd import ND_HOP_LIMIT
 
 
 class Advertising:
-    def __init__(self, port: Port, stub: StubRouter, drops: DropCounter) -> None:
-        self._port, self._stub, self._drops = port, stub, drops
+    def __init__(self, interface: LanInterface, stub: StubRouter, drops: DropCounter) -> None:
+        self._interface, self._stub, self._drops = interface, stub, drops
         self._loop = asyncio.get_running_loop()
         self.wake = asyncio.Event()
         """Set this after every call into the stub router."""
 
     async def run(self, stepped: Callable[[], None]) -> None:
         """Advertise until cancelled, then withdraw. `stepped` is told of every change."""
-        with RawSocket(self._port, socket.IPPROTO_ICMPV6, self._drops) as sock:
+        with RawSocket(self._interface, socket.IPPROTO_ICMPV6, self._drops) as sock:
             sock.accept_only({IcmpType.ROUTER_SOLICITATION, IcmpType.ROUTER_ADVERTISEMENT})
             sock.set(socket.IPV6_MULTICAST_HOPS, ND_HOP_LIMIT)
             sock.set(socket.IPV6_UNICAST_HOPS, ND_HOP_LIMIT)
@@ -43,16 +43,16 @@ class Advertising:
                 self._stub.leave(self._loop.time())
                 self._flush(sock)
 
-    def _receive(self, arrival: Arrival) -> None:
-        if arrival.was_fragmented:
+    def _receive(self, received: RawPacket) -> None:
+        if received.was_fragmented:
             self._drops["lan_nd_fragmented"] += 1  # RFC 6980
             return
-        self._stub.receive(arrival.payload, arrival.source, arrival.hop_limit, self._loop.time())
+        self._stub.receive(received.payload, received.source, received.hop_limit, self._loop.time())
         self.wake.set()
 
     def _flush(self, sock: RawSocket) -> None:
         # Multicasts loop back, which is how several routers of one host hear each other.
-        source = self._port.attachment.address
+        source = self._interface.addresses.address
         for message, destination in self._stub.outgoing:
             sock.send(message.to_icmp().encode(source, destination), destination, source=source)
         self._stub.outgoing.clear()

@@ -1,7 +1,7 @@
 """Carries the listed multicast groups between the LAN and the router's uplink.
 
-The router decides what crosses and how much. Not the kernel's multicast routing, which many
-kernels lack, and which only one program of a host can have.
+The router decides what crosses, and how much. We do not use the kernel's multicast routing,
+because many kernels lack it, and only one program on a host can use it.
 """
 
 import socket
@@ -13,9 +13,9 @@ from functools import partial
 from aiolobac.base.drops import DropCounter, Dropped
 from aiolobac.base.errors import LobacError
 from aiolobac.base.inet import NextHeader
-from aiolobac.border.lan.interface import Port
-from aiolobac.border.lan.servers import COAP_PORT
-from aiolobac.border.lan.sockets import Arrival, RawSocket
+from aiolobac.border.lan.coap_servers import COAP_PORT
+from aiolobac.border.lan.interface import LanInterface
+from aiolobac.border.lan.sockets import RawPacket, RawSocket
 from aiolobac.ipv6.addressing import text
 from aiolobac.ipv6.wire.icmp import IcmpType
 from aiolobac.ipv6.wire.packet import Packet
@@ -30,17 +30,20 @@ _NON_CONFIRMABLE, _GET = 0x5, 0x01
 
 @contextmanager
 def open_groups(
-    port: Port, groups: Iterable[bytes], receive: Callable[[bytes], None], drops: DropCounter
+    interface: LanInterface,
+    groups: Iterable[bytes],
+    receive: Callable[[bytes], None],
+    drops: DropCounter,
 ) -> Iterator[Callable[[bytes], None]]:
-    """Call `receive` with the LAN's UDP and pings to the groups, and give the way to the LAN."""
+    """Pass the LAN's UDP and pings for the groups to `receive`. Yields a function to send."""
     # What we send loops back, for this host's programs and other trunks, and so to us as well.
     echoes: deque[bytes] = deque(maxlen=MAX_ECHOES)
 
-    def arrived(protocol: int, arrival: Arrival) -> None:
-        if arrival.source + arrival.destination + arrival.payload in echoes:
+    def arrived(protocol: int, received: RawPacket) -> None:
+        if received.source + received.destination + received.payload in echoes:
             return
         try:
-            receive(restore_packet(protocol, arrival).encode())
+            receive(restore_packet(protocol, received).encode())
         except Dropped as dropped:
             drops[dropped.reason] += 1
         except LobacError:  # the node has ended, and so will we
@@ -52,33 +55,33 @@ def open_groups(
 
     with ExitStack() as stack:
         for group in groups:
-            udp = stack.enter_context(RawSocket(port, socket.IPPROTO_UDP, drops))
+            udp = stack.enter_context(RawSocket(interface, socket.IPPROTO_UDP, drops))
             udp.set(socket.IPV6_CHECKSUM, _UDP_CHECKSUM_OFFSET)
-            icmp = stack.enter_context(RawSocket(port, socket.IPPROTO_ICMPV6, drops))
+            icmp = stack.enter_context(RawSocket(interface, socket.IPPROTO_ICMPV6, drops))
             icmp.accept_only({IcmpType.ECHO_REQUEST})
             for sock in udp, icmp:
                 sock.socket.bind((text(group), 0))  # so that it hears no unicast
                 sock.join(group)
                 sock.listen(partial(arrived, sock.socket.proto))
         # It sends whole packets, so the source stays the station's and answers go straight there.
-        sender = stack.enter_context(RawSocket(port, socket.IPPROTO_RAW, drops))
+        sender = stack.enter_context(RawSocket(interface, socket.IPPROTO_RAW, drops))
         yield send
 
 
-def restore_packet(protocol: int, arrival: Arrival) -> Packet:
+def restore_packet(protocol: int, received: RawPacket) -> Packet:
     """Put back the header that a raw socket strips."""
-    payload, group, hop_limit = arrival.payload, arrival.destination, arrival.hop_limit
+    payload, group, hop_limit = received.payload, received.destination, received.hop_limit
     if protocol == NextHeader.UDP:
-        # The kernel has checked the checksum, or vouches for one that a virtual device left undone.
+        # The kernel has checked the checksum, but a virtual device may have left it unfinished.
         udp = UdpMessage.parse_start(payload)
         if int.from_bytes(payload[4:6]) != len(payload):
             raise Dropped("udp_length")
-        payload = udp.encode(arrival.source, group)
+        payload = udp.encode(received.source, group)
         # Sockets send to a group with a hop limit of 1, and libcoap's client cannot be told
-        # otherwise. So a request that only reads gets this one hop for nothing.
+        # otherwise. So we let a request that only reads travel one hop further.
         if hop_limit == 1 and _is_coap_get(udp):
             hop_limit = 2
-    return Packet(arrival.source, group, protocol, payload, hop_limit)
+    return Packet(received.source, group, protocol, payload, hop_limit)
 
 
 def _is_coap_get(udp: UdpMessage) -> bool:

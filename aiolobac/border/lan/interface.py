@@ -11,7 +11,7 @@ from typing import Any
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
-from aiolobac.border.lan.stub import Attachment
+from aiolobac.border.lan.stub_router import LanAddresses
 
 SETTLING_TIME = 0.1
 """Changes come in bursts, and one look serves a whole burst."""
@@ -23,19 +23,19 @@ _NEWS = _RTNLGRP_LINK, _RTNLGRP_IPV4_IFADDR, _RTNLGRP_IPV6_IFADDR, _RTNLGRP_IPV6
 
 
 @dataclass(frozen=True, slots=True)
-class Port:
+class LanInterface:
     """An interface that can send. If any of this changes, it may be on another LAN."""
 
     name: str
     index: int
-    attachment: Attachment
+    addresses: LanAddresses
     carrier_changes: int
 
 
 class Interface:
     def __init__(self, name: str, netlink: Any, news: socket.socket) -> None:
         self._name, self._netlink, self._news = name, netlink, news
-        self.port: Port | None = None
+        self.port: LanInterface | None = None
         """None while it is absent or down, or has no link-local address yet."""
         self.is_up = False
         self.settled_addresses: tuple[str, ...] | None = None
@@ -81,10 +81,12 @@ class Interface:
             self.port = None
             return
         # Hosts know us by our address, so we keep it for as long as the interface does.
-        if self.port is not None and self.port.attachment.address in link_locals:
-            link_locals = [self.port.attachment.address]
-        attachment = Attachment(link_locals[-1], _hardware_address(link.get("address")))
-        self.port = Port(self._name, link["index"], attachment, link.get("carrier_changes") or 0)
+        if self.port is not None and self.port.addresses.address in link_locals:
+            link_locals = [self.port.addresses.address]
+        addresses = LanAddresses(link_locals[-1], _hardware_address(link.get("address")))
+        self.port = LanInterface(
+            self._name, link["index"], addresses, link.get("carrier_changes") or 0
+        )
 
 
 @asynccontextmanager

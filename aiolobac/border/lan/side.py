@@ -10,12 +10,12 @@ from pyroute2 import AsyncIPRoute
 
 from aiolobac.border.host import is_forwarding
 from aiolobac.border.lan.advertising import Advertising
+from aiolobac.border.lan.coap_servers import CoapServers
 from aiolobac.border.lan.groups import open_groups
-from aiolobac.border.lan.interface import Interface, Port, follow_interface
-from aiolobac.border.lan.names import Listing, Names
-from aiolobac.border.lan.routes import HostRoutes
-from aiolobac.border.lan.servers import Servers
-from aiolobac.border.lan.stub import StubRouter
+from aiolobac.border.lan.interface import Interface, LanInterface, follow_interface
+from aiolobac.border.lan.kernel_routes import KernelRoutes
+from aiolobac.border.lan.names import Names, StationRecord
+from aiolobac.border.lan.stub_router import StubRouter
 from aiolobac.border.prefixes import spare_prefix
 from aiolobac.border.settings import BorderSettings
 from aiolobac.link.log import LinkLog
@@ -35,7 +35,7 @@ class LanSide:
         self._groups, self._to_trunk = [group.packed for group in settings.groups], send
         self._access, self._loop = RouterAccess(node), asyncio.get_running_loop()
         self._spare = spare_prefix(self._access.key(), self._name)
-        self._servers = Servers(node, self._wake)
+        self._servers = CoapServers(node, self._wake)
         self._log = LinkLog(self._lan)
         self._news = asyncio.Event()
         self._to_lan: Callable[[bytes], None] | None = None
@@ -74,7 +74,7 @@ class LanSide:
     def _say(self, level: int, message: str) -> None:
         self._log.record("aiolobac.border", level, message)
 
-    async def _wait_port(self, interface: Interface) -> Port:
+    async def _wait_port(self, interface: Interface) -> LanInterface:
         while interface.port is None:
             if not interface.is_up:
                 self._say(logging.WARNING, f"{self._lan} is down; waiting for it")
@@ -82,7 +82,7 @@ class LanSide:
             await self._news.wait()
         return interface.port
 
-    async def _attend(self, port: Port, interface: Interface, netlink: Any) -> None:
+    async def _attend(self, port: LanInterface, interface: Interface, netlink: Any) -> None:
         try:
             await self._serve(port, interface, netlink)
         except* OSError as errors:  # mostly because it has changed again under our hands
@@ -92,20 +92,20 @@ class LanSide:
         finally:
             self._to_lan = None
 
-    async def _serve(self, port: Port, interface: Interface, netlink: Any) -> None:
+    async def _serve(self, port: LanInterface, interface: Interface, netlink: Any) -> None:
         """Until the interface is no longer this `port`."""
         access, loop, drops = self._access, self._loop, self._access.drops
         stub = StubRouter(
-            port.attachment, access.prefixes(), self._spare, drops, access.new_random(), loop.time()
+            port.addresses, access.prefixes(), self._spare, drops, access.new_random(), loop.time()
         )
         advertising = Advertising(port, stub, drops)
-        routes = HostRoutes(netlink, port, self._tun_index, drops)
+        routes = KernelRoutes(netlink, port, self._tun_index, drops)
         names = Names(port, access.is_inside, access.new_random())
         reported: set[IPv6Network] = set()
 
         def stepped() -> None:
             routes.changed.set()
-            for prefix in set(stub.contested) - reported:
+            for prefix in set(stub.conflicting) - reported:
                 reported.add(prefix)
                 self._say(logging.WARNING, f"another router on {self._lan} advertises our {prefix}")
 
@@ -127,8 +127,8 @@ class LanSide:
                         stub.announce(loop.time())
                     advertising.wake.set()
                     if addresses != (addresses := interface.settled_addresses):
-                        names.interface_readdressed(interface.ipv4)
-                    names.set_listings(self._listings())
+                        names.interface_addresses_changed(interface.ipv4)
+                    names.set_records(self._records())
                     await self._news.wait()
                 for task in running:
                     task.cancel()
@@ -142,9 +142,9 @@ class LanSide:
                 await asyncio.sleep(RETRY_PAUSE)
                 self._say(logging.WARNING, f"cannot publish names on {self._lan}: {_cause(errors)}")
 
-    def _listings(self) -> dict[str, Listing]:
+    def _records(self) -> dict[str, StationRecord]:
         return {
-            f"{self._name}-{_number(station)}": Listing(address, address in self._servers)
+            f"{self._name}-{_number(station)}": StationRecord(address, address in self._servers)
             for station, address in self._access.stations().items()
         }
 

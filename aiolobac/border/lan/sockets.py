@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from aiolobac.base.drops import DropCounter
-from aiolobac.border.lan.interface import Port
+from aiolobac.border.lan.interface import LanInterface
 
 MAX_MESSAGE = 0xFFFF
 READ_BATCH = 64
@@ -22,7 +22,7 @@ _ANCILLARY_SIZE = 256
 
 
 @dataclass(frozen=True, slots=True)
-class Arrival:
+class RawPacket:
     payload: bytes
     source: bytes
     destination: bytes
@@ -31,15 +31,17 @@ class Arrival:
 
 
 class RawSocket:
-    def __init__(self, port: Port, protocol: int, drops: DropCounter) -> None:
-        self._port, self._drops, self._loop = port, drops, asyncio.get_running_loop()
+    def __init__(self, interface: LanInterface, protocol: int, drops: DropCounter) -> None:
+        self._interface, self._drops, self._loop = interface, drops, asyncio.get_running_loop()
         self._pause: asyncio.TimerHandle | None = None
         self._overflows = 0
         self.socket = socket.socket(socket.AF_INET6, socket.SOCK_RAW, protocol)
         try:
             self.socket.setblocking(False)
-            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, port.name.encode())
-            self.set(socket.IPV6_MULTICAST_IF, port.index)
+            self.socket.setsockopt(
+                socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.name.encode()
+            )
+            self.set(socket.IPV6_MULTICAST_IF, interface.index)
         except OSError:
             self.socket.close()
             raise
@@ -59,7 +61,7 @@ class RawSocket:
     def join(self, group: bytes) -> None:
         """From now on it hears only the groups that it has joined, not all that the host has."""
         self.set(_IPV6_MULTICAST_ALL, 0)
-        request = group + _INT.pack(self._port.index)
+        request = group + _INT.pack(self._interface.index)
         self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, request)
 
     def accept_only(self, icmp_types: Collection[int]) -> None:
@@ -69,7 +71,7 @@ class RawSocket:
         self.socket.setsockopt(socket.IPPROTO_ICMPV6, _ICMP6_FILTER, struct.pack("8I", *blocked))
 
     def send(self, data: bytes, destination: bytes, *, source: bytes | None = None) -> None:
-        index = self._port.index
+        index = self._interface.index
         address = socket.inet_ntop(socket.AF_INET6, destination), 0, 0, index
         origin = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, (source or bytes(16)) + _INT.pack(index)
         try:
@@ -77,7 +79,7 @@ class RawSocket:
         except OSError:  # the interface has just gone down, or the firewall says no
             self._drops["lan_send_failed"] += 1
 
-    def listen(self, receive: Callable[[Arrival], None]) -> None:
+    def listen(self, receive: Callable[[RawPacket], None]) -> None:
         """Begin to read. What came before the socket was bound and filtered is thrown away."""
         self.set(socket.IPV6_RECVHOPLIMIT, 1)
         self.set(socket.IPV6_RECVPKTINFO, 1)
@@ -90,18 +92,18 @@ class RawSocket:
                 break
         self._resume(receive)
 
-    def _resume(self, receive: Callable[[Arrival], None]) -> None:
+    def _resume(self, receive: Callable[[RawPacket], None]) -> None:
         self._loop.add_reader(self.socket, self._read, receive)
 
-    def _read(self, receive: Callable[[Arrival], None]) -> None:
+    def _read(self, receive: Callable[[RawPacket], None]) -> None:
         self._loop.remove_reader(self.socket)
         self._pause = self._loop.call_later(READ_PAUSE, self._resume, receive)
         for _ in range(READ_BATCH):
-            if (arrival := self._take()) is None:
+            if (received := self._take()) is None:
                 return
-            receive(arrival)
+            receive(received)
 
-    def _take(self) -> Arrival | None:
+    def _take(self) -> RawPacket | None:
         try:
             payload, ancillary, _, address = self.socket.recvmsg(MAX_MESSAGE, _ANCILLARY_SIZE)
         except OSError:  # nothing waits, or its checksum was wrong
@@ -114,4 +116,4 @@ class RawSocket:
         source = socket.inet_pton(socket.AF_INET6, address[0].partition("%")[0])
         destination = facts[socket.IPV6_PKTINFO][:16]
         (hop_limit,) = _INT.unpack(facts[socket.IPV6_HOPLIMIT])
-        return Arrival(payload, source, destination, hop_limit, _IPV6_RECVFRAGSIZE in facts)
+        return RawPacket(payload, source, destination, hop_limit, _IPV6_RECVFRAGSIZE in facts)

@@ -19,7 +19,7 @@ TEMP_VALID_LIFETIME = 2 * 86400
 TEMP_PREFERRED_LIFETIME = 86400
 MAX_DESYNC_FACTOR = 0.4 * TEMP_PREFERRED_LIFETIME
 REGEN_ADVANCE = 600
-"""A successor is made this early, which leaves time to register it on the slowest ring."""
+"""The next temporary address is made this early, to leave time to register it on a slow ring."""
 
 
 def seconds(lifetime: int) -> float:
@@ -55,7 +55,7 @@ class Autoconf:
         if len(self._prefixes) < MAX_PREFIXES:
             return
         for key, prefix in self._prefixes.items():
-            if for_preferred and prefix.is_dispensable:
+            if for_preferred and prefix.is_unneeded:
                 self._prefixes.pop(key).abandon()
                 return
         raise Dropped("nd_prefix_table_full")
@@ -77,8 +77,8 @@ class _Prefix:
         self._timer = Timer(interface.clock, self._update)
 
     @property
-    def is_dispensable(self) -> bool:
-        """Whether it is deprecated, or no router will have it."""
+    def is_unneeded(self) -> bool:
+        """Whether it is deprecated, or every router refuses our addresses under it."""
         deprecated = self._preferred_until <= self._interface.clock.now
         return deprecated or all(self._claims.is_refused(entry.address) for entry in self._limits)
 

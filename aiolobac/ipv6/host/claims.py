@@ -1,7 +1,7 @@
 """Decides whether an address of ours may be used.
 
-It may once any router has registered it. Where routers ignore registration, or there are
-none to ask, it may after duplicate address detection (RFC 4862 section 5.4).
+It may be used once any router has registered it. If the routers ignore registration, or there are
+none, it may be used after duplicate address detection (RFC 4862 section 5.4).
 """
 
 from collections.abc import Callable
@@ -43,7 +43,7 @@ class Claims:
         needs_router: bool,
         on_duplicate: Callable[[OwnAddress], None] | None = None,
     ) -> None:
-        """An address that `needs_router` is not claimed by detection just for want of one."""
+        """Begin to claim an address. With `needs_router`, it waits while there is no router."""
         address = entry.address
         detection = Retry(
             self._interface, partial(self._probe, address), partial(self._found_unique, address)

@@ -24,16 +24,16 @@ RETRY_AFTER_REFUSAL = 60.0
 RETRY_AFTER_WRONG_PREFIX = 600.0
 
 TAGS = 8
-"""How many lifetimes, a minute apart, tell our requests from each other."""
+"""The number of different lifetimes, one minute apart, that we use to tell requests apart."""
 
 ATTEMPTS = 3
 ATTEMPTS_AT_REGISTRAR = 5
 """More, since its answer may be queued behind those to every other host of the segment."""
 
 
-class Outcomes(Protocol):
+class RegistrationListener(Protocol):
     def settle(self, address: bytes) -> None:
-        """What some router says of this address has changed."""
+        """A router has accepted, refused or ignored this address."""
 
     def duplicate(self, address: bytes) -> None: ...
 
@@ -43,12 +43,14 @@ class Outcomes(Protocol):
 class Registrations:
     """Registers one address at a time, because a refusal does not say which one it is about.
 
-    It does copy our option (section 6.5.2). So each address in turn asks for a lifetime of its
-    own, by which a late refusal of an earlier one is known.
+    A refusal does repeat the lifetime that we asked for (section 6.5.2). So each address asks for
+    a slightly different lifetime, by which we recognise a late refusal of an earlier address.
     """
 
-    def __init__(self, interface: Interface, router: DefaultRouter, outcomes: Outcomes) -> None:
-        self._interface, self.router, self._outcomes = interface, router, outcomes
+    def __init__(
+        self, interface: Interface, router: DefaultRouter, listener: RegistrationListener
+    ) -> None:
+        self._interface, self.router, self._listener = interface, router, listener
         self.is_registrar = False
         """Whether the router has shown that it speaks RFC 6775."""
         self.ignored: set[bytes] = set()
@@ -110,9 +112,9 @@ class Registrations:
                 self.register(address, self._interface.patience)
 
     def _registered(self, address: bytes, lifetime: int) -> None:
-        """Temporary addresses are renewed right after a stable one, and so never before it.
+        """Plan the renewal. Temporary addresses are always renewed right after the stable one.
 
-        A router that has restarted unnoticed would else take one for our longest-standing address.
+        A router publishes the address that registered first, also after a restart that we missed.
         """
         interface = self._interface
         temporary = {own.address for own in interface.addresses if own.temporary}
@@ -130,7 +132,7 @@ class Registrations:
         if status == RegistrationStatus.DUPLICATE_ADDRESS:
             self._finish()
             self._record(address, None)
-            self._outcomes.duplicate(address)
+            self._listener.duplicate(address)
             return
         if status == RegistrationStatus.TOPOLOGICALLY_INCORRECT:
             self._conclude(address, self.router.refused, RETRY_AFTER_WRONG_PREFIX)
@@ -145,25 +147,25 @@ class Registrations:
     def _give_up(self) -> None:
         if self.is_registrar:
             self._interface.layouts.forget(self.router.link_address)
-            self._outcomes.router_silent(self.router.address)
+            self._listener.router_silent(self.router.address)
         elif self._current is not None:
             self._conclude(self._current, self.ignored, renew_after=None)
 
-    def _conclude(self, address: bytes, verdict: set[bytes], renew_after: float | None) -> None:
+    def _conclude(self, address: bytes, result: set[bytes], renew_after: float | None) -> None:
         self._finish()
-        self._record(address, verdict)
+        self._record(address, result)
         if renew_after is None:
             del self._due[address]
         else:
             self._due[address] = self._interface.clock.now + renew_after
         self._schedule()
-        self._outcomes.settle(address)
+        self._listener.settle(address)
 
-    def _record(self, address: bytes, verdict: set[bytes] | None) -> None:
+    def _record(self, address: bytes, result: set[bytes] | None) -> None:
         for addresses in self.router.registered, self.router.refused, self.ignored:
             addresses.discard(address)
-        if verdict is not None:
-            verdict.add(address)
+        if result is not None:
+            result.add(address)
 
     def _finish(self) -> None:
         self._current = None

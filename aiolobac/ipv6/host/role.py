@@ -1,4 +1,4 @@
-"""A host's answer to what routers say (RFC 4861 sections 6.3 and 8.3, RFC 6775 section 5)."""
+"""How a host follows its routers (RFC 4861 sections 6.3 and 8.3, RFC 6775 section 5)."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +11,7 @@ from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.discovery import Envelope
 from aiolobac.ipv6.host.autoconf import Autoconf, seconds
 from aiolobac.ipv6.host.claims import Claims
-from aiolobac.ipv6.host.contexts import LearnedContexts
+from aiolobac.ipv6.host.learned_contexts import LearnedContexts
 from aiolobac.ipv6.host.registration import Registrations
 from aiolobac.ipv6.host.routes import DefaultRouter, HostRoutes
 from aiolobac.ipv6.host.solicitor import Refresh, RouterSearch
@@ -40,8 +40,8 @@ MAX_RETRANS_TIMER = 60.0
 
 
 @dataclass(slots=True)
-class _Attachment:
-    """All that we keep going for one default router."""
+class _RouterState:
+    """The registrations and timers that belong to one default router."""
 
     router: DefaultRouter
     registrations: Registrations
@@ -63,12 +63,12 @@ class Host:
         self._claims = Claims(interface, self.neighbor_lost)
         self._autoconf = Autoconf(interface, self._claims)
         self._search = RouterSearch(interface)
-        self._attachments: dict[bytes, _Attachment] = {}
+        self._routers: dict[bytes, _RouterState] = {}
         for address in interface.parameters.static_addresses:
             self._claims.add(OwnAddress(address), needs_router=False)
 
     def link_up(self) -> None:
-        if self._interface.parameters.router_discovery and not self._attachments:
+        if self._interface.parameters.router_discovery and not self._routers:
             self._search.start()
         self._claims.settle_all()
 
@@ -77,9 +77,9 @@ class Host:
 
     def neighbor_lost(self, address: bytes) -> None:
         self.routes.forget_redirects_to(address)
-        if address in self._attachments:
+        if address in self._routers:
             self._interface.warn(f"the router {text(address)} does not answer")
-            self._detach(address)
+            self._remove_router(address)
 
     def handle(self, message: NdMessage, envelope: Envelope) -> bool:
         match message:
@@ -98,24 +98,24 @@ class Host:
             case NeighborAdvertisement(target) if self._claims.is_tentative(target):
                 self._claims.duplicate(target)
                 return True
-            case NeighborAdvertisement(target) if target in self._attachments:
+            case NeighborAdvertisement(target) if target in self._routers:
                 self._router_answered(message, envelope)
         return False
 
     def _router_answered(self, message: NeighborAdvertisement, envelope: Envelope) -> None:
         option = message.find(AddressRegistration)
-        self._attachments[message.target].registrations.answered(envelope.destination, option)
+        self._routers[message.target].registrations.answered(envelope.destination, option)
         # RFC 4861 section 7.2.5, but one that answers a registration is a router, flag or no flag.
         if not message.router and option is None:
-            self._detach(message.target)
+            self._remove_router(message.target)
 
     def _router_advertised(self, message: RouterAdvertisement, envelope: Envelope) -> None:
         if not self._interface.parameters.router_discovery:
             raise Dropped("nd_router_discovery_off")
         if message.router_lifetime:
             self._renew_router(message, envelope)
-        elif envelope.source in self._attachments:
-            self._detach(envelope.source)
+        elif envelope.source in self._routers:
+            self._remove_router(envelope.source)
         self._adopt_parameters(message)
         for context in message.find_all(ContextInformation):
             self._contexts.learn(context, message.router_lifetime)
@@ -128,43 +128,43 @@ class Host:
     def _renew_router(self, message: RouterAdvertisement, envelope: Envelope) -> None:
         interface = self._interface
         link_address = envelope.source_link_address or envelope.station
-        attachment = self._attachments.get(envelope.source) or self._attach(
+        state = self._routers.get(envelope.source) or self._add_router(
             DefaultRouter(envelope.source, link_address)
         )
-        attachment.router.link_address = link_address
-        attachment.router.valid_until = interface.clock.now + message.router_lifetime
-        attachment.expiry.start(message.router_lifetime)
-        attachment.refresh.heard(message)
+        state.router.link_address = link_address
+        state.router.valid_until = interface.clock.now + message.router_lifetime
+        state.expiry.start(message.router_lifetime)
+        state.refresh.heard(message)
         self._neighbors.learn(envelope.source, link_address)
         self._search.stop()
 
         border = message.find(BorderRouter)
         if border or message.find(ContextInformation):
-            attachment.registrations.is_registrar = True
-        if border and attachment.version != border.version:
-            if attachment.version is not None:
+            state.registrations.is_registrar = True
+        if border and state.version != border.version:
+            if state.version is not None:
                 # It may have restarted, and then it has forgotten us.
                 delay = interface.rng.uniform(0, interface.patience)
-                self._claims.register_all(attachment.registrations, delay)
-            attachment.version = border.version
+                self._claims.register_all(state.registrations, delay)
+            state.version = border.version
 
-    def _attach(self, router: DefaultRouter) -> _Attachment:
-        if len(self._attachments) >= MAX_ROUTERS:
+    def _add_router(self, router: DefaultRouter) -> _RouterState:
+        if len(self._routers) >= MAX_ROUTERS:
             raise Dropped("nd_router_table_full")
         self.routes.routers[router.address] = router
-        self._attachments[router.address] = attachment = _Attachment(
+        self._routers[router.address] = state = _RouterState(
             router,
             self._claims.add_router(router),
             Refresh(self._interface, router, self._search),
-            Timer(self._interface.clock, partial(self._detach, router.address)),
+            Timer(self._interface.clock, partial(self._remove_router, router.address)),
         )
         self._interface.inform(f"found the router {text(router.address)}")
-        return attachment
+        return state
 
-    def _detach(self, address: bytes) -> None:
-        attachment = self._attachments.pop(address)
-        attachment.expiry.stop()
-        attachment.refresh.stop()
+    def _remove_router(self, address: bytes) -> None:
+        state = self._routers.pop(address)
+        state.expiry.stop()
+        state.refresh.stop()
         del self.routes.routers[address]
         self._claims.remove_router(address)
         self._search.start()

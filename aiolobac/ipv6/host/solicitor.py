@@ -14,7 +14,7 @@ from aiolobac.ipv6.wire.options import ContextInformation, PrefixInformation
 
 MAX_RTR_SOLICITATIONS = 3
 MAX_RTR_SOLICITATION_DELAY = 0.25
-"""Shorter than RFC 4861's second, which keeps hosts from colliding. These links see to that."""
+"""RFC 4861 waits up to a second to avoid collisions, which these links avoid by themselves."""
 
 # In units of `Interface.patience`, which is a second unless the link is slow. So the more
 # stations a ring has, the more rarely each one asks for a router that is not there.

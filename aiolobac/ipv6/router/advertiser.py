@@ -18,7 +18,7 @@ ANNOUNCEMENTS = 3
 
 MAX_UNICAST_ANSWERS = 2
 """When more hosts than this ask at once, as after a power cut, one multicast answers all."""
-MIN_GATHERING_TIME = 0.05
+MIN_ANSWER_DELAY = 0.05
 MAX_RA_DELAY_TIME = 2.0
 
 
@@ -27,9 +27,9 @@ class Advertiser:
         self._interface, self._compose = interface, compose
         self._multicast_timer = Timer(interface.clock, self._multicast)
         self._answer_timer = Timer(interface.clock, self._answer)
-        self._askers: dict[bytes, bytes] = {}
+        self._requesters: dict[bytes, bytes] = {}
         self._unicast_limit = RateLimit(interface.clock, burst=16, per_second=1)
-        self._multicasts_owed = 0
+        self._multicasts_left = 0
         self._multicast_at = -inf
 
     @property
@@ -38,42 +38,45 @@ class Advertiser:
         return max(MIN_DELAY_BETWEEN_RAS, self._interface.patience)
 
     def announce(self, times: int = ANNOUNCEMENTS) -> None:
-        self._multicasts_owed = max(self._multicasts_owed, times)
+        self._multicasts_left = max(self._multicasts_left, times)
         self._multicast_timer.start_at(self._multicast_at + self.spacing)
 
     def answer(self, address: bytes, link_address: bytes) -> None:
-        if address in self._askers:
+        if address in self._requesters:
             return
-        crowded = len(self._askers) >= MAX_UNICAST_ANSWERS or self._interface.behind_with_nd
-        if crowded or not self._unicast_limit.allow():
+        busy = len(self._requesters) >= MAX_UNICAST_ANSWERS or self._interface.behind_with_nd
+        if busy or not self._unicast_limit.allow():
             self.announce(1)
             return
-        self._askers[address] = link_address
+        self._requesters[address] = link_address
         if not self._answer_timer.running:
-            gathering = max(MIN_GATHERING_TIME, self._interface.link.round_trip / 2)
-            self._answer_timer.start(min(gathering, MAX_RA_DELAY_TIME))
+            delay = max(MIN_ANSWER_DELAY, self._interface.link.round_trip / 2)
+            self._answer_timer.start(min(delay, MAX_RA_DELAY_TIME))
 
     def _answer(self) -> None:
-        for address, link_address in self._askers.items():
+        for address, link_address in self._requesters.items():
             self._interface.send_nd(self._compose(), address, link_address)
-        self._askers.clear()
+        self._requesters.clear()
 
     def _send_to_all(self, message: RouterAdvertisement) -> None:
-        """RIOT would take our link address for station 0, and send there from then on.
+        """Multicast an advertisement, without misleading RIOT hosts (see `layouts.py`).
 
-        A few such hosts are put right at once. For more, the option is left out: the frame says it.
+        They misread our link-layer address option as station 0. If they are few, each gets a
+        unicast afterwards that corrects it. Otherwise we leave the option out.
         """
         interface = self._interface
-        misled = sorted(interface.layouts.address_first)
-        if len(misled) > MAX_UNICAST_ANSWERS:
+        riot_hosts = sorted(interface.layouts.address_first)
+        if len(riot_hosts) > MAX_UNICAST_ANSWERS:
             options = (each for each in message.options if not isinstance(each, SourceLinkAddress))
-            message, misled = replace(message, options=tuple(options)), []
+            message, riot_hosts = replace(message, options=tuple(options)), []
 
-        def put_right(_: Ticket) -> None:  # not sooner, since flows overtake each other
-            for station in misled:
+        def correct(_: Ticket) -> None:  # after the multicast, which it must not overtake
+            for station in riot_hosts:
                 interface.send_nd(self._compose(), interface.link_local_of(station), station)
 
-        ticket = Ticket(expires=interface.reply_deadline, on_settled=put_right if misled else None)
+        ticket = Ticket(
+            expires=interface.reply_deadline, on_settled=correct if riot_hosts else None
+        )
         interface.send_nd(message, ALL_NODES, ticket=ticket)
 
     def _multicast(self) -> None:
@@ -82,11 +85,11 @@ class Advertiser:
             self._multicast_timer.start(self.spacing)
             return
         self._send_to_all(self._compose())
-        self._askers.clear()
+        self._requesters.clear()
         self._multicast_at = interface.clock.now
-        self._multicasts_owed = max(0, self._multicasts_owed - 1)
+        self._multicasts_left = max(0, self._multicasts_left - 1)
         self._multicast_timer.start(
             self.spacing
-            if self._multicasts_owed
+            if self._multicasts_left
             else interface.rng.uniform(*ADVERTISEMENT_INTERVAL)
         )

@@ -29,7 +29,7 @@ REDIRECT_INTERVAL = 10.0
 MAX_REMINDED, REMINDER_INTERVAL = 256, 600.0
 
 MIN_LIFETIME, MAX_LIFETIME = 5.0, 60.0
-"""Of a packet in our queue. Its sender cannot take it back, so it must not wait for long."""
+"""How long a forwarded packet may wait. It is short, because its sender cannot withdraw it."""
 
 _TCP = 6
 
@@ -37,7 +37,7 @@ _TCP = 6
 def flow_of(
     station: bytes | None, source: bytes, destination: bytes, protocol: int, payload: bytes
 ) -> Flow:
-    """Diagnosis has a share of its own, which a flood from forged sources leaves alone."""
+    """The packet's flow. ICMPv6 has a share of its own, so that ping still works during a flood."""
     ports = payload[:4] if protocol in (NextHeader.UDP, _TCP) else b""
     if protocol == NextHeader.FRAGMENT and payload:
         protocol = payload[0]  # only the first fragment has ports, and all must stay in order
@@ -145,7 +145,7 @@ class Forwarder:
             self._remind(station)
 
     def _remind(self, station: bytes) -> None:
-        """Perhaps it has missed our restart. Our version makes it register again."""
+        """Advertise to a host that may have missed our restart. The version makes it register."""
         if self._reminder_limit.allow():
             self._advertise_to(self._interface.link_local_of(station), station)
 

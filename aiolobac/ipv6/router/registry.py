@@ -1,4 +1,4 @@
-"""Who has which address (RFC 6775 section 6.5), and so a router's next-hop determination."""
+"""The hosts' registered addresses (RFC 6775 section 6.5), which also give a router's next hop."""
 
 import errno
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from aiolobac.ipv6.discovery import Envelope
 from aiolobac.ipv6.events import AddressesChanged
 from aiolobac.ipv6.interface import Interface
 from aiolobac.ipv6.parameters import RouterParameters
-from aiolobac.ipv6.router.news import HostNews
+from aiolobac.ipv6.router.host_events import HostEventReporter
 from aiolobac.ipv6.router.presence import Presence
 from aiolobac.ipv6.routing import NextHop, ToNeighbor, ToStation, ToUplink
 from aiolobac.ipv6.wire.nd import NeighborAdvertisement, NeighborSolicitation
@@ -38,7 +38,7 @@ class Registry:
         """By address, the longest-standing first."""
         self.revision = 0
         """It rises when an entry or a prefix comes or goes."""
-        self.presence, self._news = Presence(interface), HostNews(interface)
+        self.presence, self._reporter = Presence(interface), HostEventReporter(interface)
         self._expiry, self._expiry_at = Timer(interface.clock, self._expire), inf
         self.prefixes: set[bytes] = set()
         """The /64s of the link, deprecated ones included."""
@@ -128,7 +128,7 @@ class Registry:
         if old is None or old.link_address != new.link_address:
             self._remove(address, "it has moved to another station")
             what = f"has registered {text(address)}"
-            self._news.tell(LinkEventKind.HOST_REGISTERED, new.link_address, what)
+            self._reporter.report(LinkEventKind.HOST_REGISTERED, new.link_address, what)
             self.revise()
         self.entries[address] = new
         self._expire_by(new.until)
@@ -136,7 +136,7 @@ class Registry:
     def _remove(self, address: bytes, reason: str) -> None:
         if old := self.entries.pop(address, None):
             what = f"no longer has {text(address)}: {reason}"
-            self._news.tell(LinkEventKind.HOST_EXPIRED, old.link_address, what)
+            self._reporter.report(LinkEventKind.HOST_EXPIRED, old.link_address, what)
             self.revise()
 
     def _expire_by(self, when: float) -> None:
@@ -146,7 +146,7 @@ class Registry:
 
     def _expire(self) -> None:
         now, entries = self._interface.clock.now, list(self.entries.items())
-        # All that a dead host had goes at once, or its temporary address would inherit its name.
+        # Remove all addresses of a dead host together, or its name would move to a temporary one.
         lapsed = {entry.link_address for _, entry in entries if entry.until <= now}
         dead = set(filter(self.presence.has_left, lapsed))
         for address, entry in entries:

@@ -21,7 +21,7 @@ from aiolobac.ipv6.interface import OUR_CAPABILITIES, Interface
 from aiolobac.ipv6.output import Output
 from aiolobac.ipv6.parameters import RouterParameters
 from aiolobac.ipv6.router.advertiser import Advertiser
-from aiolobac.ipv6.router.contexts import ContextPlan
+from aiolobac.ipv6.router.context_plan import ContextPlan
 from aiolobac.ipv6.router.forwarding import Forwarder
 from aiolobac.ipv6.router.registry import Registry
 from aiolobac.ipv6.wire.nd import (
@@ -44,7 +44,7 @@ ROUTER_LIFETIME = 7200
 """Long, for a ring that is slow and full. Hosts notice a dead router by its silence."""
 PREFERRED_LIFETIME = 3600
 VALID_LIFETIME = 7200
-"""Also how long an old prefix lives on. Hosts would not believe less (RFC 4862 5.5.3 e)."""
+"""Also how long an old prefix stays valid. Hosts ignore a shorter time (RFC 4862 5.5.3 e)."""
 MAX_PREFIXES = 4
 
 
@@ -65,7 +65,7 @@ class Router:
         self.forwarder = Forwarder(interface, output, registry, parameters, self._advertiser.answer)
         self._prefixes: dict[IPv6Network, tuple[OwnAddress, Timer]] = {}
         self._started = False
-        # A noisy ring is rejoined often, and must not be told so every time.
+        # We rejoin a noisy ring often, and must not advertise every time.
         self._rejoin_limit = RateLimit(interface.clock, burst=3, per_second=1 / 300)
         interface.addresses.join(ALL_ROUTERS)
         for address in interface.parameters.static_addresses:
@@ -93,8 +93,8 @@ class Router:
         self.registry.presence.link_up()
         if not self._started:
             self._started = True
-            # A host learns the first prefix and its context from one message, so whoever has an
-            # address under it can read it, and one round of advertisement is introduction enough.
+            # A host learns the first prefix and its context from one message, so it is safe to
+            # compress with that context after a single advertisement.
             self._contexts.serve(self.prefix, introduction=self._advertiser.spacing)
         if self._rejoin_limit.allow():
             self._advertiser.announce()
@@ -105,7 +105,7 @@ class Router:
             self._interface.send_nd(RouterAdvertisement(0, options=options), ALL_NODES)
 
     def neighbor_lost(self, address: bytes) -> None:
-        """A registration outlives its host's silence (RFC 6775 section 6)."""
+        """Nothing to do: a registration stays even if its host is silent (RFC 6775 section 6)."""
 
     def renumber(self, prefix: IPv6Network) -> None:
         """Prefer a new prefix. The old one is deprecated, and works until it expires."""

@@ -5,7 +5,7 @@ from ipaddress import IPv6Network
 from math import inf
 
 from aiolobac.base.drops import DropCounter, Dropped
-from aiolobac.border.lan.messages import (
+from aiolobac.border.lan.router_discovery import (
     MANAGED_AND_OTHER,
     PREFERENCE,
     STUB_ROUTER,
@@ -22,7 +22,7 @@ MAX_ROUTES = 64
 MAX_ROUTE_LIFETIME = 5400
 """Three of the longest intervals between advertisements (RFC 4861 section 6.2.1)."""
 SHORTEST_ON_LINK_PREFIX = 48
-"""So that no machine of the LAN draws all of this host's traffic through us."""
+"""A shorter prefix would let any machine of the LAN attract all of this host's traffic."""
 
 _UNIQUE_LOCAL = IPv6Network("fc00::/7")
 
@@ -43,7 +43,7 @@ class _Route:
     until: float
 
 
-class Survey:
+class OtherRouters:
     def __init__(self, clock: Clock, spare: IPv6Network, address: bytes, drops: DropCounter):
         """`address` is the one that we advertise from, as may other programs of this host."""
         self._clock, self._spare, self._address, self._drops = clock, spare, address, drops
@@ -80,7 +80,7 @@ class Survey:
         """The router lifetime and the flags for our own advertisement.
 
         Hosts know a router by its address. If another program makes this host the LAN's default
-        router, a lifetime of 0 from us would undo that, so we repeat what remains of its word.
+        router, a lifetime of 0 from us would undo that, so we repeat its remaining lifetime.
         """
         now = self._clock.now
         flags = STUB_ROUTER | (self._flags if now < self._flags_until else 0)

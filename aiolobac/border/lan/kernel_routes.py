@@ -17,7 +17,7 @@ from typing import Any, TypeAlias
 from pyroute2 import NetlinkError
 
 from aiolobac.base.drops import DropCounter
-from aiolobac.border.lan.interface import Port
+from aiolobac.border.lan.interface import LanInterface
 from aiolobac.ipv6.addressing import text
 
 Routes: TypeAlias = Mapping[IPv6Network, bytes | None]
@@ -35,10 +35,12 @@ _RTPROT_RA = 9
 logger = logging.getLogger("aiolobac.border")
 
 
-class HostRoutes:
-    def __init__(self, netlink: Any, port: Port, owner: int, drops: DropCounter) -> None:
+class KernelRoutes:
+    def __init__(
+        self, netlink: Any, interface: LanInterface, owner: int, drops: DropCounter
+    ) -> None:
         """`owner` keeps the routes of several routers on one host apart."""
-        self._netlink, self._port, self._drops = netlink, port, drops
+        self._netlink, self._interface, self._drops = netlink, interface, drops
         self._metric = BASE_METRIC + owner
         self._installed: dict[IPv6Network, bytes | None] = {}
         self._has_warned = False
@@ -74,7 +76,7 @@ class HostRoutes:
     ) -> None:
         if gateway is not None:
             more["gateway"] = text(gateway)
-        route = {"dst": str(prefix), "oif": self._port.index, "priority": self._metric}
+        route = {"dst": str(prefix), "oif": self._interface.index, "priority": self._metric}
         try:
             await self._netlink.route(command, proto=_RTPROT_RA, **route, **more)
         except NetlinkError as error:
@@ -83,4 +85,4 @@ class HostRoutes:
             self._drops["lan_route_refused"] += 1
             if not self._has_warned:
                 self._has_warned, reason = True, os.strerror(error.code)
-                logger.warning("cannot route %s to %s: %s", prefix, self._port.name, reason)
+                logger.warning("cannot route %s to %s: %s", prefix, self._interface.name, reason)

@@ -12,8 +12,8 @@ from math import inf
 from random import Random
 
 from aiolobac.base.drops import DropCounter, Dropped
-from aiolobac.border.lan.messages import RouteInformation, parse_discovery
-from aiolobac.border.lan.survey import STALE_RA_TIME, Survey
+from aiolobac.border.lan.other_routers import STALE_RA_TIME, OtherRouters
+from aiolobac.border.lan.router_discovery import RouteInformation, parse_discovery
 from aiolobac.ipv6.addressing import ALL_NODES, ALL_ROUTERS, is_link_local
 from aiolobac.ipv6.clock import Clock, RateLimit, Timer
 from aiolobac.ipv6.wire.nd import RouterAdvertisement, RouterSolicitation
@@ -26,12 +26,12 @@ MAX_INITIAL_INTERVAL = 16.0
 ANNOUNCEMENTS = 3
 MIN_DELAY_BETWEEN_RAS = 3.0
 MAX_RA_DELAY_TIME = 0.5
-MAX_ASKERS = 16
+MAX_REQUESTERS = 16
 
 SOLICITATIONS = 3
 SOLICITATION_INTERVAL = 1.25
-"""Not the RFC's 4 s, which would keep a restarted router silent for 12. The three together still
-outlast the 3.5 s for which a router may hold back its answer."""
+"""The RFC's 4 s would keep us silent for 12 s after a start. Three of these intervals are still
+longer than the 3.5 s for which a router may delay its answer."""
 MAX_SUITABLE_REACHABLE_TIME = 60.0
 
 _SEARCH_TIME = SOLICITATIONS * SOLICITATION_INTERVAL
@@ -39,8 +39,8 @@ _ETHERNET_ADDRESS_SIZE = 6
 
 
 @dataclass(frozen=True, slots=True)
-class Attachment:
-    """Our place on the LAN."""
+class LanAddresses:
+    """Our own addresses on the LAN."""
 
     address: bytes
     """The link-local one."""
@@ -50,17 +50,17 @@ class Attachment:
 class StubRouter:
     def __init__(
         self,
-        attachment: Attachment,
+        addresses: LanAddresses,
         trunks: Iterable[IPv6Network],
         spare: IPv6Network,
         drops: DropCounter,
         rng: Random,
         now: float,
     ) -> None:
-        self._attachment, self._spare, self._drops, self._rng = attachment, spare, drops, rng
+        self._addresses, self._spare, self._drops, self._rng = addresses, spare, drops, rng
         self._trunks = sorted(trunks)
         self._clock = clock = Clock(now)
-        self._survey = Survey(clock, spare, attachment.address, drops)
+        self._others = OtherRouters(clock, spare, addresses.address, drops)
         self.outgoing: list[tuple[RouterSolicitation | RouterAdvertisement, bytes]] = []
         """Each message with its destination."""
         self.is_offering = False
@@ -74,8 +74,8 @@ class StubRouter:
         self._expiry_timer = Timer(clock, self._review)
         self._multicast_timer = Timer(clock, self._multicast)
         self._multicast_due, self._multicast_at, self._announcements = inf, -inf, 0
-        self._answer_timer, self._askers = Timer(clock, self._answer), list[bytes]()
-        self._answer_limit = RateLimit(clock, burst=MAX_ASKERS, per_second=4)
+        self._answer_timer, self._requesters = Timer(clock, self._answer), list[bytes]()
+        self._answer_limit = RateLimit(clock, burst=MAX_REQUESTERS, per_second=4)
         self._search()
 
     @property
@@ -90,14 +90,14 @@ class StubRouter:
         """
         return {
             prefix: gateway
-            for prefix, gateway in (self._survey.routes | {self._spare: None}).items()
+            for prefix, gateway in (self._others.routes | {self._spare: None}).items()
             if not any(prefix.subnet_of(trunk) for trunk in self._trunks)
         }
 
     @property
-    def contested(self) -> list[IPv6Network]:
+    def conflicting(self) -> list[IPv6Network]:
         """Those of the trunk's prefixes that another router advertises too."""
-        routes = self._survey.routes
+        routes = self._others.routes
         return [trunk for trunk in self._trunks if trunk in routes]
 
     def advance(self, now: float) -> None:
@@ -112,7 +112,7 @@ class StubRouter:
             self._drops[dropped.reason] += 1
             return
         if isinstance(message, RouterAdvertisement):
-            self._survey.hear(message, source)
+            self._others.hear(message, source)
             self._review()
         elif self._is_advertising:
             self._solicited_by(source)
@@ -143,7 +143,7 @@ class StubRouter:
             self._ask()
 
     def _ask(self) -> None:
-        offered_at = self._survey.last_offered_at
+        offered_at = self._others.last_offered_at
         answered = offered_at is not None and offered_at >= self._searching_since
         if self._solicited < SOLICITATIONS and not answered:
             self._solicited += 1
@@ -151,22 +151,22 @@ class StubRouter:
             self._search_timer.start(SOLICITATION_INTERVAL)
             return
         if not answered:
-            self._survey.forget_offers(before=self._searching_since)
+            self._others.forget_offers(before=self._searching_since)
         if not self._is_advertising:
             self._is_advertising = True
             self._announce()
         self._review()
 
     def _review(self) -> None:
-        survey = self._survey
-        survey.expire()
-        self._expiry_timer.start_at(survey.next_expiry)
-        offered_at = survey.last_offered_at
-        needed = not survey.has_better_prefix if self.is_offering else offered_at is None
+        others = self._others
+        others.expire()
+        self._expiry_timer.start_at(others.next_expiry)
+        offered_at = others.last_offered_at
+        needed = not others.has_better_prefix if self.is_offering else offered_at is None
         if self._is_advertising and needed != self.is_offering:
             self.is_offering, self._spare_valid_until = needed, self._clock.now + LIFETIME
             self._announce()
-        # A router may be silent for 30 minutes, so ask before its word goes stale.
+        # A router may be silent for 30 minutes, so ask before its prefix counts as stale.
         self._stale_timer.stop()
         if offered_at is not None and not self.is_offering:
             self._stale_timer.start_at(offered_at + STALE_RA_TIME - _SEARCH_TIME)
@@ -174,23 +174,23 @@ class StubRouter:
     # When to advertise
 
     def _solicited_by(self, source: bytes) -> None:
-        offered_at, now = self._survey.last_offered_at, self._clock.now
+        offered_at, now = self._others.last_offered_at, self._clock.now
         if offered_at is not None and now - offered_at > MAX_SUITABLE_REACHABLE_TIME:
             self._search()  # a newcomer gets no address from a router that has died
-        if source in self._askers:
+        if source in self._requesters:
             return
         delay = self._rng.uniform(0, MAX_RA_DELAY_TIME)
         direct = is_link_local(source)
-        if direct and len(self._askers) < MAX_ASKERS and self._answer_limit.allow():
-            self._askers.append(source)
+        if direct and len(self._requesters) < MAX_REQUESTERS and self._answer_limit.allow():
+            self._requesters.append(source)
             if not self._answer_timer.running:
                 self._answer_timer.start(delay)
         else:
             self._multicast_by(now + delay)
 
     def _answer(self) -> None:
-        self.outgoing += [(self._advertisement(), asker) for asker in self._askers]
-        self._askers.clear()
+        self.outgoing += [(self._advertisement(), requester) for requester in self._requesters]
+        self._requesters.clear()
 
     def _announce(self) -> None:
         if self._is_advertising:
@@ -225,10 +225,10 @@ class StubRouter:
             options.append(PrefixInformation(self._spare, valid, 0, on_link=True))
         options += [RouteInformation(trunk, lifetime).to_option() for trunk in self._trunks]
         options += [RouteInformation(trunk, 0).to_option() for trunk in self._former_trunks]
-        router_lifetime, flags = self._survey.header()
+        router_lifetime, flags = self._others.header()
         return RouterAdvertisement(router_lifetime, flags=flags, options=tuple(options))
 
     def _own_options(self) -> tuple[Option, ...]:
-        link_address = self._attachment.link_address
+        link_address = self._addresses.link_address
         is_ethernet = len(link_address) == _ETHERNET_ADDRESS_SIZE
         return (SourceLinkAddress(link_address),) if is_ethernet else ()

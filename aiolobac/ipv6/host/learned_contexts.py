@@ -30,7 +30,7 @@ class LearnedContexts:
             timer.stop()
 
     def _expire(self, identifier: int, grace: float) -> None:
-        """Stop compressing, but understand for a while those who have not."""
+        """Stop compressing with the context, but keep it for a while to decompress."""
         self._table.set(identifier, Context(self._table[identifier].prefix, compress=False))
         timer = self._timers[identifier]
         timer.action = partial(self._table.discard, identifier)

@@ -17,12 +17,12 @@ from aiolobac.node.node import Node
 
 COAP_PORT = 5683
 FIRST_PAUSE, GROWTH, LONGEST_PAUSE = 3.0, 3, 600.0
-"""A server mostly starts soon after its host, or never."""
+"""Pauses between pings of a host that is no server. A server usually starts soon after its host."""
 RECHECK = 300.0
-MAX_SILENCES = 3
-MIN_PATIENCE = 2.0
-REST = 3
-"""One host is asked at a time, and then we rest for this many times as long as that took."""
+MAX_UNANSWERED = 3
+MIN_TIMEOUT = 2.0
+IDLE_FACTOR = 3
+"""After each ping we wait this many times as long as it took, to leave the trunk to others."""
 
 _EMPTY_CONFIRMABLE, _RESET = b"\x40\x00", b"\x70\x00"
 
@@ -31,16 +31,16 @@ _EMPTY_CONFIRMABLE, _RESET = b"\x40\x00", b"\x70\x00"
 class _Host:
     due: float
     pause: float = FIRST_PAUSE
-    silences: int = 0
+    unanswered: int = 0
     is_server: bool = False
 
 
-class Servers:
+class CoapServers:
     def __init__(self, node: Node, changed: Callable[[], None]) -> None:
         self._node, self._changed, self._loop = node, changed, asyncio.get_running_loop()
         self._rng = NodeAccess(node).new_random()
         self._hosts: dict[IPv6Address, _Host] = {}
-        self._news = asyncio.Event()
+        self._hosts_changed = asyncio.Event()
 
     def __contains__(self, address: IPv6Address) -> bool:
         return address in self._hosts and self._hosts[address].is_server
@@ -49,24 +49,28 @@ class Servers:
         # A host cannot answer until it has had our answer to its registration.
         due = self._loop.time() + self._node.round_trip
         self._hosts = {address: self._hosts.get(address) or _Host(due) for address in addresses}
-        self._news.set()
+        self._hosts_changed.set()
 
     async def run(self) -> None:
         while True:
-            self._news.clear()
+            self._hosts_changed.clear()
             started = self._loop.time()
             address = min(self._hosts, key=lambda each: self._hosts[each].due, default=None)
             if address is not None and (host := self._hosts[address]).due <= started:
-                self._conclude(host, await self._ping(address))
-                await asyncio.sleep(REST * min(self._loop.time() - started, self._node.round_trip))
+                self._record_answer(host, await self._ping(address))
+                await asyncio.sleep(
+                    IDLE_FACTOR * min(self._loop.time() - started, self._node.round_trip)
+                )
                 continue
             with suppress(TimeoutError):
                 async with asyncio.timeout_at(None if address is None else host.due):
-                    await self._news.wait()
+                    await self._hosts_changed.wait()
 
-    def _conclude(self, host: _Host, answer: bool | None) -> None:
-        host.silences = host.silences + 1 if answer is None else 0
-        is_server = host.is_server and host.silences < MAX_SILENCES if answer is None else answer
+    def _record_answer(self, host: _Host, answer: bool | None) -> None:
+        host.unanswered = host.unanswered + 1 if answer is None else 0
+        is_server = (
+            host.is_server and host.unanswered < MAX_UNANSWERED if answer is None else answer
+        )
         if is_server != host.is_server:
             host.is_server, host.pause = is_server, FIRST_PAUSE
             self._changed()
@@ -90,7 +94,7 @@ class Servers:
         identifier = self._rng.randbytes(2)
         await sock.sendto(_EMPTY_CONFIRMABLE + identifier, (str(address), COAP_PORT))
         await sock.drain()
-        async with asyncio.timeout(max(MIN_PATIENCE, 2 * self._node.round_trip)):
+        async with asyncio.timeout(max(MIN_TIMEOUT, 2 * self._node.round_trip)):
             while (await sock.receive()).data != _RESET + identifier:
                 pass
         return True
