@@ -19,7 +19,7 @@ from rich.text import Text
 from aiolobac import open_lobac
 from aiolobac.testing import LoopbackBus, virtual_time
 from aiolobac_apps.demo.bacnet import roll_call
-from aiolobac_apps.scan.watch import scan_port
+from aiolobac_apps.scan.scanning import scan_port
 
 WIDTH = 88
 DEVICES = (2001, "Supervisor"), (2002, "AHU-1"), (2003, "VAV north"), (2003, "VAV south")

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from aiolobac.analysis.contents.messages import UNCONFIGURED, BacnetMessage, Item
+from aiolobac.analysis.contents.decoded import UNCONFIGURED, BacnetMessage, Item
 
 MAX_ROUTED = 4096
 """Devices behind routers that are remembered. Each station's own always is."""
@@ -58,14 +58,14 @@ class Directory:
         for device in sorted(self.devices, key=lambda device: bool(device.address)):
             if device.number is None or device.number == UNCONFIGURED:
                 continue
-            rivals = claims[device.number]
+            claimants = claims[device.number]
             if device.address:
                 # A router may speak for itself under its address on another network, and a
                 # slave's proxy for a station of this one.
                 station = device.address.partition(":")[2]
-                if device.mac in rivals or (station.isdigit() and int(station) in rivals):
+                if device.mac in claimants or (station.isdigit() and int(station) in claimants):
                     continue
-            rivals.setdefault(device.address or device.mac, device)
+            claimants.setdefault(device.address or device.mac, device)
         return {n: list(claims[n].values()) for n in sorted(claims) if len(claims[n]) > 1}
 
     def add(self, mac: int, message: BacnetMessage) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ipaddress import IPv6Network
 from typing import TypeAlias
 
-from aiolobac.analysis.contents.messages import BacnetMessage, CoapMessage
+from aiolobac.analysis.contents.decoded import BacnetMessage, CoapMessage
 from aiolobac.analysis.contents.readers import BACNET_TYPES, Readers
 from aiolobac.analysis.describe import describe_addresses, describe_data, describe_packet
 from aiolobac.analysis.oversize import illegal_header, oversize_data

@@ -9,15 +9,15 @@ __all__ = ["Finding", "counted", "diagnose", "format_addresses"]
 
 def diagnose(survey: Survey) -> list[Finding]:
     """The findings, faults first. A cause is named in place of its consequences."""
-    if obstacle := listening.unreadable(survey):
-        return [obstacle, *listening.reservations(survey)]
-    culprits = list(wire.duplicates(survey)) or list(wire.garbled_answers(survey))
+    if reason := listening.unreadable(survey):
+        return [reason, *listening.listening_limits(survey)]
+    causes = list(wire.duplicates(survey)) or list(wire.garbled_answers(survey))
     limits = list(ring.max_master(survey))
-    explained = {mac for finding in culprits for mac in finding.stations}
+    explained = {mac for finding in causes for mac in finding.stations}
     explained.update(mac for finding in limits for mac in finding.stations[1:])
     others = [station for mac, station in sorted(survey.addresses.items()) if mac not in explained]
     findings = [
-        *(culprits or [*wire.noise(survey), *wire.out_of_turn(survey)]),
+        *(causes or [*wire.noise(survey), *wire.out_of_turn(survey)]),
         *wire.oversize_frames(survey),
         *ring.absences(survey, others),
         *ring.slowness(survey, others),
@@ -27,6 +27,6 @@ def diagnose(survey: Survey) -> list[Finding]:
         *bacnet.repeated_requests(survey),
         *bacnet.broadcast_storm(survey),
         *ring.polling(survey),
-        *listening.reservations(survey),
+        *listening.listening_limits(survey),
     ]
     return sorted(findings, key=lambda finding: finding.severity != "fault")

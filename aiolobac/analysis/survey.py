@@ -10,8 +10,8 @@ from aiolobac.analysis.contents.readers import BACNET_TYPES, Readers
 from aiolobac.analysis.devices import Directory
 from aiolobac.analysis.history import History
 from aiolobac.analysis.oversize import illegal_header, oversize_data
-from aiolobac.analysis.pace import Gap, Pace
 from aiolobac.analysis.station import Addresses, Station, Times
+from aiolobac.analysis.timing import Gap, Timing
 from aiolobac.analysis.traffic import Broadcasts, Repeats
 from aiolobac.analysis.turns import STRAY_OCTETS, Turns
 from aiolobac.capture.records import SNAPPED
@@ -32,7 +32,7 @@ _DOUBLED_PREAMBLE = PREAMBLE + b"\xff"
 _UNKNOWN_DATA = b"?"
 
 
-class _Body(NamedTuple):
+class _OversizeBody(NamedTuple):
     """That of an oversize frame, which a receiver passes over as noise."""
 
     station: Station
@@ -60,28 +60,28 @@ class Survey:
         self.foreign_frames = 0
         """Those of BACnet's types whose data is not BACnet."""
         self.addresses = Addresses()
-        self.pace = Pace(baud)
-        self.turns = Turns(self.addresses, self.pace)
+        self.timing = Timing(baud)
+        self.turns = Turns(self.addresses, self.timing)
         self.rotations = Times()
         self.history = History()
         self.directory = Directory()
         self.repeats = Repeats()
         self.broadcasts = Broadcasts()
         self._noise_total = self._outages = 0
-        self._body: _Body | None = None
+        self._body: _OversizeBody | None = None
         self._last_turns: dict[int, float] = {}
 
     @property
     def baud(self) -> int | None:
-        return self.pace.baud
+        return self.timing.baud
 
     @baud.setter
     def baud(self, baud: int | None) -> None:
-        self.pace.baud = baud
+        self.timing.baud = baud
 
     @property
     def duration(self) -> float:
-        return self.pace.duration
+        return self.timing.duration
 
     @property
     def stations(self) -> list[Station]:
@@ -126,7 +126,7 @@ class Survey:
             self.turns.garbage(octets)
 
     def count_lost(self, frames: int, outages: int = 0) -> None:
-        """Note how many frames so far the listener has missed, and how often it was deaf."""
+        """Note how many frames so far the listener has missed, and how often it was never_used."""
         if (frames, outages) != (self.lost_frames, self._outages):
             self.lost_frames, self._outages = frames, outages
             self._forget()
@@ -134,7 +134,7 @@ class Survey:
     def add(self, time: float | None, frame: Frame | InvalidFrame) -> None:
         if isinstance(frame, Frame):
             self._body = None
-            self._add_sound(time, frame, len(frame.octets))
+            self._add_valid(time, frame, len(frame.octets))
             self._read(time, frame)
         elif frame.reason == SNAPPED:
             self._add_cut(time, frame.header)
@@ -146,7 +146,7 @@ class Survey:
             else:
                 self._add_damaged(time, frame)
 
-    def _add_sound(self, time: float | None, frame: Frame, size: int) -> None:
+    def _add_valid(self, time: float | None, frame: Frame, size: int) -> None:
         gap = self._count(time, size, is_data=bool(frame.data))
         if self.frames == 1:
             self.noise = 0  # listening may begin in the middle of a frame
@@ -178,7 +178,7 @@ class Survey:
         if header is None:
             self._forget()
         else:
-            self._add_sound(time, _frame_of(header, _UNKNOWN_DATA), header.frame_size)
+            self._add_valid(time, _frame_of(header, _UNKNOWN_DATA), header.frame_size)
             self.repeats.forget(header.source)
 
     def _add_oversize(self, time: float | None, frame: InvalidFrame, header: Header) -> None:
@@ -194,11 +194,11 @@ class Survey:
         station.oversize_proven |= bool(data)
         station.longest_data = max(station.longest_data, header.length)
         whole = _frame_of(header, data or _UNKNOWN_DATA)
-        self._add_sound(time, whole, len(frame.octets))
+        self._add_valid(time, whole, len(frame.octets))
         if data:
             self._read(time, whole)
         elif len(frame.octets) < header.frame_size:
-            self._body = _Body(station, header.frame_size - len(frame.octets))
+            self._body = _OversizeBody(station, header.frame_size - len(frame.octets))
             self.turns.forget()  # we will not learn when it ends
             self.repeats.forget(header.source)
 
@@ -210,14 +210,14 @@ class Survey:
         taken = min(octets, to_come)
         self.octets += taken
         station.octets += taken
-        self._body = _Body(station, to_come - taken) if taken < to_come else None
+        self._body = _OversizeBody(station, to_come - taken) if taken < to_come else None
         station.oversize_proven |= 0 <= octets - to_come <= STRAY_OCTETS
         return octets - taken
 
     def _count(self, time: float | None, size: int, *, is_data: bool) -> Gap | None:
         self.frames += 1
         self.octets += size
-        gap = self.pace.gap(time, size)
+        gap = self.timing.gap(time, size)
         if gap:
             start = max(self.duration - gap.interval + max(gap.least, 0), 0)
             self.history.add_frame(min(start, self.duration), self.duration, size, is_data=is_data)
@@ -249,7 +249,7 @@ class Survey:
     def _forget(self) -> None:
         self.turns.forget()
         self.repeats.forget()
-        self.pace.forget()
+        self.timing.forget()
         self._last_turns.clear()
 
 

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict, deque
 from typing import NamedTuple
 
-from aiolobac.analysis.contents.messages import BacnetMessage
+from aiolobac.analysis.contents.decoded import BacnetMessage
 from aiolobac.mstp.frames import BROADCAST, Frame
 
 MAX_OPEN = 64
@@ -88,6 +88,6 @@ class Broadcasts:
         is_storm = from_all or origins[mac, address] >= STORM_FROM_ONE
         if is_storm and len(recent) > (self.storm.broadcasts if self.storm else 0):
             most = max(origins.values())
-            loudest = {station for (station, _), n in origins.items() if 2 * n > most}
+            senders = {station for (station, _), n in origins.items() if 2 * n > most}
             commonest = self._kinds.most_common(1)[0][0]
-            self.storm = Storm(len(recent), now - recent[0][0], tuple(sorted(loudest)), commonest)
+            self.storm = Storm(len(recent), now - recent[0][0], tuple(sorted(senders)), commonest)

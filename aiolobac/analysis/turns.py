@@ -1,7 +1,7 @@
 """Follows the token as a bystander, and works out by what right each station speaks."""
 
-from aiolobac.analysis.pace import Gap, Pace
 from aiolobac.analysis.station import Addresses, Station
+from aiolobac.analysis.timing import Gap, Timing
 from aiolobac.mstp.frames import (
     BROADCAST,
     HEADER_SIZE,
@@ -28,8 +28,8 @@ _LONGEST_POLL_REPLY = HEADER_SIZE + 1 + STRAY_OCTETS  # with its pad
 class Turns:
     """Keeps its counts in the stations."""
 
-    def __init__(self, addresses: Addresses, pace: Pace) -> None:
-        self._pace = pace
+    def __init__(self, addresses: Addresses, timing: Timing) -> None:
+        self._timing = timing
         self._addresses = addresses
         self.has_token = False
         """Whether any token or poll has been heard."""
@@ -66,7 +66,7 @@ class Turns:
 
     def add(self, frame: Frame, gap: Gap | None) -> None:
         station, previous = self._addresses[frame.source], self.previous
-        if self._just_late and gap and gap.interval == 0 and not self._pace.is_coarse:
+        if self._just_late and gap and gap.interval == 0 and not self._timing.is_coarse:
             self._just_late.late_replies -= 1  # one read brought both: it was we who were late
         late = station.late_replies
         self._judge(station, frame, gap)
@@ -105,7 +105,7 @@ class Turns:
         elif _is_double(previous, frame, gap):
             station.double_answers += 1
             return
-        elif _is_hasty(previous, frame, gap):
+        elif _speaks_before_retry(previous, frame, gap):
             station.out_of_turn += 1
             return
         elif holder not in (None, station.mac) and not self._takes_over(previous, frame, gap):
@@ -150,7 +150,7 @@ class Turns:
         else:
             return
         # Without the baud rate, only a frame without data is short enough to neglect.
-        if gap and (self._pace.baud or not answer.data):
+        if gap and (self._timing.baud or not answer.data):
             station.answers.add(gap.most)
 
     def _note_no_answer(self, question: Frame, frame: Frame, gap: Gap | None) -> None:
@@ -165,7 +165,7 @@ class Turns:
             if gap:
                 self._given_up[station.mac] = question.source, gap.time - gap.interval
         elif frame.source == question.source:
-            if _is_double(question, frame, gap) or _is_hasty(question, frame, gap):
+            if _is_double(question, frame, gap) or _speaks_before_retry(question, frame, gap):
                 return
             station.tokens_missed += 1
             station.missed_in_a_row += 1
@@ -208,7 +208,7 @@ def _is_double(previous: Frame, frame: Frame, gap: Gap | None) -> bool:
     return frame.frame_type == _POLL_REPLY
 
 
-def _is_hasty(previous: Frame, frame: Frame, gap: Gap | None) -> bool:
+def _speaks_before_retry(previous: Frame, frame: Frame, gap: Gap | None) -> bool:
     """Whether a station that has passed the token speaks again, well before a retry is due."""
     passed = previous.frame_type == _TOKEN and previous.source == frame.source
     return passed and gap is not None and 0 <= gap.most < LEAST_USAGE_TIMEOUT / 2

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Literal, NamedTuple
 
 from aiolobac.base.drops import Dropped
-from aiolobac.capture import envelopes
+from aiolobac.capture import encapsulation
 from aiolobac.capture.records import LinkType, Record
 from aiolobac.ieee802154.frames import FCS_SIZE, FrameType, decode_frame
 
@@ -50,7 +50,7 @@ class RadioRecords:
             if tap := _tap_header(octets):
                 return self._frame(octets[tap[0] :], tap[1], missing)
             return None
-        payload, size = envelopes.udp_payload(link_type, octets) or (b"", 0)
+        payload, size = encapsulation.udp_payload(link_type, octets) or (b"", 0)
         if payload.startswith(_ZEP_STARTS):
             return RadioFrame(payload, "snapped" if missing and len(payload) < size else "zep")
         return None

@@ -8,9 +8,9 @@ from ipaddress import IPv6Network
 from typing import Any, TypeAlias
 
 from aiolobac.base.text import text_encoding
-from aiolobac.capture import envelopes, pcap, telnet
+from aiolobac.capture import encapsulation, pcap, telnet
+from aiolobac.capture.archives import archive_format, unpack
 from aiolobac.capture.framing import Deframer, frames_of_record
-from aiolobac.capture.packing import packing_of, unpack
 from aiolobac.capture.paste.reader import PasteReader
 from aiolobac.capture.radio import RadioFrame as RadioFrame
 from aiolobac.capture.radio import RadioRecords
@@ -25,7 +25,7 @@ from aiolobac.capture.records import (
 from aiolobac.mstp.frames import PREAMBLE, Frame
 from aiolobac.mstp.receiver import InvalidFrame
 
-MAX_PACKINGS = 3
+MAX_NESTING = 3
 """How many may be around each other."""
 
 _CHUNK = 1 << 15
@@ -110,14 +110,14 @@ class CaptureReader:
 
     def _unpacked(self) -> tuple[bytes, io.BufferedReader]:
         head, stream = _peek(self._read_file)
-        for depth in range(MAX_PACKINGS):
-            if not (packing := packing_of(head)):
+        for depth in range(MAX_NESTING):
+            if not (packing := archive_format(head)):
                 return head, stream
             is_seeking = packing.name == "zip" and not depth and self._file.seekable()
             source = self._file if is_seeking else stream
             head, stream = _peek(unpack(packing, source, lambda: self.position))
-        if packing_of(head):
-            raise CaptureError(f"it is packed more than {MAX_PACKINGS} times over")
+        if archive_format(head):
+            raise CaptureError(f"it is packed more than {MAX_NESTING} times over")
         return head, stream
 
     def _read_file(self, size: int) -> bytes:
@@ -150,7 +150,7 @@ class CaptureReader:
         if interface.link_type == LinkType.BACNET_MS_TP:
             self.baud = interface.speed
             return frames_of_record(octets, missing, self._draft)
-        if wrapped := envelopes.cimetrics_frame(interface.link_type, octets):
+        if wrapped := encapsulation.cimetrics_frame(interface.link_type, octets):
             return frames_of_record(wrapped, missing, self._draft)[:1]
         frame = self.radio.frame_in(record)
         return [frame] if frame else []

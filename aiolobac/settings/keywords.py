@@ -30,14 +30,14 @@ class Flag(NamedTuple):
     """If it is not that of the setting."""
 
 
-class About(NamedTuple):
+class SettingInfo(NamedTuple):
     help: str
     flag: Flag | None = None
     link: LinkKind | None = None
     """The one link that it belongs to, if not to all."""
     rare: bool = False
     """Whether `--help` sets it apart from those that most people need."""
-    standing: bool = False
+    service_only: bool = False
     """Whether it gives a standing node its part, which a passing client must not take on."""
 
 
@@ -48,109 +48,122 @@ WPAN: LinkKind = "ieee802154"
 
 class Keywords(TypedDict, total=False):
     mac: Annotated[
-        int | Literal["auto"], About("Our MS/TP address: 0 to 127, or auto.", Flag("N"), MSTP)
+        int | Literal["auto"], SettingInfo("Our MS/TP address: 0 to 127, or auto.", Flag("N"), MSTP)
     ]
     baud: Annotated[
         int | Literal["auto"],
-        About("9600, 19200, 38400, 57600, 76800, 115200 or auto.", Flag("RATE"), MSTP),
+        SettingInfo("9600, 19200, 38400, 57600, 76800, 115200 or auto.", Flag("RATE"), MSTP),
     ]
-    max_master: Annotated[int, About("The highest address that we poll.", Flag("N"), MSTP)]
+    max_master: Annotated[int, SettingInfo("The highest address that we poll.", Flag("N"), MSTP)]
     max_info_frames: Annotated[
-        int, About("Data frames that we may send with one token.", Flag("N"), MSTP, rare=True)
+        int, SettingInfo("Data frames that we may send with one token.", Flag("N"), MSTP, rare=True)
     ]
     usage_timeout: Annotated[
-        float, About("How long we wait for a token to be used.", Flag("SECONDS"), MSTP, rare=True)
+        float,
+        SettingInfo("How long we wait for a token to be used.", Flag("SECONDS"), MSTP, rare=True),
     ]
     mtu: Annotated[
-        int, About("The largest packet sent whole: 1280 to 1500.", Flag("OCTETS"), MSTP, rare=True)
+        int,
+        SettingInfo(
+            "The largest packet sent whole: 1280 to 1500.", Flag("OCTETS"), MSTP, rare=True
+        ),
     ]
     rs485: Annotated[
         Rs485Mode | None,
-        About("Have the kernel switch the transmitter.", Flag("rts-high|rts-low"), MSTP),
+        SettingInfo("Have the kernel switch the transmitter.", Flag("rts-high|rts-low"), MSTP),
     ]
     keep_rts: Annotated[
-        bool, About("Leave RTS high, for a converter that it powers.", SWITCH, MSTP, rare=True)
+        bool,
+        SettingInfo("Leave RTS high, for a converter that it powers.", SWITCH, MSTP, rare=True),
     ]
     isolation: Annotated[
         Literal["process", "inline"] | None,
-        About("Where the MAC runs.", Flag("process|inline"), MSTP, rare=True),
+        SettingInfo("Where the MAC runs.", Flag("process|inline"), MSTP, rare=True),
     ]
-    reconnect: Annotated[bool, About("Reopen a port that is lost.", SWITCH, MSTP, rare=True)]
+    reconnect: Annotated[bool, SettingInfo("Reopen a port that is lost.", SWITCH, MSTP, rare=True)]
     detection_timeout: Annotated[
-        float, About("How long `auto` may take.", Flag("SECONDS"), MSTP, rare=True)
+        float, SettingInfo("How long `auto` may take.", Flag("SECONDS"), MSTP, rare=True)
     ]
     draft: Annotated[
-        bool, About("Frame type 10 is IPv6, as in the draft of 2012.", SWITCH, MSTP, rare=True)
+        bool,
+        SettingInfo("Frame type 10 is IPv6, as in the draft of 2012.", SWITCH, MSTP, rare=True),
     ]
     capture: Annotated[
         str | os.PathLike[str] | None,
-        About("Write all traffic to this pcapng file.", Flag("FILE"), MSTP, standing=True),
+        SettingInfo(
+            "Write all traffic to this pcapng file.", Flag("FILE"), MSTP, service_only=True
+        ),
     ]
     capture_size: Annotated[
         int | str,
-        About("The size of one capture file, such as 100MB.", Flag("SIZE"), MSTP, rare=True),
+        SettingInfo("The size of one capture file, such as 100MB.", Flag("SIZE"), MSTP, rare=True),
     ]
     capture_files: Annotated[
-        int, About("How many capture files are kept.", Flag("N"), MSTP, rare=True)
+        int, SettingInfo("How many capture files are kept.", Flag("N"), MSTP, rare=True)
     ]
 
-    pan_id: Annotated[int, About("The PAN identifier.", Flag("ID"), WPAN)]
-    short_address: Annotated[int | None, About("Our 16-bit address.", Flag("ADDRESS"), WPAN)]
-    eui64: Annotated[str | bytes | None, About("Our extended address.", Flag("ADDRESS"), WPAN)]
+    pan_id: Annotated[int, SettingInfo("The PAN identifier.", Flag("ID"), WPAN)]
+    short_address: Annotated[int | None, SettingInfo("Our 16-bit address.", Flag("ADDRESS"), WPAN)]
+    eui64: Annotated[
+        str | bytes | None, SettingInfo("Our extended address.", Flag("ADDRESS"), WPAN)
+    ]
     next_hops: Annotated[
         Mapping[Any, int | str | bytes] | None,
-        About("A mesh route.", Flag("FINAL=NEXT", Form.REPEATED, "next-hop"), WPAN),
+        SettingInfo("A mesh route.", Flag("FINAL=NEXT", Form.REPEATED, "next-hop"), WPAN),
     ]
-    mesh_hops: Annotated[int, About("The hops that a frame may take.", Flag("N"), WPAN)]
+    mesh_hops: Annotated[int, SettingInfo("The hops that a frame may take.", Flag("N"), WPAN)]
     frame_retries: Annotated[
-        int, About("Ask for acknowledgements, and resend so many times.", Flag("N"), WPAN)
+        int, SettingInfo("Ask for acknowledgements, and resend so many times.", Flag("N"), WPAN)
     ]
     compression: Annotated[
         Literal["iphc", "hc1", "none"],
-        About("The header compression that we send.", Flag("iphc|hc1|none"), WPAN),
+        SettingInfo("The header compression that we send.", Flag("iphc|hc1|none"), WPAN),
     ]
 
-    send_queue: Annotated[int, About("Packets that a sender may have queued before it waits.")]
-    receive_queue: Annotated[int, About("Unread datagrams that each socket holds.")]
-    linger: Annotated[float, About("Seconds that closing waits for queued packets.")]
+    send_queue: Annotated[
+        int, SettingInfo("Packets that a sender may have queued before it waits.")
+    ]
+    receive_queue: Annotated[int, SettingInfo("Unread datagrams that each socket holds.")]
+    linger: Annotated[float, SettingInfo("Seconds that closing waits for queued packets.")]
     contexts: Annotated[
         Mapping[int, str | IPv6Network],
-        About("A compression context.", Flag("ID=PREFIX", Form.REPEATED, "context")),
+        SettingInfo("A compression context.", Flag("ID=PREFIX", Form.REPEATED, "context")),
     ]
     ghc: Annotated[
-        bool, About("Send generic header compression where it is understood.", SWITCH, rare=True)
+        bool,
+        SettingInfo("Send generic header compression where it is understood.", SWITCH, rare=True),
     ]
     control: Annotated[
         bool | str | os.PathLike[str],
-        About("Where the node's control socket is, or off.", Flag("PATH")),
+        SettingInfo("Where the node's control socket is, or off.", Flag("PATH")),
     ]
 
     router: Annotated[
         "str | IPv6Network | Mapping[str, Any] | RouterSettings | None",
-        About("Be the link's router, for this /64.", standing=True),
+        SettingInfo("Be the link's router, for this /64.", service_only=True),
     ]
-    router_discovery: Annotated[bool, About("Look for routers.", SWITCH, rare=True)]
-    autoconf: Annotated[bool, About("Form addresses from advertised prefixes.")]
+    router_discovery: Annotated[bool, SettingInfo("Look for routers.", SWITCH, rare=True)]
+    autoconf: Annotated[bool, SettingInfo("Form addresses from advertised prefixes.")]
     iid: Annotated[
         Literal["stable", "mac"],
-        About("What our global addresses end in.", Flag("stable|mac"), rare=True),
+        SettingInfo("What our global addresses end in.", Flag("stable|mac"), rare=True),
     ]
     temporary_addresses: Annotated[
-        bool, About("Also use addresses that change daily.", SWITCH, rare=True)
+        bool, SettingInfo("Also use addresses that change daily.", SWITCH, rare=True)
     ]
     addresses: Annotated[
         Sequence[str | IPv6Address],
-        About("A static IPv6 address.", Flag("ADDRESS", Form.REPEATED, "address")),
+        SettingInfo("A static IPv6 address.", Flag("ADDRESS", Form.REPEATED, "address")),
     ]
     secret: Annotated[
-        str | bytes | None, About("The key behind stable addresses, in place of a file.")
+        str | bytes | None, SettingInfo("The key behind stable addresses, in place of a file.")
     ]
     secret_file: Annotated[
         str | os.PathLike[str] | None,
-        About("Where the key behind stable addresses is kept.", Flag("FILE"), rare=True),
+        SettingInfo("Where the key behind stable addresses is kept.", Flag("FILE"), rare=True),
     ]
 
 
-ABOUT: Mapping[str, About] = {
+SETTING_INFO: Mapping[str, SettingInfo] = {
     name: annotation.__metadata__[0] for name, annotation in Keywords.__annotations__.items()
 }

@@ -11,7 +11,7 @@ from aiolobac.base.ports import LinkKind, Rs485Mode
 from aiolobac.mstp.frames import MAX_MASTER
 from aiolobac.mstp.timing import BAUD_RATES, T_USAGE_TIMEOUT
 from aiolobac.settings import spelling
-from aiolobac.settings.keywords import ABOUT
+from aiolobac.settings.keywords import SETTING_INFO
 from aiolobac.settings.table import Table
 from aiolobac.settings.values import (
     ANY_CASE,
@@ -90,7 +90,7 @@ class Settings(Table):
     def check_link(self, link: LinkKind) -> None:
         """Refuse settings that belong to another link, and insist on those that this one needs."""
         for other in LINK_NAMES.keys() - {link}:
-            if foreign := sorted(n for n in self.model_fields_set if ABOUT[n].link == other):
+            if foreign := sorted(n for n in self.model_fields_set if SETTING_INFO[n].link == other):
                 raise SettingsError(
                     f"{', '.join(foreign)}: for {LINK_NAMES[other]} only, "
                     f"and this port carries {LINK_NAMES[link]}"
@@ -150,4 +150,4 @@ class Settings(Table):
 
 
 for _name, _field in Settings.model_fields.items():
-    _field.description = ABOUT[_name].help
+    _field.description = SETTING_INFO[_name].help

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from aiolobac.base.errors import SettingsError
-from aiolobac.settings.keywords import ABOUT
+from aiolobac.settings.keywords import SETTING_INFO
 from aiolobac.settings.model import Settings
 from aiolobac.settings.spelling import unquoted
 from aiolobac.settings.toml import read_toml
@@ -20,22 +20,22 @@ TABLES = ("border",)
 
 
 @dataclass(frozen=True)
-class Gathered:
+class GivenSettings:
     keywords: dict[str, Any]
     """The settings that the user gave and no others, as written. The model has passed them."""
     tables: dict[str, dict[str, Any]]
     """Each of `TABLES`, empty if the file lacks it."""
-    strangers: list[str]
+    unknown_variables: list[str]
     """Variables with our prefix that are nothing like a setting."""
 
 
-def gather(flags: Mapping[str, Any], config: Path | None, *, client: bool = False) -> Gathered:
+def gather(flags: Mapping[str, Any], config: Path | None, *, client: bool = False) -> GivenSettings:
     """Read every source. A flag that was not given is None or empty.
 
     A `client` is short-lived. The file and the variables may be those of a standing node, so it
     does not take from them what would make it that node's double.
     """
-    variables, strangers = _read_environment()
+    variables, unknown_variables = _read_environment()
     named = variables.pop("config", None)
     config = config or (Path(named) if named else None)
     values = read_toml(config) if config else {}
@@ -43,7 +43,11 @@ def gather(flags: Mapping[str, Any], config: Path | None, *, client: bool = Fals
     origins = dict.fromkeys(values, str(config)) | {n: PREFIX + n.upper() for n in variables}
     values |= variables
     if client:
-        values = {n: v for n, v in values.items() if not (n in ABOUT and ABOUT[n].standing)}
+        values = {
+            n: v
+            for n, v in values.items()
+            if not (n in SETTING_INFO and SETTING_INFO[n].service_only)
+        }
     for name, value in flags.items():
         if value not in (None, []):
             values[name] = value
@@ -54,7 +58,7 @@ def gather(flags: Mapping[str, Any], config: Path | None, *, client: bool = Fals
         words = re.findall(r"\w+", str(error))
         blamed = dict.fromkeys(origins[n] for n in values if n in origins and n in words)
         raise SettingsError(f"{error} (from {', '.join(blamed)})" if blamed else error) from None
-    return Gathered(values, tables, strangers)
+    return GivenSettings(values, tables, unknown_variables)
 
 
 def _with_any_prefix(values: dict[str, Any]) -> dict[str, Any]:
@@ -72,14 +76,14 @@ def _take_table(values: dict[str, Any], name: str, path: Path | None) -> dict[st
     if not isinstance(table, dict):
         raise SettingsError(f"{path}: {name} must be a table, which begins with [{name}]")
     # A line added at the end of the file lands in its last table, where most commands never look.
-    if misplaced := [key for key in table if key in ABOUT]:
+    if misplaced := [key for key in table if key in SETTING_INFO]:
         raise SettingsError(f"{path}: {misplaced[0]} is a node's setting; put it above [{name}]")
     return table
 
 
 def _read_environment() -> tuple[dict[str, str], list[str]]:
-    names = [*ABOUT, "config"]
-    values, strangers = {}, []
+    names = [*SETTING_INFO, "config"]
+    values, unknown_variables = {}, []
     for variable, text in os.environ.items():
         if not variable.startswith(PREFIX) or not unquoted(text):
             continue
@@ -91,5 +95,5 @@ def _read_environment() -> tuple[dict[str, str], list[str]]:
                 f"unknown variable {variable} (did you mean {PREFIX}{nearest[0].upper()}?)"
             )
         else:
-            strangers.append(variable)
-    return values, strangers
+            unknown_variables.append(variable)
+    return values, unknown_variables

@@ -45,7 +45,7 @@ def number_or_word(value: object, read: Callable[[str], float]) -> object:
     return _number(read)(value)
 
 
-def _truth(value: object) -> object:
+def _boolean(value: object) -> object:
     return _TRUTHS.get(str(_word(value)), value) if isinstance(value, str) else value
 
 
@@ -62,8 +62,8 @@ def _path(value: object) -> object:
         raise ValueError("there is no home directory for ~ to stand for") from None
 
 
-def _truth_or_path(value: object) -> object:
-    value = _truth(value)
+def _boolean_or_path(value: object) -> object:
+    value = _boolean(value)
     if not isinstance(value, int | str) and not hasattr(value, "__fspath__"):
         raise ValueError("must be true, false or a path")
     return _path(value)
@@ -169,9 +169,9 @@ SEVERAL = BeforeValidator(_several)
 Integer = Annotated[int, BeforeValidator(_number(spelling.integer))]
 Seconds = Annotated[float, BeforeValidator(_number(spelling.seconds))]
 Size = Annotated[int, BeforeValidator(_number(spelling.octets))]
-Switch = Annotated[bool, BeforeValidator(_truth)]
+Switch = Annotated[bool, BeforeValidator(_boolean)]
 File = Annotated[Path, BeforeValidator(_path)]
-SwitchOrFile = Annotated[bool | Path, BeforeValidator(_truth_or_path)]
+SwitchOrFile = Annotated[bool | Path, BeforeValidator(_boolean_or_path)]
 WpanAddress = Annotated[bytes, BeforeValidator(_wpan_address)]
 Network = Annotated[IPv6Network, BeforeValidator(_network)]
 Subnet = Annotated[Network, AfterValidator(_subnet)]

@@ -429,7 +429,7 @@ def test_the_manual_has_every_finding_and_every_key(report_on):
     page = (needs.PROJECT / "docs/scan.md").read_text()
     findings_part, _, keys_part = page.partition("## JSON")
     rules = "".join(p.read_text() for p in (needs.PROJECT / "aiolobac/analysis/rules").glob("*.py"))
-    kinds = re.findall(r'(?:Finding|blame)\(\s*"(\w+)"', rules)
+    kinds = re.findall(r'(?:Finding|fault_of)\(\s*"(\w+)"', rules)
     assert set(re.findall(r"(?m)^\| `(\w+)` \|", findings_part)) == set(kinds)
     report = report_on(repeated(lambda trunk: trunk.rotate(s2=i_am(7), s3=i_am(7))))
     parts = report, *(report[key][0] for key in ("stations", "devices", "findings"))

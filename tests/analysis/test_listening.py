@@ -14,7 +14,7 @@ from aiolobac.link.mstp.listener import Listener
 from aiolobac.settings.model import Settings
 from aiolobac_apps.listing.sniff import sniff
 from aiolobac_apps.listing.view import View
-from aiolobac_apps.scan.watch import scan_port
+from aiolobac_apps.scan.scanning import scan_port
 from aiolobac_apps.shell.exits import CommandError
 from tests.analysis.trunks import ALL, DATA, WHO_IS, Trunk, findings, i_am
 from tests.support import needs

@@ -6,7 +6,7 @@ from html.parser import HTMLParser
 
 import pytest
 
-from aiolobac_apps.scan.watch import scan_port
+from aiolobac_apps.scan.scanning import scan_port
 from aiolobac_apps.shell.exits import CommandError
 from tests.analysis.trunks import DEVICE, OBJECT_NAME, VENDOR_NAME, Trunk, ack, i_am, read, text
 from tests.capture.samples import TOKEN, pcap

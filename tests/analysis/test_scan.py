@@ -7,7 +7,7 @@ import pytest
 from aiolobac.link.transport import PortRequest
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import Receiver
-from aiolobac_apps.scan.watch import scan_port
+from aiolobac_apps.scan.scanning import scan_port
 from tests.capture.samples import pcap, wire
 from tests.support import needs
 from tests.support.stations import POLL, POLL_REPLY, TOKEN

@@ -93,7 +93,7 @@ def test_a_wrong_variable_is_named(monkeypatch, name, value, complaint):
 def test_a_variable_that_is_nothing_like_a_setting_is_only_mentioned(monkeypatch):
     monkeypatch.setenv("AIOLOBAC_XYZZY", "1")
     assert gather({}, None).keywords == {}
-    assert gather({}, None).strangers == ["AIOLOBAC_XYZZY"]
+    assert gather({}, None).unknown_variables == ["AIOLOBAC_XYZZY"]
 
 
 @pytest.mark.parametrize("value", ['"38400"', "'38400'", ' "38,400" ', "\u201c38.4k\u201d"])

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, strategies
 
 from aiolobac import Settings, SettingsError
-from aiolobac.settings.keywords import ABOUT
+from aiolobac.settings.keywords import SETTING_INFO
 
 ADDRESS, PREFIX = IPv6Address("fd00:b::3"), IPv6Network("fd00:b::/64")
 SPELLINGS = [
@@ -62,7 +62,8 @@ def test_nothing_is_guessed(name, text, complaint):
 
 
 @given(
-    strategies.sampled_from(list(ABOUT)), strategies.text("019.,ekmsx-:[]=/~'\" \0", max_size=12)
+    strategies.sampled_from(list(SETTING_INFO)),
+    strategies.text("019.,ekmsx-:[]=/~'\" \0", max_size=12),
 )
 def test_any_text_is_a_value_or_a_one_line_error(name, text):
     try:

@@ -9,7 +9,7 @@ from bacpypes3.npdu import NPCI, NPDU, npdu_types
 from bacpypes3.pdu import PDU
 
 from aiolobac.analysis.contents.bacnet_services import malformed, read_parameters, unread
-from aiolobac.analysis.contents.messages import BacnetMessage, Parameters, Value
+from aiolobac.analysis.contents.decoded import BacnetMessage, Parameters, Value
 
 # By the APDU's type: its name, the word for it in a line, and the reserved bits of its first
 # octet. bacpypes3 overlooks those, and so would find a service in many a vendor's own payload.

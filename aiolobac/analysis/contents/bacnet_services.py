@@ -14,7 +14,7 @@ from bacpypes3.pdu import PDUData
 from bacpypes3.primitivedata import Tag, TagClass, TagList, TagNumber
 from bacpypes3.vendor import ASHRAE_vendor_info
 
-from aiolobac.analysis.contents.messages import Item, Parameters, Value
+from aiolobac.analysis.contents.decoded import Item, Parameters, Value
 from aiolobac.analysis.describe import describe_data
 
 _ITEMS_SHOWN = 4
@@ -130,7 +130,7 @@ def read_parameters(pdu: str, service: str, data: bytes, whole: bool) -> Paramet
         layout = {"simple-ack": {}, "complex-ack": _ACKS}.get(pdu, _REQUESTS).get(service)
     if layout is None or (service == "Who-Is" and not data):
         return unread(data)
-    gathered = _Gathered()
+    gathered = _ParameterReader()
     try:
         for role, tags in _roles(data, layout):
             gathered.add(role, tags)
@@ -174,7 +174,7 @@ def _roles(data: bytes, layout: Mapping[str, str]) -> Iterator[tuple[str, list[A
         raise InvalidTag("never closed")
 
 
-class _Gathered:
+class _ParameterReader:
     def __init__(self) -> None:
         self._items: list[dict[str, Any]] = []
         self._details: dict[str, Any] = {}

@@ -4,7 +4,7 @@ from urllib.parse import quote
 
 from aiocoap import Message
 
-from aiolobac.analysis.contents.messages import CoapMessage
+from aiolobac.analysis.contents.decoded import CoapMessage
 from aiolobac.analysis.describe import describe_data
 
 _LONGEST_PATH = 120

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from types import ModuleType
 
-from aiolobac.analysis.contents.messages import BacnetMessage, CoapMessage
+from aiolobac.analysis.contents.decoded import BacnetMessage, CoapMessage
 from aiolobac.mstp.frames import FrameType
 
 BACNET_TYPES = frozenset(kind for kind in FrameType if kind.name.startswith("BACNET_"))

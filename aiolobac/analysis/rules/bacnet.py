@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from aiolobac.analysis.contents.messages import UNCONFIGURED
+from aiolobac.analysis.contents.decoded import UNCONFIGURED
 from aiolobac.analysis.devices import Device
 from aiolobac.analysis.rules.finding import Finding, counted, name_stations
 from aiolobac.analysis.survey import Survey
@@ -14,10 +14,10 @@ _CLASHES_SHOWN = 32
 
 
 def device_numbers(survey: Survey) -> Iterator[Finding]:
-    for number, rivals in list(survey.directory.clashes().items())[:_CLASHES_SHOWN]:
-        seen = f"{_places(rivals)} {'all' if rivals[2:] else 'both'} claim device {number}."
+    for number, claimants in list(survey.directory.clashes().items())[:_CLASHES_SHOWN]:
+        seen = f"{_places(claimants)} {'all' if claimants[2:] else 'both'} claim device {number}."
         cure = "Give each device a number of its own in the whole site: clients mix these up."
-        yield Finding("duplicate_device", "fault", seen, cure, _stations(rivals))
+        yield Finding("duplicate_device", "fault", seen, cure, _stations(claimants))
     devices = survey.directory.devices
     blank = [device for device in devices if device.number == UNCONFIGURED]
     cure = "Give each device a number of its own, by which clients can find it."

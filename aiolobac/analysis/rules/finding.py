@@ -24,7 +24,7 @@ class Finding:
         return f"{self.seen} {self.cure}"
 
 
-def blame(kind: str, stations: Sequence[Station], fault: str, cure: str) -> Iterator[Finding]:
+def fault_of(kind: str, stations: Sequence[Station], fault: str, cure: str) -> Iterator[Finding]:
     """One finding for all the stations, if any, that have the same fault."""
     if macs := tuple(station.mac for station in stations):
         yield Finding(kind, "fault", f"{name_stations(macs).capitalize()} {fault}", cure, macs)

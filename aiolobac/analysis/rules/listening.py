@@ -38,7 +38,7 @@ def unreadable(survey: Survey) -> Finding | None:
     return Finding("silent", "fault", seen, "Check the adapter's wires, and the devices' power.")
 
 
-def reservations(survey: Survey) -> Iterator[Finding]:
+def listening_limits(survey: Survey) -> Iterator[Finding]:
     if survey.via_telnet:
         seen = "The device server is in telnet mode, which was undone for this report."
         yield Finding("telnet_mode", "advice", seen, _RAW_MODE)
@@ -51,7 +51,7 @@ def reservations(survey: Survey) -> Iterator[Finding]:
     if survey.lost_frames:
         seen = f"This report lacks {counted(survey.lost_frames, 'frame')} that the node heard."
         yield Finding("frames_missed", "advice", seen, "Scan again when the machine is less busy.")
-    if survey.pace.is_coarse:
+    if survey.timing.is_coarse:
         seen = "The listening adapter delivers frames in batches, so the answer delays are coarse."
         cure = "On an FTDI adapter, set the latency timer to 1 ms."
         yield Finding("coarse_timing", "advice", seen, cure)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from aiolobac.analysis.rules.finding import (
     PATTERN,
     Finding,
-    blame,
     counted,
+    fault_of,
     format_addresses,
     name_stations,
 )
@@ -24,26 +24,26 @@ _FIRMWARE = "Lighten the load, or update the firmware."
 
 def absences(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
     ring = survey.ring
-    deaf, lost, flaky = [], [], []
+    never_used, lost, unreliable = [], [], []
     for station in stations:
         if station.polls_answered > 1 and station.tokens_missed and not station.tokens_used:
-            deaf.append(station)
+            never_used.append(station)
         elif station.mac not in ring and (station.tokens_used or station.missed_in_a_row > 1):
             lost.append(station)
         elif station.tokens_missed:
-            flaky.append(station)
-    yield from blame(
+            unreliable.append(station)
+    yield from fault_of(
         "token_unused",
-        deaf,
+        never_used,
         "answered polls but never used the token.",
         "Restart it, and check that it is set up as a master.",
     )
-    yield from blame("station_lost", lost, "dropped out of the ring.", "Check power and wiring.")
-    if (missed := sum(station.tokens_missed for station in flaky)) >= PATTERN:
-        sent = missed + sum(station.tokens_used for station in flaky)
-        yield from blame(
+    yield from fault_of("station_lost", lost, "dropped out of the ring.", "Check power and wiring.")
+    if (missed := sum(station.tokens_missed for station in unreliable)) >= PATTERN:
+        sent = missed + sum(station.tokens_used for station in unreliable)
+        yield from fault_of(
             "missed_tokens",
-            flaky,
+            unreliable,
             f"missed {missed:,} of {sent:,} tokens, which forced retries: frames get lost on the "
             "way, or a device is too busy to answer.",
             "Check the wiring up to there, and the device's load.",
@@ -55,17 +55,17 @@ def slowness(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
     limit = LEAST_USAGE_TIMEOUT + unknown_frame_time
     slow = [s for s in stations if s.answers.count >= PATTERN and (s.answers.median or 0) > limit]
     worst = max((station.answers.median or 0 for station in slow), default=0)
-    yield from blame(
+    yield from fault_of(
         "slow_answers",
         slow,
         f"answered too slowly, typically in up to {worst * 1000:.0f} ms: the limit is 15 ms, "
         "and other stations may give up after 20.",
         _FIRMWARE,
     )
-    often, limit = (PATTERN, T_REPLY_DELAY + CLOCK_SLACK) if survey.pace.is_coarse else (1, 0)
+    often, limit = (PATTERN, T_REPLY_DELAY + CLOCK_SLACK) if survey.timing.is_coarse else (1, 0)
     late = [s for s in stations if s.late_replies >= often and (s.replies.worst or 0) > limit]
     worst = max((station.replies.worst or 0 for station in late), default=0)
-    yield from blame(
+    yield from fault_of(
         "late_replies",
         late,
         f"replied late to {counted(sum(s.late_replies for s in late), 'request')}, after up to "
@@ -73,7 +73,7 @@ def slowness(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
         f"A master that needs longer must send Reply Postponed. {_FIRMWARE}",
     )
     silent = [station for station in stations if station.requests_unanswered >= PATTERN]
-    yield from blame(
+    yield from fault_of(
         "unanswered_requests",
         silent,
         f"left {sum(station.requests_unanswered for station in silent):,} requests without a "

@@ -5,7 +5,7 @@ Two devices are claimed only on evidence that one cannot give. Otherwise we say 
 
 from collections.abc import Iterator
 
-from aiolobac.analysis.rules.finding import PATTERN, Finding, blame, counted
+from aiolobac.analysis.rules.finding import PATTERN, Finding, counted, fault_of
 from aiolobac.analysis.station import Station
 from aiolobac.analysis.survey import Survey
 from aiolobac.mstp.frames import HEADER_SIZE, MAX_PLAIN_DATA
@@ -36,7 +36,7 @@ def duplicates(survey: Survey) -> Iterator[Finding]:
 
 def garbled_answers(survey: Survey) -> Iterator[Finding]:
     for station in _garbled(survey):
-        yield from blame(
+        yield from fault_of(
             "garbled_answers",
             [station],
             f"was unreadable in {station.garbled_answers:,} of its {station.turns:,} turns, far "
@@ -76,7 +76,7 @@ def noise(survey: Survey) -> Iterator[Finding]:
 
 def oversize_frames(survey: Survey) -> Iterator[Finding]:
     stations = _too_long(survey)
-    yield from blame(
+    yield from fault_of(
         "oversize_frames",
         stations,
         f"sent {counted(sum(s.oversize_frames for s in stations), 'plain frame')} with up to "
@@ -91,19 +91,19 @@ def _too_long(survey: Survey) -> list[Station]:
 
 
 def out_of_turn(survey: Survey) -> Iterator[Finding]:
-    unruly = [station for station in survey.stations if station.out_of_turn]
-    if not survey.turns.has_token or sum(station.out_of_turn for station in unruly) < PATTERN:
+    offenders = [station for station in survey.stations if station.out_of_turn]
+    if not survey.turns.has_token or sum(station.out_of_turn for station in offenders) < PATTERN:
         return
     # The station that a culprit interrupts may seem to be out of turn once or twice itself.
-    unruly = [station for station in unruly if station.out_of_turn >= PATTERN] or unruly
-    times = sum(station.out_of_turn for station in unruly)
-    if not any(station.is_master for station in unruly):
+    offenders = [station for station in offenders if station.out_of_turn >= PATTERN] or offenders
+    times = sum(station.out_of_turn for station in offenders)
+    if not any(station.is_master for station in offenders):
         cure = (
             "A slave may only reply to a request that is addressed to it, never to a broadcast "
             "such as Who-Is. Make it a master, or update its firmware."
         )
-    elif len(unruly) == 1:
+    elif len(offenders) == 1:
         cure = "Unplug it, and scan again. If this stops, its firmware or its receiver is at fault."
     else:
         cure = "There is a second token, or frames get lost on part of the trunk: check the wiring."
-    yield from blame("out_of_turn", unruly, f"spoke without the token {times:,} times.", cure)
+    yield from fault_of("out_of_turn", offenders, f"spoke without the token {times:,} times.", cure)

@@ -13,7 +13,7 @@ from aiolobac.capture.paste.layout import Longest, layouts
 from aiolobac.capture.paste.lines import Line, LineCutter
 from aiolobac.capture.paste.notation import HEX, NOTATIONS, Run
 from aiolobac.capture.paste.stamps import Clock
-from aiolobac.capture.paste.stream import Find, Reading, Stream
+from aiolobac.capture.paste.stream import FoundFrame, Reading, Stream
 from aiolobac.capture.paste.unmarked import radio_frames, without_first_octet
 from aiolobac.capture.radio import RadioFrame, RadioRecords
 from aiolobac.capture.records import CaptureError
@@ -59,14 +59,14 @@ class PasteReader:
         return self._reading.is_telnet
 
     def __iter__(self) -> Iterator[tuple[float | None, Frame | InvalidFrame | RadioFrame]]:
-        for find in self._finds():
+        for find in self._found_frames():
             self._fault = self._fault or find.fault
             if find.frame:
                 yield self.clock.time(find.last.line, find.last.words[0].start), find.frame
         if self._fault:
             raise CaptureError(self._fault)
 
-    def _finds(self) -> Iterator[Find]:
+    def _found_frames(self) -> Iterator[FoundFrame]:
         cutter, fresh = LineCutter(), 0
         try:
             for text in self._text:
@@ -74,25 +74,25 @@ class PasteReader:
                 fresh += len(text)
                 if lines and 4 * fresh >= lines[-1].end - self._done - 2 * _LOOK_BACK:
                     fresh = 0
-                    yield from self._round(final=False)
+                    yield from self._read_batch(final=False)
         except CaptureError as error:  # of the packing around the text
             self._fault = str(error)
         self._lines += cutter.feed("\n")
         if self._lines:
-            yield from self._round(final=True)
+            yield from self._read_batch(final=True)
 
-    def _round(self, *, final: bool) -> Iterator[Find]:
+    def _read_batch(self, *, final: bool) -> Iterator[FoundFrame]:
         lines = self._lines
         streams = self._streams()
         best = streams[0]
-        finds, believed = _good_frames(streams)
+        finds, used = _good_frames(streams)
         if finds:
             self._reading, self._has_preambles = best.reading, True
         elif not self._has_preambles and (unmarked := self._unmarked()):
             best, finds = unmarked
-            believed = []
-        horizon = inf if final else self._horizon(streams, finds)
-        for stream in believed:
+            used = []
+        wait_from = inf if final else self._wait_from(streams, finds)
+        for stream in used:
             finds = _merged(finds, stream.damaged(finds))
         if best.stars and self._done < best.stars[0].start < (inf if final else lines[-1].start):
             self._fault = self._fault or (
@@ -100,16 +100,16 @@ class PasteReader:
                 "make the dump with -v"
             )
         for find in finds:
-            if find.start >= horizon or (find.end >= horizon and _is_damaged(find)):
+            if find.start >= wait_from or (find.end >= wait_from and _is_damaged(find)):
                 break
-            self._pass_over(best, find.start - 1e-6, find.first.line.number)
+            self._skip_to(best, find.start - 1e-6, find.first.line.number)
             self._read_up_to(find.last.line.number + 1, skipped=False)
             self._done = find.end
             yield find
-        until = inf if final else min(horizon - 1e-6, lines[-1].end - _LOOK_BACK)
+        until = inf if final else min(wait_from - 1e-6, lines[-1].end - _LOOK_BACK)
         at = bisect_right(lines, until, key=lambda line: line.end)
         if until > self._done:
-            self._pass_over(
+            self._skip_to(
                 best, until, lines[at].number if at < len(lines) else lines[-1].number + 1
             )
             self._done = until
@@ -135,7 +135,7 @@ class PasteReader:
             for each in streams
             if "55ffff" in each.digits
         ]
-        streams.sort(key=lambda stream: stream.merit, reverse=True)
+        streams.sort(key=lambda stream: stream.score, reverse=True)
         return [current, *streams] if is_proven else streams
 
     def _stream(
@@ -144,7 +144,7 @@ class PasteReader:
         rows = rows or list(map(reading.notation.runs, lines))
         return Stream(reading, lines, rows, self._done, self._draft)
 
-    def _unmarked(self) -> tuple[Stream, list[Find]] | None:
+    def _unmarked(self) -> tuple[Stream, list[FoundFrame]] | None:
         stream = self._stream(_PLAIN, self._lines)
         finds = [f for f in without_first_octet(stream, self._draft) if f.start > self._done]
         self.restored += len(finds)
@@ -157,7 +157,7 @@ class PasteReader:
                 return None
         return (stream, finds) if finds else None
 
-    def _horizon(self, streams: list[Stream], good: list[Find]) -> float:
+    def _wait_from(self, streams: list[Stream], good: list[FoundFrame]) -> float:
         """The place from which on we must wait for more text."""
         settled = good[-1].end if good else self._done
         others = (place for stream in streams for place in stream.unfinished if place > settled)
@@ -167,7 +167,7 @@ class PasteReader:
             too_old = max(too_old, self._lines[-MAX_KEPT_LINES].start)
         return min((place for place in (*own, *others) if place > too_old), default=inf)
 
-    def _pass_over(self, stream: Stream, until: float, next_line: int) -> None:
+    def _skip_to(self, stream: Stream, until: float, next_line: int) -> None:
         """Account for all up to a place, which is in the line with this number."""
         self.noise += stream.leftover(self._done, until)
         self._read_up_to(next_line, skipped=True)
@@ -181,17 +181,17 @@ class PasteReader:
                 self.clock.read(line, has_frame=not skipped)
 
 
-def _good_frames(streams: list[Stream]) -> tuple[list[Find], list[Stream]]:
+def _good_frames(streams: list[Stream]) -> tuple[list[FoundFrame], list[Stream]]:
     """Those of the best stream, and of the others where it has none; and the streams used."""
-    finds, believed = streams[0].good, streams[:1]
+    finds, used = streams[0].good, streams[:1]
     for stream in streams[1:]:
         if len(more := _merged(finds, stream.good)) > len(finds):
             finds = more
-            believed.append(stream)
-    return finds, believed
+            used.append(stream)
+    return finds, used
 
 
-def _merged(taken: list[Find], more: Iterable[Find]) -> list[Find]:
+def _merged(taken: list[FoundFrame], more: Iterable[FoundFrame]) -> list[FoundFrame]:
     """In order, and without those that overlap one that is taken."""
     free = []
     for find in more:
@@ -201,10 +201,10 @@ def _merged(taken: list[Find], more: Iterable[Find]) -> list[Find]:
     return sorted(taken + free, key=lambda find: find.start) if free else taken
 
 
-def _is_within(finds: list[Find], place: float) -> bool:
+def _is_within(finds: list[FoundFrame], place: float) -> bool:
     at = bisect_right(finds, place, key=lambda find: find.start)
     return bool(at) and place <= finds[at - 1].end
 
 
-def _is_damaged(find: Find) -> bool:
+def _is_damaged(find: FoundFrame) -> bool:
     return not isinstance(find.frame, Frame | RadioFrame)

@@ -27,7 +27,7 @@ class Reading(NamedTuple):
     is_telnet: bool = False
 
 
-class Find(NamedTuple):
+class FoundFrame(NamedTuple):
     """A frame in the text."""
 
     start: float
@@ -62,7 +62,7 @@ class Stream:
         self._places = [run.line.start + word.start for run in self.runs for word in run.words]
         self.digits = "".join([word.digits for word in self._words])
         self._begin = self.index(done)
-        self.good: list[Find] = []
+        self.good: list[FoundFrame] = []
         self._others: list[tuple[int, int | None]] = []
         """Each other preamble, and the end of its frame if the header is good."""
         self.unfinished: list[float] = []
@@ -73,11 +73,11 @@ class Stream:
         self._has_pieces = any(len(find.first.words) == 1 for find in self.good)
 
     @property
-    def merit(self) -> tuple[int, int, int, int]:
+    def score(self) -> tuple[int, int, int, int]:
         """Good frames count most, then good headers, then preambles; least, what is left over."""
         headers = sum(end is not None for _, end in self._others)
         size = len(self.digits) - self._begin if self._covered or headers else 0
-        preambles = sum(self._is_meant(start, start + _HEADER) for start, _ in self._others)
+        preambles = sum(self._starts_a_frame(start, start + _HEADER) for start, _ in self._others)
         return self._covered, headers, preambles, -size
 
     @property
@@ -112,11 +112,11 @@ class Stream:
 
     def find(
         self, start: int, end: int, frame: Frame | InvalidFrame | RadioFrame | None, fault: str = ""
-    ) -> Find:
+    ) -> FoundFrame:
         first, last = self._owner(start), self._owner(end - 1)
-        return Find(self.place(start), self.place(end - 1), first, last, frame, fault)
+        return FoundFrame(self.place(start), self.place(end - 1), first, last, frame, fault)
 
-    def damaged(self, taken: list[Find]) -> Iterator[Find]:
+    def damaged(self, taken: list[FoundFrame]) -> Iterator[FoundFrame]:
         """The bad frames between those that are taken, which are in order."""
         resume = 0
         for number, (start, end) in enumerate(self._others):
@@ -132,7 +132,7 @@ class Stream:
                 if inner >= stop or inner_end or not end:
                     stop = min(stop, inner)
                     break
-            if stop - start >= len(_PREAMBLE) and (end or self._is_meant(start, stop)):
+            if stop - start >= len(_PREAMBLE) and (end or self._starts_a_frame(start, stop)):
                 resume = stop
                 yield self._damaged(start, stop)
 
@@ -204,7 +204,7 @@ class Stream:
             return last.in_prose or bool(last.label)
         return last.in_prose and not (last.label and last.label == first.label)
 
-    def _is_meant(self, start: int, stop: int) -> bool:
+    def _starts_a_frame(self, start: int, stop: int) -> bool:
         """Whether a preamble without a good header was the start of a frame."""
         at = self._word(start)
         run = self._owners[at]
@@ -218,7 +218,7 @@ class Stream:
         is_mentioned = any(map(str.isalpha, run.line.text[run.words[-1].end :][:2]))
         return not (is_short and is_mentioned)
 
-    def _damaged(self, start: int, stop: int) -> Find:
+    def _damaged(self, start: int, stop: int) -> FoundFrame:
         digits = self.digits[start:stop]
         if TYPO in digits:
             at = self._word(start + digits.index(TYPO))

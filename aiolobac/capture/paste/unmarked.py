@@ -5,7 +5,7 @@ from itertools import accumulate, pairwise
 
 from aiolobac.capture.framing import frames_of_record
 from aiolobac.capture.paste.notation import octets_of
-from aiolobac.capture.paste.stream import Find, Stream
+from aiolobac.capture.paste.stream import FoundFrame, Stream
 from aiolobac.capture.radio import RadioRecords
 from aiolobac.ieee802154.frames import MAX_FRAME_SIZE
 from aiolobac.mstp.frames import PAD, PREAMBLE, Frame
@@ -13,7 +13,7 @@ from aiolobac.mstp.frames import PAD, PREAMBLE, Frame
 _MAX_LINES = MAX_FRAME_SIZE
 
 
-def without_first_octet(stream: Stream, draft: bool) -> Iterator[Find]:
+def without_first_octet(stream: Stream, draft: bool) -> Iterator[FoundFrame]:
     """MS/TP frames from a program that took the 55 for a separator."""
     for start, end in pairwise(_bounds(stream)):
         octets = PREAMBLE[:1] + octets_of(stream.digits[start:end])
@@ -22,7 +22,7 @@ def without_first_octet(stream: Stream, draft: bool) -> Iterator[Find]:
             yield stream.find(start, end, frame)
 
 
-def radio_frames(stream: Stream, radio: RadioRecords) -> Iterator[Find]:
+def radio_frames(stream: Stream, radio: RadioRecords) -> Iterator[FoundFrame]:
     """Each is a line, or several that follow another frame or a line without data."""
     bounds, resume, previous = _bounds(stream), 0, -1
     for at, (run, start) in enumerate(zip(stream.runs, bounds, strict=False)):

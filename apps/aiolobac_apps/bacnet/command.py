@@ -5,7 +5,7 @@ from typing import Annotated, Literal, get_args
 
 import typer
 
-from aiolobac.settings.keywords import ABOUT, WPAN
+from aiolobac.settings.keywords import SETTING_INFO, WPAN
 from aiolobac_apps.bacnet.router_command import router
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.options import (
@@ -23,7 +23,7 @@ bacnet = typer.Typer(
 )
 
 _client = with_settings(
-    [name for name in FLAGS if ABOUT[name].link not in (None, WPAN) or name == "control"],
+    [name for name in FLAGS if SETTING_INFO[name].link not in (None, WPAN) or name == "control"],
     client=True,
 )
 Device = Annotated[

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from aiolobac.base.errors import SettingsError
 from aiolobac.settings.model import Settings
-from aiolobac_apps.listing.view import Enough, Listing, View
+from aiolobac_apps.listing.view import CountReached, Listing, View
 from aiolobac_apps.shell.files import open_capture
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note
@@ -23,7 +23,7 @@ def decode(path: Path, keywords: Keywords, view: View, *, rssi_for_fcs: bool = F
         quiet = not sys.stdout.isatty()
         frames = stack.enter_context(closing(capture.frames(progress=quiet)))
         contexts = capture.reader.contexts
-        with suppress(Enough):
+        with suppress(CountReached):
             for when, frame in frames:
                 if not listing.frames:
                     # Whoever pastes a token wants to see it.

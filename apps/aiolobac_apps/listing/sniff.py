@@ -12,7 +12,7 @@ from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.node.control.client import NodeListener, find_node
 from aiolobac.settings.model import Settings
-from aiolobac_apps.listing.view import Enough, Listing, View
+from aiolobac_apps.listing.view import CountReached, Listing, View
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note
 from aiolobac_apps.shell.runner import at_most
@@ -36,7 +36,7 @@ async def sniff(port: Port, keywords: Keywords, view: View, duration: float | No
             sniffer = _Sniffer(listener, listing)
             timer = asyncio.get_running_loop().call_later(PATIENCE, sniffer.explain)
             try:
-                with suppress(Enough):
+                with suppress(CountReached):
                     async with at_most(duration):
                         await listener.deliver(sniffer.add)
             finally:

@@ -84,7 +84,7 @@ class View:
     write: Path | None = None
 
 
-class Enough(Exception):
+class CountReached(Exception):
     """`View.count` frames have been shown."""
 
 
@@ -97,7 +97,7 @@ class Listing:
         self._live = live
         self._start = time.perf_counter()
         kind = NoReaders if view.write == STANDARD_STREAM else Readers
-        self.readers = kind(partial(note, tone="yellow"), self._off_the_clock)
+        self.readers = kind(partial(note, tone="yellow"), self._not_timed)
         self._dissector = Dissector(
             settings.contexts, unwrap, draft=settings.draft, readers=self.readers
         )
@@ -112,7 +112,7 @@ class Listing:
         return self.frames / (time.perf_counter() - self._start)
 
     @contextmanager
-    def _off_the_clock(self) -> Iterator[None]:
+    def _not_timed(self) -> Iterator[None]:
         start = time.perf_counter()
         yield
         self._start += time.perf_counter() - start
@@ -159,7 +159,7 @@ class Listing:
         self.packets += dissection.packet is not None
         if not self._view.selection.admits(dissection):
             return
-        if not self.shows_upkeep and _is_upkeep(dissection):
+        if not self.shows_upkeep and _is_token_or_poll(dissection):
             self._hidden += self._view.write != STANDARD_STREAM
             return
         number = number or self.frames
@@ -169,7 +169,7 @@ class Listing:
             say(format_line(number, when, dissection), tone_of(dissection), flush=self._live)
         self._shown += 1
         if self._shown == self._view.count:
-            raise Enough
+            raise CountReached
 
     def summary(self, noise: int) -> str:
         parts = [counted(self.frames, "frame"), f"{self.bad:,} bad"]
@@ -214,7 +214,7 @@ def format_json(number: int, when: float | None, frame: Dissection) -> str:
 def tone_of(frame: Dissection) -> Tone | None:
     if frame.error:
         return "yellow" if frame.valid or frame.error == SNAPPED else "red"
-    return "cyan" if frame.packet else "dim" if _is_upkeep(frame) else None
+    return "cyan" if frame.packet else "dim" if _is_token_or_poll(frame) else None
 
 
 def _spellings(station: str) -> tuple[int | str, ...]:
@@ -228,7 +228,7 @@ def _spellings(station: str) -> tuple[int | str, ...]:
     return number, f"{number:#06x}"
 
 
-def _is_upkeep(frame: Dissection) -> bool:
+def _is_token_or_poll(frame: Dissection) -> bool:
     return frame.valid and frame.link == "mstp" and frame.frame_type in _UPKEEP
 
 

@@ -35,7 +35,7 @@ def scan(
     It finds the baud rate, listens for 10 seconds and never transmits. If a running node holds
     the port, it listens through that node.
     """
-    from aiolobac_apps.scan.watch import is_capture, scan_file, scan_port
+    from aiolobac_apps.scan.scanning import is_capture, scan_file, scan_port
     from aiolobac_apps.shell.runner import run_until_stopped
 
     if not is_capture(source):

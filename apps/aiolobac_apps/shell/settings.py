@@ -8,10 +8,10 @@ from typing import Annotated, Any, TypeAlias
 
 import typer
 
-from aiolobac.settings.keywords import ABOUT, WPAN, Form
+from aiolobac.settings.keywords import SETTING_INFO, WPAN, Form
 from aiolobac_apps.shell.output import note
 
-FLAGS = {name: about.flag for name, about in ABOUT.items() if about.flag}
+FLAGS = {name: about.flag for name, about in SETTING_INFO.items() if about.flag}
 PORT_SETTINGS = ("baud", "rs485", "keep_rts", "detection_timeout")
 """Those of a command that only listens."""
 
@@ -48,7 +48,7 @@ def with_settings(
             flags = {name: arguments.pop(name) for name in options}
             config = flags.pop("config")
             gathered = gather(flags, config, client=client)
-            for variable in gathered.strangers:
+            for variable in gathered.unknown_variables:
                 note(f"warning: {variable} is not a setting, and is ignored", "yellow")
             arguments |= {name: gathered.tables[name] for name in tables}
             command(**arguments, settings=gathered.keywords)
@@ -68,7 +68,7 @@ def with_settings(
 
 
 def _annotation(setting: str) -> Any:
-    about, flag = ABOUT[setting], FLAGS[setting]
+    about, flag = SETTING_INFO[setting], FLAGS[setting]
     name = flag.name or setting.replace("_", "-")
     group = RADIO if about.link == WPAN else RARE if about.rare else USUAL
     if flag.form is Form.SWITCH:

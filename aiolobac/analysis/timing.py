@@ -25,7 +25,7 @@ class Gap(NamedTuple):
         return self.time - self.interval + self.least - earlier
 
 
-class Pace:
+class Timing:
     def __init__(self, baud: int | None) -> None:
         self.baud = baud
         self.duration = 0.0

@@ -62,7 +62,7 @@ class _Outputs:
         else:
             rich_console().print(report_view(survey, name))
 
-    def conclude(self, survey: Survey, name: str) -> None:
+    def write_final(self, survey: Survey, name: str) -> None:
         try:
             self.show(survey, name)
         finally:  # whoever reads our output may have gone
@@ -71,7 +71,7 @@ class _Outputs:
                 self.html.write_text(page, "utf-8")
                 note(f"Wrote {self.html}")
 
-    def judge(self, survey: Survey) -> None:
+    def raise_if_faulty(self, survey: Survey) -> None:
         faults = [finding.kind for finding in diagnose(survey) if finding.severity == "fault"]
         if self.check and faults:
             kinds = ", ".join(dict.fromkeys(faults))
@@ -109,9 +109,9 @@ def scan_file(
     survey.via_telnet = capture.reader.is_telnet
     survey.count_noise(capture.reader.noise)
     if survey.frames or survey.cut_frames or survey.noise or capture.is_blank:
-        outputs.conclude(survey, capture.name)
+        outputs.write_final(survey, capture.name)
     capture.finish()
-    outputs.judge(survey)
+    outputs.raise_if_faulty(survey)
 
 
 async def scan_port(
@@ -153,19 +153,19 @@ async def scan_port(
                         await asyncio.sleep(REFRESH)
                         refresh(current())
         except asyncio.CancelledError:  # Ctrl-C is how a watch ends
-            outputs.conclude(current(), listener.name)
-            outputs.judge(survey)
+            outputs.write_final(current(), listener.name)
+            outputs.raise_if_faulty(survey)
             raise
         except Exception:
-            outputs.conclude(current(), listener.name)
+            outputs.write_final(current(), listener.name)
             raise
     if isinstance(listener, NodeListener) and not listener.octets:
-        await _blame_an_outage(listener.node)
-    outputs.conclude(current(), listener.name)
-    outputs.judge(survey)
+        await _raise_if_port_lost(listener.node)
+    outputs.write_final(current(), listener.name)
+    outputs.raise_if_faulty(survey)
 
 
-async def _blame_an_outage(node: RunningNode) -> None:
+async def _raise_if_port_lost(node: RunningNode) -> None:
     """A node that has lost its port hears nothing, however busy the trunk."""
     if outage := (await node.status()).get("outage"):
         raise CommandError(f"{node} hears nothing: {outage}")
@@ -181,9 +181,9 @@ async def _find_listener(port: Port, settings: Settings) -> Listener | NodeListe
     listener, given = Listener(port, settings), settings.model_fields_set
     if settings.baud == "auto" or (listener.sets_baud and "baud" not in given):
         listener.baud = None
-        patience = settings.detection_timeout if "detection_timeout" in given else None
+        timeout = settings.detection_timeout if "detection_timeout" in given else None
         with suppress(DetectionError):  # the findings will say why
-            await listener.find_baud(patience or DETECTION_TIMEOUT)
+            await listener.find_baud(timeout or DETECTION_TIMEOUT)
     return listener
 
 
