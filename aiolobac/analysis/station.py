@@ -1,4 +1,4 @@
-"""What a bystander has seen of each address on a trunk."""
+"""The counts that a listener keeps for each address on a trunk."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -40,12 +40,12 @@ class Station:
     data_frames: int = 0
     ipv6_frames: int = 0
     bad_frames: int = 0
-    """With a good header that names it as the source, and a bad body."""
+    """Frames from it that had a good header and a bad body."""
     frames_to: int = 0
     """Data frames addressed to it."""
     oversize_frames: int = 0
     oversize_proven: bool = False
-    """Whether more than a header's CRC, which noise passes once in 256 times, vouches for one."""
+    """True if there is more evidence than a header CRC, which noise passes once in 256 times."""
     longest_data: int = 0
 
     is_master: bool = False
@@ -68,7 +68,7 @@ class Station:
     postponed: int = 0
 
     garbled_answers: int = 0
-    """Times that its turn to speak brought only garbage."""
+    """How often only garbage followed a token or poll for it."""
     overlaps: int = 0
     """Times that a poll brought more garbage than one reply has octets."""
     double_answers: int = 0

@@ -33,7 +33,7 @@ _UNKNOWN_DATA = b"?"
 
 
 class _OversizeBody(NamedTuple):
-    """That of an oversize frame, which a receiver passes over as noise."""
+    """The rest of an oversize frame, which the receiver counts as noise."""
 
     station: Station
     octets_to_come: int
@@ -50,15 +50,15 @@ class Survey:
         self.noise = 0
         """Octets outside any frame."""
         self.cut_frames = 0
-        """Those of which the capturing tool kept only the start."""
+        """Frames of which the capturing tool kept only the start."""
         self.lost_frames = 0
-        """Those that are known to have been missed."""
+        """Frames that the listener knows that it missed."""
         self.doubled_preambles = 0
         """Bad frames that start as they would after telnet's doubling of FF."""
         self.via_telnet = False
         """Whether the frames came through telnet, which has been undone."""
         self.foreign_frames = 0
-        """Those of BACnet's types whose data is not BACnet."""
+        """Frames of BACnet's types whose data is not BACnet."""
         self.addresses = Addresses()
         self.timing = Timing(baud)
         self.turns = Turns(self.addresses, self.timing)
@@ -85,7 +85,7 @@ class Survey:
 
     @property
     def stations(self) -> list[Station]:
-        """Those that have been heard. The token goes round in order of address."""
+        """The stations heard. The token goes round in order of address."""
         return [station for _, station in sorted(self.addresses.items()) if station.frames]
 
     @property

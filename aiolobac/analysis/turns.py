@@ -1,4 +1,4 @@
-"""Follows the token as a bystander, and works out by what right each station speaks."""
+"""Follows the token, and checks for each frame whether its sender was allowed to send it."""
 
 from aiolobac.analysis.station import Addresses, Station
 from aiolobac.analysis.timing import Gap, Timing
@@ -16,7 +16,7 @@ CLOCK_SLACK = 0.020
 """An adapter may hold octets back for 16 ms."""
 LEAST_USAGE_TIMEOUT = 0.020
 STRAY_OCTETS = 2
-"""What a driver that switches off may leave."""
+"""An RS-485 driver may put this many octets on the wire as it switches off."""
 
 _TOKEN, _POLL = FrameType.TOKEN, FrameType.POLL_FOR_MASTER
 _POLL_REPLY = FrameType.REPLY_TO_POLL_FOR_MASTER
@@ -26,7 +26,7 @@ _LONGEST_POLL_REPLY = HEADER_SIZE + 1 + STRAY_OCTETS  # with its pad
 
 
 class Turns:
-    """Keeps its counts in the stations."""
+    """Its results are the counters of each `Station`."""
 
     def __init__(self, addresses: Addresses, timing: Timing) -> None:
         self._timing = timing
@@ -40,7 +40,7 @@ class Turns:
         """None after garbage, which may have been any frame."""
         self._holder: int | None = None
         self._reply: Frame | None = None
-        """The latest that came when it was asked for."""
+        """The latest reply that came directly after its request."""
         self._garbled_poll: Station | None = None
         self._garbage = 0
         self._just_late: Station | None = None

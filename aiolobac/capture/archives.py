@@ -1,6 +1,6 @@
-"""Compressed files and archives: opened where Python can, and else named with their cure.
+"""Opens compressed files and archives, or says which command unpacks them.
 
-Read as raw octets, they would pass for a trunk full of noise.
+If they were read as raw octets, they would look like a trunk full of noise.
 """
 
 import io
@@ -18,9 +18,9 @@ class Archive(NamedTuple):
     magic: bytes
     """A pattern for the start of a file."""
     command: str
-    """One that unpacks it."""
+    """A command that unpacks the file."""
     module: str = ""
-    """Of the standard library, with `open`. A build of Python may lack any of them."""
+    """The standard library's module for it. A build of Python may lack that module."""
 
 
 _ARCHIVES = (

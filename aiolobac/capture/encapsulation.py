@@ -1,4 +1,4 @@
-"""Takes off the wrappings in which capture tools deliver the frames of another link."""
+"""Finds the frames that capture tools carry inside Ethernet, IP or UDP."""
 
 from aiolobac.base.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE, NextHeader
 from aiolobac.capture.records import LinkType

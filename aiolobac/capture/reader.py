@@ -26,7 +26,7 @@ from aiolobac.mstp.frames import PREAMBLE, Frame
 from aiolobac.mstp.receiver import InvalidFrame
 
 MAX_NESTING = 3
-"""How many may be around each other."""
+"""How deeply archives may be nested."""
 
 _CHUNK = 1 << 15
 _ENOUGH_TO_TELL = 24
@@ -54,7 +54,7 @@ class CaptureReader:
         self.radio = RadioRecords(rssi_for_fcs)
         self.paste: PasteReader | None = None
         self.number = 0
-        """That of the latest frame: its packet's as in Wireshark, or else its place."""
+        """The latest frame's number. In a pcap or pcapng it is the same as in Wireshark."""
         self.contexts: dict[int, IPv6Network] = {}
         """What our recorder has last noted. Each note makes this a new object."""
         self.snapped = 0
@@ -182,7 +182,7 @@ def _is_snapped(frame: AnyFrame) -> bool:
 
 
 def _encoding(head: bytes) -> str | None:
-    """That of text. A log may hold a stray control character, or be mostly in another script."""
+    """The encoding, if this is text. A log may hold a stray control character."""
     if encoding := text_encoding(head):
         return encoding
     controls = len(head) - len(head.translate(None, _CONTROLS))

@@ -9,7 +9,7 @@ from aiolobac.base.errors import LobacError
 from aiolobac.lowpan.context import MAX_CONTEXTS, Context
 
 SNAPPED = "capture_snap_length"
-"""The reason of a frame whose end the capturing tool left out. The wire is not at fault."""
+"""The drop reason for a frame that the capturing tool cut short. The wire is not at fault."""
 
 _CONTEXTS = "6LoWPAN contexts:"
 

@@ -27,18 +27,18 @@ class Flag(NamedTuple):
     metavar: str = ""
     form: Form = Form.VALUE
     name: str | None = None
-    """If it is not that of the setting."""
+    """The flag's name, if it differs from the setting's."""
 
 
 class SettingInfo(NamedTuple):
     help: str
     flag: Flag | None = None
     link: LinkKind | None = None
-    """The one link that it belongs to, if not to all."""
+    """The only kind of link that has this setting. None if every kind has it."""
     rare: bool = False
-    """Whether `--help` sets it apart from those that most people need."""
+    """True if `--help` lists it separately, because few people need it."""
     service_only: bool = False
-    """Whether it gives a standing node its part, which a passing client must not take on."""
+    """True for settings such as `router`, which short-lived commands do not take from a file."""
 
 
 SWITCH = Flag(form=Form.SWITCH)

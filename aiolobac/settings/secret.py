@@ -24,7 +24,7 @@ class SecretFileError(LobacError):
 
 
 class SecretFile:
-    """Reads the key now, so that damage shows at once, and makes one only when it is needed."""
+    """Reads the key at once, to report damage early. Makes a new key only when one is needed."""
 
     def __init__(self, path: Path | None) -> None:
         self._path = _default_path() if path is None else path.absolute()

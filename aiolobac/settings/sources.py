@@ -16,24 +16,24 @@ from aiolobac.settings.toml import read_toml
 
 PREFIX = "AIOLOBAC_"
 TABLES = ("border",)
-"""What a file may hold beside a node's settings. Whoever uses a table checks it."""
+"""The tables that a file may hold beside a node's settings. Each is checked by its user."""
 
 
 @dataclass(frozen=True)
 class GivenSettings:
     keywords: dict[str, Any]
-    """The settings that the user gave and no others, as written. The model has passed them."""
+    """Only the settings that the user gave, as written. They have been validated."""
     tables: dict[str, dict[str, Any]]
     """Each of `TABLES`, empty if the file lacks it."""
     unknown_variables: list[str]
-    """Variables with our prefix that are nothing like a setting."""
+    """Variables that begin with our prefix, but resemble no setting."""
 
 
 def gather(flags: Mapping[str, Any], config: Path | None, *, client: bool = False) -> GivenSettings:
     """Read every source. A flag that was not given is None or empty.
 
-    A `client` is short-lived. The file and the variables may be those of a standing node, so it
-    does not take from them what would make it that node's double.
+    A `client` is short-lived. The file and the variables may belong to a running service, so a
+    client ignores their `service_only` settings. Otherwise it could become a second router.
     """
     variables, unknown_variables = _read_environment()
     named = variables.pop("config", None)

@@ -35,7 +35,7 @@ _SIZE_UNITS = dict.fromkeys(("", "b", "byte", "bytes", "octet", "octets"), 1) | 
 
 
 def unquoted(text: str) -> str:
-    """Without the blanks and quotes around it, which `set` on Windows and Docker pass on."""
+    """Strip blanks and quotes, which Docker and Windows's `set` leave in a variable."""
     text = text.strip()
     is_quoted = len(text) > 1 and text[0] + text[-1] in _QUOTES and text[-1] not in text[1:-1]
     return text[1:-1].strip() if is_quoted else text
@@ -113,7 +113,7 @@ def _quantity(text: str, units: Mapping[str, float], complaint: str) -> float:
 
 
 def _whole(value: float, text: str, complaint: str) -> int:
-    """A fraction is rounded only where a unit has made it."""
+    """Accept a fraction only if it comes from a unit, as in `1.3 KiB`, and round it."""
     if not value.is_integer() and not re.search(r"[0-9] ?[kmgt]", text):
         raise ValueError(complaint)
     return round(value)

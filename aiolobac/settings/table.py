@@ -1,4 +1,4 @@
-"""What every table of settings has in common: a mistake in it is named in one line."""
+"""The base class of the settings models. It reports a mistake in one line."""
 
 from collections.abc import Mapping
 from difflib import get_close_matches

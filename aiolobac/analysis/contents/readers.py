@@ -29,10 +29,10 @@ class Readers:
         self._loading = loading
         self._modules: dict[str, ModuleType | None] = {}
         self.missed: set[str] = set()
-        """The extras that a frame has needed in vain."""
+        """The extras that a frame needed, and that are not installed."""
 
     def preload(self, *extras: str) -> None:
-        """For a live port: loading takes a second, which would pass for a silence on the trunk."""
+        """Call this before listening to a port: loading takes a second, and delays the frames."""
         for extra in extras:
             with self._loading():
                 try:
@@ -60,7 +60,7 @@ class Readers:
 
 
 class NoReaders(Readers):
-    """For when nobody will see the contents, so that no time goes on loading the extras."""
+    """Reads nothing. It saves loading the extras when the contents will not be shown."""
 
     def preload(self, *extras: str) -> None:
         pass

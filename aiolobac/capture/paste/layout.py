@@ -8,7 +8,7 @@ from typing import Protocol
 from aiolobac.capture.paste.notation import Run
 
 _CANDIDATES = 3
-"""Of each kind. This bounds the work, and the chances that a CRC has of being good by luck."""
+"""Layouts of each kind to try. This bounds the work, and the chance of a lucky CRC."""
 
 
 class Layout(Protocol):
@@ -70,7 +70,7 @@ class Everything:
 
 
 def layouts(rows: list[list[Run]]) -> Iterator[Layout]:
-    """Those worth trying, going by where the octets of a preamble stand. The plainest is first."""
+    """The layouts that fit the positions of the preambles in these rows, the simplest first."""
     yield Longest()
     starts: Counter[int] = Counter()
     indents: Counter[int] = Counter()

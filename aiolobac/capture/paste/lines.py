@@ -30,7 +30,7 @@ class Line(NamedTuple):
     """Its place: how many characters came before it."""
     text: str
     masked: str
-    """The same with NULs for dates and times, whose digits are no octets."""
+    """The text with dates and times replaced by NULs, since their digits are not octets."""
 
     @property
     def end(self) -> int:

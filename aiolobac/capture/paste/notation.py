@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 from aiolobac.capture.paste.lines import Line
 
 TYPO = "?"
-"""Stands for each digit of a word that is among hex and is none."""
+"""Replaces each digit of a word that stands among hex numbers, but is not hex."""
 
 _MAX_ROW = 64  # the octets in a row of a dump with an ASCII column
 _LETTERS = re.compile(r"[^\W\d_]+")
@@ -38,7 +38,7 @@ class Run:
     line: Line
     words: list[Word]
     index: int
-    """That of its first word among those of the line."""
+    """The index of its first word among the words of the line."""
     label: str = ""
     """The letters between it and the number before."""
     in_prose: bool = False
@@ -60,7 +60,7 @@ class Notation:
 
 
 def octets_of(digits: str) -> bytes:
-    """Nothing, unless they are whole."""
+    """The octets that these digits spell. Empty if the digits are not whole octets."""
     return b"" if len(digits) % 2 or TYPO in digits else bytes.fromhex(digits)
 
 
@@ -130,7 +130,7 @@ def _follows(gaps: list[str], styles: list[tuple[bool, int]], at: int) -> bool:
 
 
 def _is_column(line: Line, words: list[Word]) -> bool:
-    """Whether the rest of the line spells these octets, though as `AB.12` it may read as hex."""
+    """True if the rest of the line is a dump's ASCII column, which can look like hex."""
     if len(words) > _MAX_ROW or len(line.text) - words[-1].end > 8 * _MAX_ROW:
         return False
     column = line.text[words[-1].end :].strip()

@@ -1,8 +1,8 @@
-"""Reads text in several ways at once, and believes the reading whose frames pass their CRCs.
+"""Reads text in several ways at once, and uses the reading whose frames pass their CRCs.
 
-Text is taken in rounds. Each keeps back only what may be part of a frame that has not ended,
-and the next waits until there is enough new text to pay for reading that again. So time is
-linear, and memory flat.
+Text is read in batches. A batch keeps only the lines that may hold an unfinished frame. The next
+batch starts when there is enough new text to outweigh reading those lines again. So the time is
+linear in the size of the text, and memory is bounded.
 """
 
 from bisect import bisect_left, bisect_right
@@ -41,7 +41,7 @@ class PasteReader:
         self._lines: list[Line] = []
         self._reading = _PLAIN
         self._done = -1.0
-        """The place up to which all is reported."""
+        """All frames up to this place in the text have been reported."""
         self._counted = 0
         """The number of the last line that was accounted for."""
         self._has_preambles = self._has_radio = False
@@ -117,9 +117,9 @@ class PasteReader:
         del lines[: max(bisect_left(lines, self._done, key=lambda line: line.end) - 2, 0)]
 
     def _streams(self) -> list[Stream]:
-        """The readings worth a thought, the best first. A tie goes to the one in use."""
+        """One stream for each possible reading, the best first. The current one wins a tie."""
         current = self._stream(self._reading, self._lines)
-        # Once it has proved itself, the others need only try what it cannot explain.
+        # If the current reading works, try the others only on the lines that it cannot explain.
         is_proven = self._has_preambles and current.is_mostly_good
         lines = current.unexplained() if is_proven else self._lines
         text = "\n".join([line.text for line in lines])
@@ -168,7 +168,7 @@ class PasteReader:
         return min((place for place in (*own, *others) if place > too_old), default=inf)
 
     def _skip_to(self, stream: Stream, until: float, next_line: int) -> None:
-        """Account for all up to a place, which is in the line with this number."""
+        """Count the text up to the place `until`, in line `next_line`, as holding no frame."""
         self.noise += stream.leftover(self._done, until)
         self._read_up_to(next_line, skipped=True)
 
@@ -182,7 +182,7 @@ class PasteReader:
 
 
 def _good_frames(streams: list[Stream]) -> tuple[list[FoundFrame], list[Stream]]:
-    """Those of the best stream, and of the others where it has none; and the streams used."""
+    """The best stream's frames, with its gaps filled from the others; and the streams used."""
     finds, used = streams[0].good, streams[:1]
     for stream in streams[1:]:
         if len(more := _merged(finds, stream.good)) > len(finds):
@@ -192,7 +192,7 @@ def _good_frames(streams: list[Stream]) -> tuple[list[FoundFrame], list[Stream]]
 
 
 def _merged(taken: list[FoundFrame], more: Iterable[FoundFrame]) -> list[FoundFrame]:
-    """In order, and without those that overlap one that is taken."""
+    """Add the frames of `more` that overlap none of `taken`, and sort the result."""
     free = []
     for find in more:
         at = bisect_right(taken, find.end, key=lambda each: each.start)

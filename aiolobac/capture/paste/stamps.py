@@ -29,7 +29,7 @@ class Clock:
         if not has_frame and "time" in line.text.lower():
             self._column = _time_column(line.text) or self._column
         if line.masked != line.text and (stamp := STAMP.search(line.text)) and stamp["fraction"]:
-            # That of a banner has no fraction, and one after a frame may be among its octets.
+            # A banner's time has no fraction. What looks like a time after a frame may be data.
             is_after_data = has_frame and any(map(str.isalnum, line.text[: stamp.start()]))
             self._announced = self._announced if is_after_data else stamp
 

@@ -36,12 +36,16 @@ class FoundFrame(NamedTuple):
     first: Run
     last: Run
     frame: Frame | InvalidFrame | RadioFrame | None
-    """None if a typo keeps us from saying what it was."""
+    """None if a typo makes the frame unreadable."""
     fault: str = ""
 
 
 class Stream:
-    """Indexes are those of `digits`. Nothing that starts before the place `done` is looked at."""
+    """The hex digits that one notation and layout find in some lines, and the frames in them.
+
+    An index counts in `digits`, and a place counts characters in the whole text. Frames that
+    start before the place `done` have been reported already, and are ignored.
+    """
 
     def __init__(
         self, reading: Reading, lines: list[Line], rows: list[list[Run]], done: float, draft: bool
@@ -52,7 +56,7 @@ class Stream:
         self._lines = lines
         self._draft = draft
         self.stars: list[Line] = []
-        """Those that could not be written out."""
+        """The `*` lines for which the number of repeated rows is unknown."""
         self.runs = self._select(lines, rows)
         if reading.is_telnet:
             self.runs = _without_telnet(self.runs)
@@ -74,7 +78,7 @@ class Stream:
 
     @property
     def score(self) -> tuple[int, int, int, int]:
-        """Good frames count most, then good headers, then preambles; least, what is left over."""
+        """For sorting: by good frames, then good headers, then preambles, then fewest digits."""
         headers = sum(end is not None for _, end in self._others)
         size = len(self.digits) - self._begin if self._covered or headers else 0
         preambles = sum(self._starts_a_frame(start, start + _HEADER) for start, _ in self._others)
@@ -85,7 +89,7 @@ class Stream:
         return 4 * self._covered > 3 * (len(self.digits) - self._begin)
 
     def unexplained(self) -> list[Line]:
-        """The lines that give nothing, or more than good frames, or have a preamble elsewhere."""
+        """The lines that this reading does not fully explain as good frames."""
         explained = {run.line.start for run in self.runs}
         for start, end in self._gaps:
             if self.digits[start:end] not in ("", "ff"):
@@ -105,7 +109,7 @@ class Stream:
         return self._places[at] + share * (end - start)
 
     def index(self, place: float) -> int:
-        """That of the first digit beyond this place."""
+        """The index of the first digit after this place."""
         at = bisect_right(self._places, place)
         within = range(self._indexes[max(at - 1, 0)], self._indexes[at])
         return within.start + bisect_right(within, place, key=self.place)
@@ -194,7 +198,7 @@ class Stream:
         return None if end == start + _HEADER and self._is_spliced(start, end) else end
 
     def _is_spliced(self, start: int, end: int) -> bool:
-        """Whether a cut header was made whole by a stray number, which 8 bits cannot rule out."""
+        """True if a stray number completed a cut header, and the 8-bit CRC passed by chance."""
         first, last = self._owner(start), self._owner(end - 1)
         if first is last:
             return False

@@ -15,7 +15,7 @@ from aiolobac_apps.shell.runner import run_until_stopped
 
 def capture_into(fifo: Path, port: str, keywords: Keywords, capture_filter: str) -> None:
     # Wireshark waits until the pipe has been opened, so no failure may come before that.
-    # It shows all on standard error as a failure, so only one may go there.
+    # Wireshark shows any text on standard error as a failure, so write only failures there.
     with (
         fifo.open("w") as pipe,
         Path(os.devnull).open("w", encoding="utf-8") as nowhere,
