@@ -251,10 +251,15 @@ async def test_a_write_takes_a_priority_and_is_relinquished(station, run, read):
     assert await read("1", "binary-value,1") == "active"
 
 
-async def test_a_number_that_two_devices_have_is_not_written_to(station, run, frames):
+async def test_a_number_that_two_devices_have_is_not_written_to(
+    lobac_bus, station, run, frames, capsys
+):
     for mac in 1, 2:
         await station(mac, controller(700))
-    assert [device["mac"] for device in await run(client.list_devices)] == [1, 2]
+    await client.list_devices(lobac_bus, US, as_json=True)
+    out, err = capsys.readouterr()
+    assert len(out.splitlines()) == 2
+    assert "warning: MAC 1 and MAC 2 each claim to be device 700" in err
     frames.clear()
     with pytest.raises(RequestError, match="MAC 1 and MAC 2 each claim to be device 700"):
         await run(client.write, "700", to_write("AV1", "30"))

@@ -15,10 +15,11 @@ from aiolobac.mstp.frames import BROADCAST
 from aiolobac.settings import spelling
 
 ANY_INSTANCE = 4194303
-"""In a request, whichever Device object the receiver has. In an I-Am, "not configured"."""
+"""In a request it means the receiver's own Device object. In an I-Am it means "not configured"."""
 OWN_DEVICE = ObjectIdentifier(("device", ANY_INSTANCE))
 
-_MAX_OBJECT_TYPE, _MAX_INDEX = 1023, 0xFFFFFFFF
+_MAX_OBJECT_TYPE = 1023
+_MAX_INDEX = _MAX_PROPERTY = 0xFFFFFFFF
 _SHORT_TYPES = {
     prefix + kind[0]: f"{family}-{kind}"
     for prefix, family in (
@@ -91,7 +92,7 @@ def parse_reference(object_text: str, property_text: str) -> Reference:
 
 def parse_property(text: str) -> PropertyIdentifier:
     name = _SHORT_PROPERTIES.get(text.lower(), text)
-    return enumerated(PropertyIdentifier, name, "a property", ANY_INSTANCE)
+    return enumerated(PropertyIdentifier, name, "a property", _MAX_PROPERTY)
 
 
 def enumerated(kind: Any, text: str, what: str, highest: int) -> Any:

@@ -1,7 +1,12 @@
-"""Reads and writes one device, however little it can take at a time."""
+"""Reads and writes the properties of one device, whatever its limits and faults.
 
+The device needs to serve only ReadProperty, and needs no segmentation. A property that cannot be
+read costs only that property: the others are still read, and its `Reading` says why it failed.
+"""
+
+import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -28,45 +33,100 @@ from aiolobac.bacnet.client.search import DeviceSearch, FoundDevice
 from aiolobac.bacnet.client.values import Plain
 from aiolobac.base.errors import SettingsError
 
-MAX_ELEMENTS = 65535
-"""Of an array that is read piece by piece."""
+BUSY_DELAYS = (0.1, 0.25, 0.5, 1, 2, 4)
+"""Seconds to wait before each repeat of a read that a busy device has refused."""
 _MIN_APDU, _PLAIN_APDU = 50, 480
 _OCTETS_PER_RESULT = 32
+_ABSENT = "unknown-property"
 
 Progress: TypeAlias = Callable[[str, int, int], None]
 """Called with what is being done, how many steps of it are done, and how many there are."""
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class ObjectSummary:
-    object: str
-    name: str | None
-    value: Plain
-    units: Plain
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """The result of reading one property."""
+
+    where: Reference
+    value: Plain = None
+    error: RequestError | None = None
+    """Why there is no value. If there is a value too, it is an array that lacks elements."""
+
+    @property
+    def is_absent(self) -> bool:
+        """True if the device says that the object has no such property."""
+        return self.error is not None and self.error.reason == _ABSENT
 
 
 class RemoteDevice:
-    """One device. It needs to serve nothing but ReadProperty, and no segmentation."""
-
     def __init__(
         self, requester: Requester, search: DeviceSearch, identity: FoundDevice, progress: Progress
     ) -> None:
-        self._requester, self._search = requester, search
-        self._known, self._progress = identity, progress
-        self._batch: int | None = None
+        self.requester, self._search = requester, search
+        self.identity, self.progress = identity, progress
+        self.label = describe_address(identity.address)
+        self._has_answered = identity.number is not None
+        self._batch_size: int | None = None
         """How many properties to ask for at once, as far as we have learned."""
+        self._batches_work = self._last_batch_failed = False
+        self._failing: set[int] = set()
+        """Properties whose last read failed after every retry. The next read gets fewer."""
 
-    async def read(self, where: Reference) -> Plain:
-        where = await self.resolve(where)
+    async def read(self, where: Reference) -> Reading:
+        """Read one property or element. Raises `RequestError` only if the device is unreachable."""
         try:
-            return await self._read_one(where)
-        except Refused as refusal:
-            if not refusal.too_long or where.index is not None:
-                raise
             try:
-                return await self._read_elements(where)
-            except Refused:
-                raise refusal from None  # it is no array
+                return Reading(where, await self._read_with_retries(where))
+            except NoAnswer as silence:
+                if not self._has_answered:
+                    raise
+                await self._check_reachable()
+                if where.property in self._failing:
+                    return Reading(where, error=silence)
+            self._failing.add(where.property)
+            return await self.read(where)  # the device may have been away for a moment
+        except Refused as refusal:
+            return Reading(where, error=refusal)
+
+    async def read_each(self, wanted: Sequence[Reference]) -> AsyncIterator[Reading]:
+        """One reading for each reference, in order, even if the device becomes unreachable.
+
+        Every request costs a turn of the token, so they go in batches if the device allows it.
+        """
+        done = 0
+        try:
+            while done < len(wanted):
+                size = await self._find_batch_size() if len(wanted) > 1 else 1
+                batch = wanted[done : done + size]
+                found = await self._read_batch(batch) if len(batch) > 1 else {}
+                if self._batch_size is not None and self._batch_size < min(size, len(batch)):
+                    continue  # try again with smaller batches
+                for where in batch:
+                    yield found.get(where) or await self.read(where)
+                    done += 1
+        except RequestError as error:
+            for where in wanted[done:]:
+                yield Reading(where, error=error)
+
+    async def read_multiple(self, wanted: Sequence[Reference]) -> dict[Reference, Reading]:
+        """The results of one ReadPropertyMultiple, with no retries. Raises `RequestError`."""
+        request = ReadPropertyMultipleRequest(
+            listOfReadAccessSpecs=_specifications(wanted), destination=self.identity.address
+        )
+        answer = await self.requester.ask(request, "read several properties")
+        self._has_answered = True
+        found = {}
+        for each in getattr(answer, "listOfReadAccessResults", None) or ():
+            for item in each.listOfResults or ():
+                index = None if item.propertyArrayIndex is None else int(item.propertyArrayIndex)
+                where = Reference(each.objectIdentifier, item.propertyIdentifier, index)
+                if (value := item.readResult.propertyValue) is not None:
+                    found[where] = Reading(where, values.decode(value, where))
+                elif (cause := item.readResult.propertyAccessError) is not None:
+                    words = f"cannot read {where}: {cause.errorClass}: {cause.errorCode}"
+                    refusal = Refused(f"{self.label} {words}", str(cause.errorCode))
+                    found[where] = Reading(where, error=refusal)
+        return found
 
     async def write(
         self, where: Reference, text: str | None, priority: int | None = None, kind: Any = None
@@ -84,137 +144,102 @@ class RemoteDevice:
         if priority is not None:
             request.priority = priority
         try:
-            answer = await self._requester.ask(request, f"write {where}")
+            answer = await self.requester.ask(request, f"write {where}")
         except NoAnswer as silence:
             raise NoAnswer(f"{silence}, so the write may or may not have been made") from None
         if not isinstance(answer, SimpleAckPDU):
-            raise RequestError(f"{self._label} answers a write with something else")
+            raise RequestError(f"{self.label} answers a write with something else")
         return values.plain(value)
 
-    async def objects(self) -> AsyncIterator[ObjectSummary]:
-        listing = await self.resolve(reference(OWN_DEVICE, "object-list"))
-        try:
-            entries = await self._read_one(listing)
-        except RequestError:  # devices have many ways to say that it is too long, silence too
-            entries = await self._read_elements(listing)
-        try:
-            objects = [parse_object(str(entry)) for entry in _as_list(entries)]
-        except SettingsError:
-            raise RequestError(f"{self._label} gives a list that is not of objects") from None
-        wanted = [where for each in objects for where in _summary_of(each)]
-        found: dict[str, Plain] = {}
-        done = 0
-        async for where, value in self.read_each(wanted):
-            found[str(where.property)] = value
-            if str(where.property) == "object-name":
-                done += 1
-                self._progress("Reading objects", done, len(objects))
-                yield ObjectSummary(
-                    object=str(where.object),
-                    name=as_text(value),
-                    value=found.pop("present-value", None),
-                    units=found.pop("units", None),
-                )
-
     async def resolve(self, where: Reference) -> Reference:
-        """With the device's own number for `OWN_DEVICE`, which not every service takes."""
+        """Replace `OWN_DEVICE` with the device's real number, which some services need."""
         if where.object != OWN_DEVICE:
             return where
-        if self._known.number is None:
+        if self.identity.number is None:
             try:
-                own = await self._read_one(reference(OWN_DEVICE, "object-identifier"))
-                self._known = replace(self._known, number=int(parse_object(str(own))[1]))
+                own = await self._read_with_retries(reference(OWN_DEVICE, "object-identifier"))
+                self.identity = replace(self.identity, number=int(parse_object(str(own))[1]))
             except (Refused, SettingsError):  # not every device knows `OWN_DEVICE`
-                address = self._known.address
-                self._known = (await self._search.at([address])).get(address, self._known)
-        if self._known.number is None:
-            raise RequestError(f"{self._label} will not tell its device number")
-        return replace(where, object=ObjectIdentifier(("device", self._known.number)))
-
-    async def read_each(
-        self, wanted: Sequence[Reference]
-    ) -> AsyncIterator[tuple[Reference, Plain]]:
-        """Each with its value, or None if it is refused. Every request costs a turn of the token,
-        so they go in batches where the device can take them."""
-        if self._batch is None:
-            self._batch = await self._max_apdu() // _OCTETS_PER_RESULT
-        done = 0
-        while done < len(wanted):
-            batch = wanted[done : done + self._batch]
-            if len(batch) == 1:
-                results = [await self._read_or_none(batch[0])]
-            else:
-                try:
-                    results = await self._read_batch(batch)
-                except RequestError as error:
-                    too_long = isinstance(error, Refused) and error.too_long
-                    self._batch = len(batch) // 2 if too_long else 1
-                    continue
-            for where, result in zip(batch, results, strict=True):
-                yield where, result
-            done += len(batch)
-
-    @property
-    def _label(self) -> str:
-        return describe_address(self._known.address)
+                address = self.identity.address
+                self.identity = (await self._search.at([address])).get(address, self.identity)
+        if self.identity.number is None:
+            raise Refused(f"{self.label} will not tell its device number")
+        return replace(where, object=ObjectIdentifier(("device", self.identity.number)))
 
     def _fields(self, where: Reference) -> dict[str, Any]:
         fields = {"objectIdentifier": where.object, "propertyIdentifier": where.property}
         index = {} if where.index is None else {"propertyArrayIndex": where.index}
-        return fields | index | {"destination": self._known.address}
+        return fields | index | {"destination": self.identity.address}
 
     async def _read_encoded(self, where: Reference) -> Any:
         request = ReadPropertyRequest(**self._fields(where))
-        answer = await self._requester.ask(request, f"read {where}")
-        if not (
-            isinstance(answer, ReadPropertyACK)
-            and answer.propertyIdentifier == where.property
-            and where.object in (answer.objectIdentifier, OWN_DEVICE)
-        ):
-            raise Refused(f"{self._label} answers a read of {where} with something else", "other")
+        try:
+            answer = await self.requester.ask(request, f"read {where}")
+        except Refused:
+            self._has_answered = True
+            raise
+        self._has_answered = True
+        if not _answers(answer, where):
+            message = f"{self.label} answers a read of {where} with something else"
+            raise Refused(message, "answered with something else")
         return answer.propertyValue
 
-    async def _read_one(self, where: Reference) -> Plain:
-        return values.decode(await self._read_encoded(where), where)
+    async def _read_with_retries(self, where: Reference) -> Plain:
+        """Repeat a refused read once, or several times if the device is busy."""
+        failed_before, repeats = where.property in self._failing, 0
+        while True:
+            try:
+                with self.requester.without_retries() if failed_before else nullcontext():
+                    encoded = await self._read_encoded(where)
+            except Refused as refusal:
+                if refusal.too_long or refusal.reason == _ABSENT:
+                    raise
+                if repeats >= (len(BUSY_DELAYS) if refusal.temporary and not failed_before else 1):
+                    if refusal.temporary:
+                        self._failing.add(where.property)
+                    raise
+                await asyncio.sleep(BUSY_DELAYS[repeats])
+                repeats += 1
+            else:
+                self._failing.discard(where.property)
+                return values.decode(encoded, where)
 
-    async def _read_or_none(self, where: Reference) -> Plain:
+    async def _check_reachable(self) -> None:
+        """Tell a silent device from one that ignores some requests. Raises for the first."""
+        number = self.identity.number
+        device = OWN_DEVICE if number is None else ObjectIdentifier(("device", number))
         with suppress(Refused):
-            return await self._read_one(where)
-        return None
+            await self._read_encoded(reference(device, "object-identifier"))
 
-    async def _read_batch(self, batch: Sequence[Reference]) -> list[Plain]:
-        request = ReadPropertyMultipleRequest(
-            listOfReadAccessSpecs=_specifications(batch), destination=self._known.address
-        )
-        answer = await self._requester.ask(request, "read several properties")
-        results = {
-            Reference(each.objectIdentifier, r.propertyIdentifier, r.propertyArrayIndex): r
-            for each in getattr(answer, "listOfReadAccessResults", None) or ()
-            for r in each.listOfResults or ()
-        }
-        if not all(where in results for where in batch):
-            raise RequestError(f"{self._label} leaves out some of what it was asked")
-        found = [(results[where].readResult.propertyValue, where) for where in batch]
-        return [None if value is None else values.decode(value, where) for value, where in found]
+    async def _read_batch(self, batch: Sequence[Reference]) -> dict[Reference, Reading]:
+        """The readings that need not be repeated alone. A failure may lower the batch size."""
+        try:
+            found = await self.read_multiple(batch)
+        except Refused as refusal:
+            if refusal.reason == "unrecognized-service":
+                self._batch_size = 1
+            elif refusal.too_long or self._last_batch_failed:
+                self._batch_size = len(batch) // 2
+        except NoAnswer:
+            await self._check_reachable()
+            if self._last_batch_failed or not self._batches_work:
+                self._batch_size = 1
+        else:
+            self._batches_work, self._last_batch_failed = True, False
+            return {key: each for key, each in found.items() if each.is_absent or not each.error}
+        self._last_batch_failed = True
+        return {}
 
-    async def _read_elements(self, array: Reference) -> list[Plain]:
-        length = await self._read_one(replace(array, index=0))
-        if type(length) is not int or not 0 <= length <= MAX_ELEMENTS:
-            raise RequestError(f"{self._label} gives {array} a length of {length!r:.40}")
-        elements: list[Plain] = []
-        wanted = [replace(array, index=index) for index in range(1, length + 1)]
-        async for where, element in self.read_each(wanted):
-            # Alone, a null is told from a refusal.
-            elements.append(await self._read_one(where) if element is None else element)
-            self._progress(f"Reading {array.property}", len(elements), length)
-        return elements
-
-    async def _max_apdu(self) -> int:
-        size: Plain = self._known.max_apdu
-        if size is None:
-            limit = await self.resolve(reference(OWN_DEVICE, "max-apdu-length-accepted"))
-            size = await self._read_or_none(limit)
-        return min(max(size, _MIN_APDU), _PLAIN_APDU) if isinstance(size, int) else _MIN_APDU
+    async def _find_batch_size(self) -> int:
+        if self._batch_size is None:
+            size: Plain = self.identity.max_apdu
+            if size is None:
+                with suppress(Refused):
+                    limit = await self.resolve(reference(OWN_DEVICE, "max-apdu-length-accepted"))
+                    size = (await self.read(limit)).value
+            size = min(max(size, _MIN_APDU), _PLAIN_APDU) if isinstance(size, int) else _MIN_APDU
+            self._batch_size = size // _OCTETS_PER_RESULT
+        return self._batch_size
 
     async def _present_type(self, where: Reference, text: str) -> Any:
         with suppress(Refused):
@@ -223,12 +248,17 @@ class RemoteDevice:
         raise SettingsError(f"cannot tell what type {text!r} is for {where}; name the type")
 
 
-def _summary_of(each: ObjectIdentifier) -> list[Reference]:
-    """The name comes last, and marks the end."""
-    known = values.declared_type(reference(each, "object-name"))
-    optional = [reference(each, name) for name in ("present-value", "units")]
-    wanted = [where for where in optional if not known or values.declared_type(where)]
-    return [*wanted, reference(each, "object-name")]
+def _answers(answer: Any, where: Reference) -> bool:
+    if not isinstance(answer, ReadPropertyACK):
+        return False
+    # Some devices leave the index out of their answer. Others ignore it and send the whole array.
+    is_one_value = len(answer.propertyValue.tagList[1:-1]) == 1
+    index = answer.propertyArrayIndex
+    return bool(
+        answer.propertyIdentifier == where.property
+        and where.object in (answer.objectIdentifier, OWN_DEVICE)
+        and (where.index is None or is_one_value if index is None else index == where.index)
+    )
 
 
 def _specifications(batch: Sequence[Reference]) -> list[ReadAccessSpecification]:
@@ -241,11 +271,3 @@ def _specifications(batch: Sequence[Reference]) -> list[ReadAccessSpecification]
         ReadAccessSpecification(objectIdentifier=each, listOfPropertyReferences=named)
         for each, named in properties.items()
     ]
-
-
-def _as_list(value: Plain) -> list[Plain]:
-    return value if isinstance(value, list) else [value]
-
-
-def as_text(value: Plain) -> str | None:
-    return None if value is None else str(value)

@@ -14,10 +14,20 @@ from aiolobac.bacnet.client.notation import OWN_DEVICE
 from aiolobac.base.errors import LobacError
 
 _TOO_LONG = ("segmentation-not-supported", "buffer-overflow", "apdu-too-long")
+_TEMPORARY = (
+    "application-exceeded-reply-time", "busy", "configuration-in-progress", "device-busy",
+    "insufficient-resources", "operational-problem", "other", "out-of-resources",
+    "preempted-by-higher-priority-task", "router-busy", "timeout", "tsm-timeout",
+)  # fmt: skip
 
 
 class RequestError(LobacError):
     """A device did not do what it was asked."""
+
+    def __init__(self, message: str, reason: str | None = None) -> None:
+        super().__init__(message)
+        self.reason = reason or message
+        """The cause alone. For a refusal it is the standard's name, such as `unknown-object`."""
 
 
 class NoAnswer(RequestError):
@@ -29,16 +39,20 @@ class NotSent(LobacError):
 
 
 class Refused(RequestError):
-    """The answer was an Error, a Reject or an Abort."""
-
-    def __init__(self, message: str, reason: str) -> None:
-        super().__init__(message)
-        self.reason = reason
-        """By the standard's name, such as `unknown-object`."""
+    """The answer was an Error, a Reject or an Abort, or made no sense."""
 
     @property
     def too_long(self) -> bool:
-        return self.reason.removeprefix("abort-").removeprefix("reject-") in _TOO_LONG
+        return self._cause in _TOO_LONG
+
+    @property
+    def temporary(self) -> bool:
+        """True if the device may be busy, so that the same request could succeed later."""
+        return self._cause in _TEMPORARY
+
+    @property
+    def _cause(self) -> str:
+        return self.reason.removeprefix("abort-").removeprefix("reject-")
 
 
 def describe_address(address: Address) -> str:
@@ -46,7 +60,7 @@ def describe_address(address: Address) -> str:
 
 
 class Requester(Application):  # type: ignore[misc]
-    """Only asks. It has no device number, so it keeps out of other tools' lists of devices."""
+    """An application that is only a client. It has no device number and answers no Who-Is."""
 
     on_i_am: Callable[[IAmRequest], None] | None = None
 
@@ -59,7 +73,7 @@ class Requester(Application):  # type: ignore[misc]
         return requester
 
     async def ask(self, request: Any, what: str) -> Any:
-        """The acknowledgement. `what` names the request in an error."""
+        """Send a request, and return its acknowledgement. `what` names it in an error message."""
         where = describe_address(request.pduDestination)
         try:
             return await self.request(request)
@@ -68,7 +82,7 @@ class Requester(Application):  # type: ignore[misc]
             if isinstance(answer, AbortPDU) and answer.reason == AbortReason.noResponse:
                 if notes := getattr(answer, "__notes__", None):  # from `bind`, if it is sure
                     raise NotSent(f"could not ask {where} to {what}. {notes[0]}") from None
-                raise NoAnswer(f"{where} does not answer") from None
+                raise NoAnswer(f"{where} does not answer", "no answer") from None
             if reason == "unknown-route":
                 raise RequestError(f"no router leads to {where}") from None
             raise Refused(f"{where} cannot {what}: {answer}", reason) from None

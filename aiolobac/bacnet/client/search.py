@@ -24,10 +24,10 @@ MAX_DEVICES = 4096
 QUIET = 2.0
 """Seconds with no new I-Am, after which no more are expected."""
 QUIET_TURNS = 3
-"""And turns of the token: one for the Who-Is to leave, one for the answers, and one to spare."""
+"""Turns of the token that must pass too: one for the Who-Is, one for the answers, and a spare."""
 MAX_QUIET = 120.0
 PROBES_AT_ONCE = 12
-"""They leave one to a token. This many keep that up while the earlier ones time out."""
+"""Enough requests for one to leave at each turn of the token, while earlier ones time out."""
 _CHECK_INTERVAL = 0.1
 
 
@@ -35,7 +35,7 @@ _CHECK_INTERVAL = 0.1
 class FoundDevice:
     address: Address
     number: int | None
-    """None if it knows neither Who-Is nor `OWN_DEVICE`."""
+    """None if the device answers neither a Who-Is nor a read of `OWN_DEVICE`."""
     vendor_id: int | None = None
     max_apdu: int | None = None
 
@@ -45,14 +45,14 @@ class DeviceSearch:
         self._requester, self._node = requester, node
 
     async def everyone(self, *, local: bool, quiet: float = QUIET) -> list[FoundDevice]:
-        """Whoever answers a Who-Is, with `local` on this trunk only."""
+        """The devices that answer a Who-Is. With `local`, only those on this trunk."""
         found: dict[Address, FoundDevice] = {}
         scope = LocalBroadcast() if local else GlobalBroadcast()
         await self._who_is([WhoIsRequest(destination=scope)], found, lambda: quiet)
         return [each for each in found.values() if not local or each.address.addrNet is None]
 
     async def numbered(self, number: int) -> FoundDevice:
-        """The one device with this number. It listens on for a twin, which a write must not hit."""
+        """The device with this number. If a second one claims it, this raises `RequestError`."""
         found: dict[Address, FoundDevice] = {}
         limits = {"deviceInstanceRangeLowLimit": number, "deviceInstanceRangeHighLimit": number}
         for _ in range(2):
@@ -66,7 +66,7 @@ class DeviceSearch:
         raise NoAnswer(f"device {number} answers no Who-Is; for a slave, give its MAC address")
 
     async def at(self, addresses: Collection[Address]) -> dict[Address, FoundDevice]:
-        """Those that answer a Who-Is sent to them alone."""
+        """The devices that answer a Who-Is which is sent to each of these addresses."""
         found: dict[Address, FoundDevice] = {}
         requests = [WhoIsRequest(destination=address) for address in addresses]
         await self._who_is(requests, found, lambda: 0 if found.keys() >= {*addresses} else QUIET)
@@ -137,7 +137,7 @@ class DeviceSearch:
             self._requester.on_i_am = None
 
     async def _until_quiet(self, found: Collection[Address], quiet: Callable[[], float]) -> None:
-        """Time alone would not do: a turn of the token takes a millisecond, or half a minute."""
+        """Count turns of the token as well as seconds, because one turn can take half a minute."""
         now = asyncio.get_running_loop().time
         count, since, turns = -1, 0.0, 0
         while True:

@@ -1,18 +1,18 @@
 """What a technician asks of a trunk's devices: who is there, and their objects and values."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 from bacpypes3.pdu import Address, LocalStation
 from bacpypes3.primitivedata import ObjectIdentifier
 
 from aiolobac.bacnet import bind
-from aiolobac.bacnet.client.notation import reference
-from aiolobac.bacnet.client.remote_device import Progress, RemoteDevice, as_text
-from aiolobac.bacnet.client.requests import Requester, RequestError
+from aiolobac.bacnet.client.notation import ANY_INSTANCE, reference
+from aiolobac.bacnet.client.remote_device import Progress, RemoteDevice
+from aiolobac.bacnet.client.requests import Requester
 from aiolobac.bacnet.client.search import QUIET, DeviceSearch, FoundDevice
-from aiolobac.bacnet.client.values import Plain
+from aiolobac.bacnet.client.values import Plain, as_text
 from aiolobac.base.errors import SettingsError
 from aiolobac.mstp.frames import BROADCAST
 from aiolobac.node.access import NodeAccess
@@ -21,7 +21,7 @@ from aiolobac.node.node import Node
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class DeviceSummary:
-    """What a device would not tell is None."""
+    """A field is None if the device did not tell it."""
 
     mac: int | None
     """Its station, or that of the router that leads to it."""
@@ -43,6 +43,18 @@ def open_client(node: Node, progress: Progress = lambda *_: None) -> Iterator["C
         yield Client(requester, node, progress)
     finally:
         requester.close()
+
+
+def find_duplicate_numbers(devices: Sequence[DeviceSummary]) -> dict[int, list[DeviceSummary]]:
+    """The device numbers that more than one device claims, each with those devices."""
+    claims: dict[int, list[DeviceSummary]] = {}
+    known = set(devices)
+    for device in devices:
+        # A router may also answer under the address that it has on another network.
+        is_router_again = device.address is not None and replace(device, address=None) in known
+        if device.number is not None and device.number != ANY_INSTANCE and not is_router_again:
+            claims.setdefault(device.number, []).append(device)
+    return {number: each for number, each in sorted(claims.items()) if len(each) > 1}
 
 
 class Client:
@@ -93,10 +105,10 @@ class Client:
         found: dict[str, Plain] = {}
         if identity.number is not None:
             device = ObjectIdentifier(("device", identity.number))
-            with suppress(RequestError):
-                wanted = [reference(device, name) for name in names]
-                async for where, value in self._device(identity).read_each(wanted):
-                    found[str(where.property)] = value
+            wanted = [reference(device, name) for name in names]
+            async for reading in self._device(identity).read_each(wanted):
+                if reading.error is None:
+                    found[str(reading.where.property)] = reading.value
         vendor_id = found.get("vendor-identifier", identity.vendor_id)
         return DeviceSummary(
             mac=self._station(identity.address),

@@ -15,6 +15,7 @@ from bacpypes3.basetypes import BinaryPV, PriorityValue
 from bacpypes3.vendor import get_vendor_info
 
 from aiolobac.bacnet.client.notation import Reference, enumerated
+from aiolobac.base.charsets import CODE_PAGE, JIS_X_0208, decode_character_string
 from aiolobac.base.errors import SettingsError
 from aiolobac.settings import spelling
 
@@ -34,9 +35,10 @@ TYPES = {
     "date": primitive.Date,
     "time": primitive.Time,
 }
-"""Those that can be written."""
+"""The types that can be written."""
 
 _MAX_UNSIGNED = 0xFFFFFFFF
+_MARKER = "this tag holds text"
 _BOOLEANS = dict.fromkeys(("active", "true", "on", "yes", "1"), True) | dict.fromkeys(
     ("inactive", "false", "off", "no", "0"), False
 )
@@ -70,10 +72,38 @@ def type_of(encoded: constructed.Any) -> Any:
 
 def decode(encoded: constructed.Any, where: Reference) -> Plain:
     """Whatever the device sent, even if it is not of the standard's type."""
+    tags = [_in_utf8(tag) if _is_text(tag) else tag for tag in encoded.tagList]
     if kind := standard_type(where):
         with suppress(Exception):  # bacpypes3 has no one type for what it cannot decode
-            return plain(encoded.cast_out(kind))
-    return _untyped(encoded.tagList[1:-1])
+            return _decode_as(kind, type(encoded), tags)
+    return _untyped(tags[1:-1])
+
+
+def _decode_as(kind: Any, holder: Any, tags: list[Any]) -> Plain:
+    """A context tag does not say that it holds text, so each that could is tried as text."""
+    for position, tag in enumerate(tags):
+        is_context = tag.tag_class == primitive.TagClass.context
+        if is_context and len(tag.tag_data) > 2 and tag.tag_data[0] in (CODE_PAGE, JIS_X_0208):
+            trial = [*tags[:position], _with_text(tag, _MARKER), *tags[position + 1 :]]
+            with suppress(Exception):
+                if _MARKER in str(plain(holder(primitive.TagList(trial)).cast_out(kind))):
+                    tags = [*tags[:position], _in_utf8(tag), *tags[position + 1 :]]
+    return plain(holder(primitive.TagList(tags)).cast_out(kind))
+
+
+def _is_text(tag: Any) -> bool:
+    wanted = primitive.TagClass.application, primitive.TagNumber.characterString
+    return (tag.tag_class, tag.tag_number) == wanted
+
+
+def _in_utf8(tag: Any) -> Any:
+    """bacpypes3 would decode character sets 1 and 2 as if they were set 0."""
+    return _with_text(tag, decode_character_string(bytes(tag.tag_data)))
+
+
+def _with_text(tag: Any, text: str) -> Any:
+    data = b"\0" + text.encode(errors="backslashreplace")
+    return primitive.Tag(tag.tag_class, tag.tag_number, len(data), data)
 
 
 def _untyped(tags: list[Any]) -> Plain:
@@ -106,6 +136,10 @@ def plain(value: Any) -> Plain:
         parts = {primitive.attr_to_asn1(n): plain(v) for n, v in given.items() if v is not None}
         return next(iter(parts.values())) if isinstance(value, PriorityValue) else parts
     return [plain(item) for item in value]
+
+
+def as_text(value: Plain) -> str | None:
+    return None if value is None else str(value)
 
 
 def _plain_atom(value: Any) -> Plain:

@@ -1,13 +1,14 @@
 """`aiolobac bacnet devices`, `objects`, `read` and `write`."""
 
 import json
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 from aiolobac import SettingsError
 from aiolobac.bacnet.client import values
+from aiolobac.bacnet.client.arrays import complete_array
 from aiolobac.bacnet.client.notation import (
     ANY_INSTANCE,
     Reference,
@@ -15,16 +16,25 @@ from aiolobac.bacnet.client.notation import (
     parse_property,
     parse_reference,
 )
-from aiolobac.bacnet.client.remote_device import ObjectSummary, RemoteDevice
+from aiolobac.bacnet.client.objects import (
+    ObjectSummary,
+    describe_missing,
+    read_object_list,
+    summarize,
+)
+from aiolobac.bacnet.client.remote_device import RemoteDevice
 from aiolobac.bacnet.client.requests import NoAnswer
 from aiolobac.bacnet.client.search import MAX_DEVICES
-from aiolobac.bacnet.client.trunk import Client, DeviceSummary, open_client
+from aiolobac.bacnet.client.trunk import Client, DeviceSummary, find_duplicate_numbers, open_client
 from aiolobac.link.registry import Port
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.joining import in_ring
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note, say
 from aiolobac_apps.shell.tables import progress_bar, say_table
+
+_LISTED = {"name": "object-name", "value": "present-value", "units": "units"}
+"""The properties that `objects` lists, by their keys in JSON."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +69,7 @@ class WriteArguments:
 
 
 def _is_property(word: str) -> bool:
-    """By its name. A lone number is a value."""
+    """True for the name of a property. A number alone is taken as a value."""
     with suppress(SettingsError):
         parse_property(word.partition("[")[0])
         return word[:1].isalpha()
@@ -77,6 +87,9 @@ async def list_devices(port: Port, settings: Keywords, *, as_json: bool, **scope
             say(json.dumps(asdict(device)))
     else:
         say_table(("MAC", "Device", "Vendor", "Model", "Name"), map(_device_row, devices))
+    for number, claimants in find_duplicate_numbers(devices).items():
+        places = " and ".join(f"MAC {_station(device)}" for device in claimants)
+        note(f"warning: {places} each claim to be device {number}", "yellow")
     if len(devices) >= MAX_DEVICES:
         note(f"warning: only the first {MAX_DEVICES} are listed; try --local", "yellow")
 
@@ -85,14 +98,19 @@ async def list_objects(port: Port, settings: Keywords, device: str, *, as_json: 
     found: list[ObjectSummary] = []
     try:
         async with _device(port, settings, device) as remote:
-            async for summary in remote.objects():
+            objects, gaps = await read_object_list(remote)
+            async for summary in summarize(remote, objects, _LISTED.values()):
                 found.append(summary)
     finally:  # what was read before a failure is still worth having
         if as_json:
             for summary in found:
-                say(json.dumps(asdict(summary)))
+                keys = {key: summary.values.get(name) for key, name in _LISTED.items()}
+                keys["name"] = values.as_text(keys["name"])
+                missing = {"missing": summary.missing} if summary.missing else {}
+                say(json.dumps({"object": str(summary.object)} | keys | missing))
         elif found:
             say_table(("Object", "Name", "Value"), map(_object_row, found))
+    _fail_if_any([*gaps, *describe_missing(remote, found)], "the list is not complete")
 
 
 async def read(
@@ -101,7 +119,10 @@ async def read(
     where = parse_reference(target, name)
     async with _device(port, settings, device) as remote:
         where = await remote.resolve(where)
-        value = await remote.read(where)
+        reading = await complete_array(remote, await remote.read(where))
+        if reading.error and reading.value is None:
+            raise reading.error
+    value = reading.value
     if as_json:
         say(json.dumps(_keys(where) | {"value": value}))
     elif isinstance(value, list) and values.is_array(where):
@@ -109,6 +130,15 @@ async def read(
             say(f"[{index}] {_readable(element)}")
     else:
         say(_readable(value))
+    if reading.error:
+        raise reading.error
+
+
+def _fail_if_any(failures: Sequence[str], conclusion: str) -> None:
+    for failure in failures:
+        note(failure, "yellow")
+    if failures:
+        raise CommandError(conclusion)
 
 
 async def write(
@@ -151,20 +181,23 @@ def _keys(where: Reference) -> dict[str, Any]:
     return {"object": str(where.object), "property": str(where.property), "index": where.index}
 
 
+def _station(device: DeviceSummary) -> str:
+    mac = "?" if device.mac is None else str(device.mac)
+    return f"{mac} > {device.address}" if device.address else mac
+
+
 def _device_row(device: DeviceSummary) -> tuple[str, ...]:
-    station = "?" if device.mac is None else str(device.mac)
-    if device.address:
-        station += f" > {device.address}"
     number = {None: "?", ANY_INSTANCE: f"{ANY_INSTANCE} (not set)"}.get(device.number)
     vendor = device.vendor or ("?" if device.vendor_id is None else f"vendor {device.vendor_id}")
     model, name = ("?" if text is None else text for text in (device.model, device.name))
-    return station, number or str(device.number), vendor, model, name
+    return _station(device), number or str(device.number), vendor, model, name
 
 
 def _object_row(summary: ObjectSummary) -> tuple[str, ...]:
-    value = "" if summary.value is None else _readable(summary.value)
-    units = "" if summary.units in (None, "no-units") else f" {summary.units}"
-    return summary.object, "?" if summary.name is None else summary.name, value + units
+    cells = {name: _readable(value) for name, value in summary.values.items()}
+    cells |= dict.fromkeys(summary.missing, "?")
+    units = "" if cells.get("units") in (None, "no-units") else f" {cells['units']}"
+    return str(summary.object), cells["object-name"], cells.get("present-value", "") + units
 
 
 def _readable(value: values.Plain) -> str:
