@@ -14,12 +14,16 @@ _EXPORTS = {
         "DetectionError",
         "LinkError",
         "LobacError",
+        "NotSent",
         "PortError",
         "SettingsError",
     ),
     "node.event_stream": ("EventStream",),
     "base.events": ("LinkEvent", "LinkEventKind", "Problem"),
     "link.mstp.frame_endpoint": ("FrameEndpoint",),
+    "link.sending": ("OutgoingMessage",),
+    "base.queue": ("Outcome",),
+    "mstp.service": ("DataIndication",),
     "lowpan.context": ("Context",),
     "mstp.statistics": ("RingState", "RingStatistics"),
     "node.node": ("Node",),
@@ -34,6 +38,7 @@ __all__ = [
     "AddressConflictError",
     "ClosedError",
     "Context",
+    "DataIndication",
     "Datagram",
     "DefaultRouter",
     "DetectionError",
@@ -46,6 +51,9 @@ __all__ = [
     "LobacError",
     "Neighbor",
     "Node",
+    "NotSent",
+    "Outcome",
+    "OutgoingMessage",
     "PortError",
     "Problem",
     "RingState",
@@ -67,12 +75,16 @@ if TYPE_CHECKING:
         DetectionError,
         LinkError,
         LobacError,
+        NotSent,
         PortError,
         SettingsError,
     )
     from aiolobac.base.events import LinkEvent, LinkEventKind, Problem
+    from aiolobac.base.queue import Outcome
     from aiolobac.link.mstp.frame_endpoint import FrameEndpoint
+    from aiolobac.link.sending import OutgoingMessage
     from aiolobac.lowpan.context import Context
+    from aiolobac.mstp.service import DataIndication
     from aiolobac.mstp.statistics import RingState, RingStatistics
     from aiolobac.node.endpoint import Datagram, UdpSocket
     from aiolobac.node.event_stream import EventStream

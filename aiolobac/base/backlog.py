@@ -1,28 +1,34 @@
-"""The client's side of the queue: room, memory, and telling each owner what became of its entry.
+"""The table of messages that wait to be sent, on the program's side of the send queue.
 
-It decides what gets in, so a flood is shed before it is compressed or crosses to a worker.
+A message is in this table from `sendto` until it has an outcome, and the table alone keeps order,
+keys and deadlines. Each message is in one `State`:
+
+    WAITING_FOR_ROOM -> WAITING_FOR_ADDRESS -> WAITING_FOR_MAC -> HANDED_OVER
+
+Usually it skips the first three. The table also limits memory, so a flood is dropped before it is
+compressed or crosses to the MAC's process.
 """
 
 import errno
-from collections import Counter, deque
+from collections import Counter, OrderedDict, deque
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 from itertools import count
 from math import inf
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 from aiolobac.base.delays import DelayMeter
 from aiolobac.base.drops import DropCounter
-from aiolobac.base.queue import Entry, Flow, Outcome, Priority, Settled
+from aiolobac.base.queue import Deadlines, Entry, Flow, Outcome, Priority, Settled
 
-__all__ = ["Backlog", "Kind", "Outcome", "Priority", "Ticket"]
+__all__ = ["Backlog", "Kind", "Outcome", "Priority", "State", "Ticket"]
 
-MEMORY = 4 * 1024 * 1024
-"""Octets for all flows together, with each entry counted as its data and `OVERHEAD`."""
+MEMORY = 3840 * 1024
+"""Octets for all flows together, with each message counted as its data and `OVERHEAD`."""
 OVERHEAD = 256
-SHEDDABLE_MEMORY = MEMORY // 16
-"""The part of it for what cannot wait for room. A slow link sends less before it expires."""
+SHEDDABLE_MEMORY = 256 * 1024
+"""Further octets, for messages that may be dropped. A slow link sends less before they expire."""
 DISCOVERY_ROOM = 160
 """For one peer's neighbour discovery, which must work however small `send_queue` is."""
 
@@ -59,9 +65,21 @@ _ANY_KIND = {
 }
 
 
+class State(Enum):
+    WAITING_FOR_ROOM = auto()
+    WAITING_FOR_ADDRESS = auto()
+    """Neighbour discovery is asking for the link address of its next hop."""
+    WAITING_FOR_MAC = auto()
+    """The MAC's process does not answer, or is being replaced."""
+    HANDED_OVER = auto()
+
+
+Callback: TypeAlias = "Callable[[Ticket], object]"
+
+
 @dataclass(slots=True, eq=False)
 class Ticket:
-    """The terms on which a message waits, and its owner's hold on it."""
+    """A message in the table. Its sender sets the first group of fields, and the table the rest."""
 
     flow: Flow = ()
     expires: float = inf
@@ -71,31 +89,47 @@ class Ticket:
     key: Hashable = None
     """It takes the place of a waiting message of its flow that has this key."""
     sheddable: bool = False
-    """Whether it may be dropped for want of room, since nobody can be made to wait."""
-    on_settled: "Callable[[Ticket], object] | None" = None
+    """Whether it may be dropped for lack of room, because its sender cannot wait."""
+    on_settled: "Callback | None" = None
+    destination: Hashable = None
+    """A destination that does not answer holds up no other destination of the flow."""
 
     outcome: Outcome | None = field(default=None, init=False)
-    left_at: float = field(default=inf, init=False)
+    error: OSError | None = field(default=None, init=False)
+    """Why it could not be sent when it got room."""
+    state: State | None = field(default=None, init=False)
+    left_at: float | None = field(default=None, init=False)
     queued_at: float = field(default=inf, init=False)
-    _claim: "_Claim | None" = field(default=None, init=False, repr=False)
+    contents: Any = field(default=None, init=False, repr=False)
+    """Its `start` function, its packets or its parts, in the three states of waiting."""
 
-    def withdraw(self) -> None:
-        """Take it back. Its `outcome`, once there is one, says whether that was in time."""
-        if self._claim is not None:
-            self._claim.backlog.recall(self, Outcome.WITHDRAWN)
+    _backlog: "Backlog | None" = field(default=None, init=False, repr=False)
+    _number: int = field(default=-1, init=False, repr=False)
+    _position: int = field(default=-1, init=False, repr=False)  # a replacement inherits it
+    _line: Hashable = field(default=None, init=False, repr=False)
+    _on_room: "Callback | None" = field(default=None, init=False, repr=False)
+    _octets: int = field(default=0, init=False, repr=False)
+    _packets: int = field(default=0, init=False, repr=False)
+    _handed_at: float = field(default=inf, init=False, repr=False)
+    _replaces: int | None = field(default=None, init=False, repr=False)
+    _recalled_as: Outcome | None = field(default=None, init=False, repr=False)
+
+    @property
+    def may_have_left(self) -> bool:
+        return self.outcome is Outcome.LEFT or self.outcome is Outcome.UNKNOWN
+
+    def add_done_callback(self, callback: Callback) -> None:
+        """Call this before the message is sent."""
+        earlier = self.on_settled
+        self.on_settled = callback if earlier is None else lambda m: (earlier(m), callback(m))
+
+    def withdraw(self, outcome: Outcome = Outcome.WITHDRAWN) -> None:
+        """Take it back. It gets this outcome, unless it is too late."""
+        if self._backlog is not None:
+            self._backlog.recall(self, outcome)
 
 
-@dataclass(slots=True, eq=False)
-class _Claim:
-    """What a ticket holds while it waits."""
-
-    backlog: "Backlog"
-    number: int
-    octets: int
-    replaces: int | None = None
-    packets: int = 0
-    """Zero until it is in the queue."""
-    recalled_as: Outcome | None = None
+_Line: TypeAlias = OrderedDict[int, Ticket]
 
 
 class QueueService(Protocol):
@@ -107,24 +141,46 @@ class QueueService(Protocol):
 
 
 class Backlog:
-    """A message is admitted, then submitted once its link address is known, then settled."""
+    """A sender calls `admit`, and then `submit` once it knows the link address.
 
-    def __init__(self, room: int, queue: QueueService) -> None:
-        self._room, self._queue = room, queue
+    A sender that can wait asks `has_room` first, and otherwise calls `wait_for_room`.
+    """
+
+    def __init__(self, room: int, queue: QueueService, memory: int = MEMORY) -> None:
+        self._room, self._queue, self._memory = room, queue, memory
+        self._now = -inf
         self._numbers = count()
         self._tickets: dict[int, Ticket] = {}
         self._by_key: dict[tuple[Flow, Hashable], Ticket] = {}
         self._by_flow: dict[Flow, int] = {}
         self._kept_octets = 0
         self._sheddable = _Load()
+        self._callbacks: deque[tuple[Callback, Ticket]] = deque()
+        self._paused = False
+
+        self.unresolved: dict[Any, _Line] = {}
+        """The messages that wait for an address, by that address."""
+        self._roomless: dict[Hashable, _Line] = {}  # by flow and destination
+        self._held: dict[Hashable, _Line] = {}  # one line, while the table is paused
+        self._lines = {
+            State.WAITING_FOR_ROOM: self._roomless,
+            State.WAITING_FOR_ADDRESS: self.unresolved,
+            State.WAITING_FOR_MAC: self._held,
+        }
+        # `patience` runs always in the other states, but in the first only while we are offline.
+        self._room_deadlines = Deadlines[Ticket](stalled=True)
+        self._other_deadlines = Deadlines[Ticket](stalled=True)
+        self._online = False
+        self.deadline = inf
+        """No message expires earlier. The owner must call `advance` then."""
+
         self.packets: Counter[Hashable] = Counter()
         """In the queue now, by kind."""
         self.frames_sent = 0
         self.delays = DelayMeter()
         self.drops: DropCounter = Counter()
-        self.settled: deque[Ticket] = deque()
-        """Tickets whose `on_settled` is due. `wake` asks for them to be taken."""
         self.wake: Callable[[], None] = lambda: None
+        """Asks the owner to call `run` soon, and to look at `deadline` again."""
 
     def __len__(self) -> int:
         return len(self._tickets)
@@ -136,28 +192,46 @@ class Backlog:
     def ipv6_packets(self) -> int:
         return self.packets.total() - self.packets[Kind.FRAMES]
 
-    def has_twin(self, ticket: Ticket) -> bool:
-        return ticket.key is not None and (ticket.flow, ticket.key) in self._by_key
+    # Room
 
     def is_full(self, flow: Flow) -> bool:
         room = DISCOVERY_ROOM if flow[0] == Kind.DISCOVERY else self._room
         return self._by_flow.get(flow, 0) >= room
 
-    def has_memory(self, ticket: Ticket, size: int) -> bool:
-        # The second half is kept for flows that have nothing waiting.
-        limit = MEMORY // 2 if ticket.flow in self._by_flow else MEMORY - SHEDDABLE_MEMORY
-        return self._kept_octets + size + OVERHEAD <= limit
+    def replaced_by(self, ticket: Ticket) -> Ticket | None:
+        """The older message whose place this one would take."""
+        older = None if ticket.key is None else self._by_key.get((ticket.flow, ticket.key))
+        return None if older is ticket else older
 
     def has_room(self, ticket: Ticket, size: int) -> bool:
-        """Whether a sender that is able to wait may go on."""
-        full = self.is_full(ticket.flow) and not self.has_twin(ticket)
-        return not full and self.has_memory(ticket, size)
+        """Whether it may be admitted now, without overtaking a message that waits for room."""
+        if (older := self.replaced_by(ticket)) is None:
+            line = self._roomless and self._roomless.get((ticket.flow, ticket.destination))
+            if self.is_full(ticket.flow) or (line and next(iter(line.values())) is not ticket):
+                return False
+        elif older.state is State.WAITING_FOR_ROOM:
+            return False
+        # The second half of the memory is kept for flows that have nothing in the queue.
+        limit = self._memory // 2 if ticket.flow in self._by_flow else self._memory
+        return ticket.sheddable or self._kept_octets + size + OVERHEAD <= limit
+
+    def wait_for_room(
+        self, ticket: Ticket, start: Callable[[], bool], on_room: Callback, now: float
+    ) -> None:
+        """`run` calls `start` until that finds room and returns True.
+
+        `on_room` is called when this wait is over, for any reason. The caller limits how many
+        messages it has waiting.
+        """
+        self._enter(ticket, now)
+        ticket._on_room = on_room
+        self._move(ticket, State.WAITING_FOR_ROOM, (ticket.flow, ticket.destination), start)
 
     def admit(self, ticket: Ticket, size: int, now: float) -> bool:
-        """False if it is shed. One that may not be, and finds no memory, is an `OSError`."""
+        """False if it is shed. If it may not be, and there is no memory, that is an `OSError`."""
         octets = size + OVERHEAD
         if not ticket.sheddable:
-            if self._kept_octets + octets > MEMORY - SHEDDABLE_MEMORY:
+            if self._kept_octets + octets > self._memory:
                 raise OSError(errno.ENOBUFS, "the send queue has no memory left")
             self._kept_octets += octets
         elif self._make_room(ticket, octets):
@@ -165,89 +239,237 @@ class Backlog:
         else:
             self.settle(ticket, Outcome.SHED)
             return False
-        ticket.queued_at = now
-        ticket._claim = claim = _Claim(self, next(self._numbers), octets)
-        self._tickets[claim.number] = ticket
-        if ticket.key is not None:
-            if (twin := self._by_key.get((ticket.flow, ticket.key))) and (older := twin._claim):
-                claim.replaces = older.number if older.packets else older.replaces
-                if not older.packets:
-                    self.settle(twin, Outcome.REPLACED)
-            self._by_key[ticket.flow, ticket.key] = ticket
+        ticket._octets = octets
+        if ticket._backlog is None:
+            self._enter(ticket, now)
+        if ticket.state is State.WAITING_FOR_ROOM:
+            self._leave_line(ticket)
         return True
 
-    def submit(self, ticket: Ticket, parts: tuple[Any, ...]) -> None:
-        """Put an admitted message in the queue, unless it has been settled meanwhile."""
-        if (claim := ticket._claim) is None:
-            return
-        claim.packets = len(parts)
-        self._count(ticket.flow, claim.packets)
-        # Owners may name a flow by any object, and numbers can cross to a worker.
-        flow = tuple(step if type(step) is Priority else hash(step) for step in ticket.flow)
-        terms = ticket.expires, ticket.patience, claim.replaces, flow[0] == Kind.FORWARDED
-        self._queue.enqueue(Entry(claim.number, flow, parts, *terms))
+    # Addresses
 
-    def recall(self, ticket: Ticket, outcome: Outcome) -> None:
-        """Ask for a message back. It has this outcome, unless it has left."""
-        if (claim := ticket._claim) is None or claim.recalled_as is not None:
+    def wait_for_address(self, ticket: Ticket, address: Hashable, packets: Any) -> None:
+        self._move(ticket, State.WAITING_FOR_ADDRESS, address, packets)
+
+    def take_unresolved(self, address: Hashable) -> list[tuple[Ticket, Any]]:
+        """Resolution has ended. The caller must submit or settle each message, in this order."""
+        taken = [(each, each.contents) for each in self.unresolved.get(address, {}).values()]
+        for ticket, _ in taken:
+            self._leave_line(ticket)
+        self.wake()
+        return taken
+
+    # The MAC
+
+    def submit(self, ticket: Ticket, parts: tuple[Any, ...]) -> None:
+        """Hand an admitted message to the MAC, unless it has been settled meanwhile."""
+        if ticket._backlog is None:
             return
-        if not claim.packets:
-            self.settle(ticket, outcome)
-            return
-        self._free_memory(ticket, claim)
-        claim.recalled_as = outcome
-        self._queue.withdraw(claim.number)
+        ticket._packets = len(parts)
+        self._count(ticket.flow, ticket._packets)
+        if self._paused:
+            self._move(ticket, State.WAITING_FOR_MAC, None, parts)
+        else:
+            self._hand_over(ticket, parts)
 
     def report(self, settled: Settled) -> None:
-        """Take the queue's word."""
+        """The MAC says what became of a message."""
         self.frames_sent += settled.parts_sent
-        ticket, outcome = self._tickets.get(settled.number), settled.outcome
-        if ticket is None or ticket._claim is None:
+        if (ticket := self._tickets.get(settled.number)) is None:
             return
-        if outcome is Outcome.WITHDRAWN:
-            outcome = ticket._claim.recalled_as or outcome
-        elif outcome is Outcome.LEFT:
+        if settled.outcome is Outcome.LEFT:
             self.delays.add(max(0, settled.started_at - ticket.queued_at))
-        self.settle(ticket, outcome, settled.left_at)
+            self.settle(ticket, Outcome.LEFT, settled.left_at)
+        elif settled.outcome is Outcome.WITHDRAWN:
+            self.settle(ticket, ticket._recalled_as or Outcome.WITHDRAWN)
+        else:
+            self.settle(ticket, settled.outcome)
 
-    def settle(self, ticket: Ticket, outcome: Outcome, left_at: float = inf) -> None:
-        """End a ticket that is not in the queue, or no longer, and count it if it is lost."""
+    def set_online(self, online: bool, now: float) -> None:
+        """Whether the link is sending."""
+        self.advance(now)
+        self._online = online
+        self._follow_outage(now)
+
+    def pause(self, since: float) -> None:
+        """The MAC has not answered since then. Hand it nothing, and keep its deadlines for it."""
+        if not self._paused:
+            self._paused = True
+            for ticket in self._handed_over():
+                self._other_deadlines.add(ticket._number, ticket, max(since, ticket._handed_at))
+            self._follow_outage(since)
+
+    def resume(self, now: float) -> None:
+        if self._paused:
+            self.advance(now)
+            self._paused = False
+            for ticket in self._handed_over():
+                self._other_deadlines.remove(ticket._number)
+            for ticket in list(self._held.get(None, {}).values()):
+                self._hand_over(ticket, ticket.contents)
+            self._follow_outage(now)
+
+    def lose_handed_over(self) -> None:
+        """The MAC's process has died. Sending its messages again could deliver one twice."""
+        for ticket in self._handed_over():
+            self.settle(ticket, Outcome.UNKNOWN)
+
+    # Outcomes
+
+    def recall(self, ticket: Ticket, outcome: Outcome) -> None:
+        """Ask for a message back. It gets this outcome, unless it has left."""
+        if ticket.state is not State.HANDED_OVER:
+            self.settle(ticket, outcome)
+        elif ticket._recalled_as is None:
+            self._free_memory(ticket)
+            ticket._recalled_as = outcome
+            self._queue.withdraw(ticket._number)
+
+    def settle(self, ticket: Ticket, outcome: Outcome, left_at: float | None = None) -> None:
+        """End a message that the MAC does not hold, and count it if it is lost."""
         if ticket.outcome is not None:
             return
         ticket.outcome, ticket.left_at = outcome, left_at
         if reason := _DROP_REASONS[ticket.flow[0]].get(outcome) or _ANY_KIND.get(outcome):
             self.drops[reason] += 1
-        claim, ticket._claim = ticket._claim, None
-        if claim is not None:
-            del self._tickets[claim.number]
-            self._free_memory(ticket, claim)
-            self._count(ticket.flow, -claim.packets)
-            if self._by_key.get((ticket.flow, ticket.key)) is ticket:
+        if ticket._backlog is not None:
+            self._leave_line(ticket)
+            self._free_memory(ticket)
+            self._count(ticket.flow, -ticket._packets)
+            del self._tickets[ticket._number]
+            if ticket.key is not None and self._by_key.get((ticket.flow, ticket.key)) is ticket:
                 del self._by_key[ticket.flow, ticket.key]
+            ticket._backlog = None
+        elif ticket.on_settled is None:
+            return
         if ticket.on_settled is not None:
-            self.settled.append(ticket)
-        if claim is not None or ticket.on_settled is not None:
+            self._callbacks.append((ticket.on_settled, ticket))
+        self.wake()
+
+    def advance(self, now: float) -> None:
+        """Give up the messages whose time has run out."""
+        self._now = now
+        if now >= self.deadline:
+            for ticket in self._room_deadlines.take_due(now) + self._other_deadlines.take_due(now):
+                self.recall(ticket, Outcome.EXPIRED)
+                self.settle(ticket, Outcome.UNKNOWN)  # if a MAC that does not answer holds it
+            self._update_deadline()
+
+    def run(self) -> None:
+        """Make the callbacks that are due, and start the messages for which there is room now."""
+        while self._callbacks:
+            callback, ticket = self._callbacks.popleft()
+            callback(ticket)
+        # One message from each line at a time, so that the lines share the room.
+        while any([self._start_next(name) for name in list(self._roomless)]):  # noqa: C419
+            pass
+
+    def close(self, *, mac_is_gone: bool = True) -> None:
+        """The node has ended. A MAC that still runs reports on what it holds."""
+        for ticket in self:
+            if mac_is_gone or ticket.state is not State.HANDED_OVER:
+                self.settle(ticket, Outcome.CLOSED)
+
+    def _enter(self, ticket: Ticket, now: float) -> None:
+        """Add a message. If it replaces another, it takes that one's place in its line."""
+        ticket._backlog, ticket.queued_at, self._now = self, now, now
+        ticket._number = ticket._position = next(self._numbers)
+        self._tickets[ticket._number] = ticket
+        if ticket.key is None:
+            return
+        older = self.replaced_by(ticket)
+        self._by_key[ticket.flow, ticket.key] = ticket
+        if older is None:
+            return
+        if older.state is State.HANDED_OVER:
+            ticket._replaces = older._number  # only the MAC knows whether it has left
+            return
+        ticket._replaces = older._replaces
+        if older.state is not None:
+            ticket.state, ticket._line, ticket._position = older.state, older._line, older._position
+            self._lines[older.state][older._line][older._position] = ticket
+            older.state = None
+        self.settle(older, Outcome.REPLACED)
+
+    def _move(self, ticket: Ticket, state: State, line: Hashable, contents: Any) -> None:
+        if (ticket.state, ticket._line) != (state, line):
+            if ticket.state is not None:
+                self._leave_line(ticket)
+            ticket.state, ticket._line = state, line
+            self._lines[state].setdefault(line, OrderedDict())[ticket._position] = ticket
+        ticket.contents = contents
+        waits_for_room = state is State.WAITING_FOR_ROOM
+        deadlines = self._room_deadlines if waits_for_room else self._other_deadlines
+        deadlines.add(ticket._number, ticket, self._now)
+        self._update_deadline()
+
+    def _leave_line(self, ticket: Ticket) -> None:
+        if ticket.state is not None and ticket.state is not State.HANDED_OVER:
+            lines = self._lines[ticket.state]
+            del lines[ticket._line][ticket._position]
+            if not lines[ticket._line]:
+                del lines[ticket._line]
+        ticket.state = ticket.contents = None
+        self._room_deadlines.remove(ticket._number, self._now)
+        self._other_deadlines.remove(ticket._number, self._now)
+        if ticket._on_room is not None:
+            self._callbacks.append((ticket._on_room, ticket))
+            ticket._on_room = None
             self.wake()
 
-    def close(self) -> None:
-        """The link has ended."""
-        for ticket in self:
-            self.settle(ticket, Outcome.CLOSED)
+    def _start_next(self, name: Hashable) -> bool:
+        if not (line := self._roomless.get(name)):
+            return False
+        ticket = next(iter(line.values()))
+        try:
+            if self.is_full(ticket.flow) or not ticket.contents():
+                return False
+        except OSError as error:
+            ticket.error = error
+            self.settle(ticket, Outcome.UNREACHABLE)
+        if name in self._roomless:
+            self._roomless[name] = self._roomless.pop(name)  # to the back
+        return True
+
+    def _hand_over(self, ticket: Ticket, parts: tuple[Any, ...]) -> None:
+        if ticket.state is not None:
+            self._leave_line(ticket)
+        ticket.state, ticket._handed_at = State.HANDED_OVER, self._now
+        # A flow may be named by any objects, but only numbers can cross to another process.
+        flow = tuple([step if type(step) is Priority else hash(step) for step in ticket.flow])
+        limits = ticket.expires, ticket.patience, ticket._replaces, flow[0] == Kind.FORWARDED
+        self._queue.enqueue(Entry(ticket._number, flow, parts, *limits))
+
+    def _handed_over(self) -> list[Ticket]:
+        return [ticket for ticket in self._tickets.values() if ticket.state is State.HANDED_OVER]
+
+    def _follow_outage(self, when: float) -> None:
+        if self._online and not self._paused:
+            self._room_deadlines.resume(when)
+        else:
+            self._room_deadlines.stall(when)
+        self._update_deadline()
+
+    def _update_deadline(self) -> None:
+        before = self.deadline
+        self.deadline = min(self._room_deadlines.earliest, self._other_deadlines.earliest)
+        if self.deadline < before:
+            self.wake()
 
     def _count(self, flow: Flow, packets: int) -> None:
         self.packets[flow[0]] += packets
         if remaining := self._by_flow.pop(flow, 0) + packets:
             self._by_flow[flow] = remaining
 
-    def _free_memory(self, ticket: Ticket, claim: _Claim) -> None:
-        octets, claim.octets = claim.octets, 0
+    def _free_memory(self, ticket: Ticket) -> None:
+        octets, ticket._octets = ticket._octets, 0
         if not ticket.sheddable:
             self._kept_octets -= octets
         elif octets:
             self._sheddable.add((*ticket.flow, ticket), -octets)
 
     def _make_room(self, ticket: Ticket, octets: int) -> bool:
-        if self.is_full(ticket.flow) and not self.has_twin(ticket):
+        if self.is_full(ticket.flow) and self.replaced_by(ticket) is None:
             return False
         while self._sheddable.octets + octets > SHEDDABLE_MEMORY:
             if (loser := self._sheddable.loser(ticket.flow, octets)) is None:
@@ -258,11 +480,11 @@ class Backlog:
 
 @dataclass(slots=True, eq=False)
 class _Load:
-    """The memory that one step of some flows holds. The last step is a ticket."""
+    """A node in the tree of flows, with the memory that it holds. The leaves are messages."""
 
     octets: int = 0
     parts: "dict[Hashable, _Load]" = field(default_factory=dict)
-    _largest: Hashable = None  # remembered, so that a flood is refused at a glance
+    _largest: Hashable = None  # remembered, so that refusing a flood is cheap
 
     def add(self, steps: Flow, octets: int) -> None:
         load = self
@@ -276,13 +498,13 @@ class _Load:
         load.octets += octets
 
     def largest(self) -> Hashable:
-        """Of equals, the newest."""
+        """The part that holds most. Among equals, the newest."""
         if self._largest is None:
             self._largest = max(reversed(self.parts), key=lambda step: self.parts[step].octets)
         return self._largest
 
     def loser(self, flow: Flow, octets: int) -> Ticket | None:
-        """Who must go for a newcomer to this flow. None if its own share would be the largest."""
+        """The message to drop for a new one in `flow`. None if that flow would hold most."""
         load = self
         for step in flow:
             own, largest = load.parts.get(step), load.parts[load.largest()]

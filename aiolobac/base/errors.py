@@ -31,6 +31,10 @@ class DetectionError(LinkError):
     """`baud="auto"` or `mac="auto"` did not settle."""
 
 
+class NotSent(LobacError, TimeoutError):
+    """A request's time ran out in our own queue. Nothing of it has left, and nothing will."""
+
+
 def fresh(error: Exception) -> Exception:
     """A copy to raise, since one exception raised again and again gathers tracebacks for ever."""
     try:

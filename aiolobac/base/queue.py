@@ -1,39 +1,42 @@
-"""The one queue: whose frame goes next.
+"""The send queue: it decides whose frame goes next.
 
-It stands beside the MAC, so that it chooses when the turn has come, and keeps its deadlines while
-the program is blocked. `backlog.py` is its client's side, and bounds it.
+It runs in the MAC's process, so it chooses at the moment when the token comes, and it keeps its
+deadlines while the program is blocked. `backlog.py` is the program's side, and limits its size.
 
-A flow is a path, such as (kind, peer, port). At each step of it the parts take turns, an entry's
-frame to a turn, so that a sender gains nothing by dividing its traffic further.
+A flow is a path, such as (kind, peer, port). At each step of the path the branches take turns, one
+frame each, so a sender gains nothing by dividing its traffic into more flows.
 """
 
 import heapq
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from math import inf
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 Flow: TypeAlias = tuple[Hashable, ...]
 
 
 class Priority(NamedTuple):
-    """A step of a flow that takes no turns: among these, the highest level goes first."""
+    """A step of a flow that goes before the other branches. The highest level goes first."""
 
     level: int
 
 
 class Outcome(StrEnum):
-    """What became of an entry. Only after LEFT and UNKNOWN can it have arrived."""
+    """What became of a message. Only after `LEFT` and `UNKNOWN` can it have arrived."""
 
     LEFT = "left"
     EXPIRED = "expired"
     WITHDRAWN = "withdrawn"
     REPLACED = "replaced"
     SHED = "shed"
+    """It was dropped for lack of room, which its sender had allowed."""
     UNREACHABLE = "unreachable"
+    """There was no route, or no neighbour answered for the address."""
     CLOSED = "closed"
     UNKNOWN = "unknown"
+    """The process that held it has died or does not answer, so it may have left."""
 
 
 class Entry(NamedTuple):
@@ -49,7 +52,7 @@ class Entry(NamedTuple):
     replaces: int | None = None
     """The entry whose place it takes, if that has not begun to leave."""
     is_guest: bool = False
-    """Whether it is forwarded, and so no reason to keep the others waiting for their turn."""
+    """True for a forwarded packet. The master sends few of those before it passes the token."""
 
 
 class Settled(NamedTuple):
@@ -62,27 +65,95 @@ class Settled(NamedTuple):
     """When its last octet is off the wire."""
 
 
+class _Timed(Protocol):
+    expires: float
+    patience: float
+    """Seconds that it may still wait while sending is stalled."""
+
+
+_T = TypeVar("_T", bound=_Timed)
+
+
+class Deadlines(Generic[_T]):
+    """Says which waiting messages must be given up. Both sides of the queue use it."""
+
+    def __init__(self, *, stalled: bool = False) -> None:
+        self._items: dict[int, tuple[_T, float]] = {}  # each with the time when it was added
+        self._heap: list[tuple[float, int]] = []  # may still hold items that were removed
+        self._resumed_at = -inf
+        self.stalled_since = -inf if stalled else None
+        self.earliest = inf
+        """Nothing is due before this time."""
+
+    def add(self, number: int, item: _T, now: float) -> None:
+        if item.expires == item.patience == inf:
+            return
+        self._items[number] = item, now
+        if len(self._heap) > 2 * len(self._items) + 16:
+            self._rebuild()
+        elif (deadline := self._deadline_of(item, now)) < inf:
+            heapq.heappush(self._heap, (deadline, number))
+            self.earliest = self._heap[0][0]
+
+    def remove(self, number: int, now: float | None = None) -> None:
+        """Give `now` if the item goes on waiting elsewhere, with the time that it has left."""
+        if (found := self._items.pop(number, None)) and now is not None:
+            self._charge(*found, now)
+
+    def take_due(self, now: float) -> list[_T]:
+        due, heap = [], self._heap
+        while heap and heap[0][0] <= now:
+            number = heapq.heappop(heap)[1]
+            if (found := self._items.get(number)) and self._deadline_of(*found) <= now:
+                due.append(self._items.pop(number)[0])
+        self.earliest = heap[0][0] if heap else inf
+        return due
+
+    def stall(self, since: float) -> None:
+        if self.stalled_since is None:
+            self.stalled_since = max(since, self._resumed_at)
+            self._rebuild()
+
+    def resume(self, now: float) -> None:
+        """Take what is due before calling this."""
+        if self.stalled_since is not None:
+            for item, since in self._items.values():
+                self._charge(item, since, now)
+            self.stalled_since, self._resumed_at = None, now
+            self._rebuild()
+
+    def _charge(self, item: _T, since: float, now: float) -> None:
+        if self.stalled_since is not None:
+            item.patience -= max(0, now - max(since, self.stalled_since))
+
+    def _deadline_of(self, item: _T, since: float) -> float:
+        if self.stalled_since is None:
+            return item.expires
+        return min(item.expires, max(since, self.stalled_since) + item.patience)
+
+    def _rebuild(self) -> None:
+        deadlines = ((self._deadline_of(*each), number) for number, each in self._items.items())
+        self._heap = sorted(each for each in deadlines if each[0] < inf)
+        self.earliest = self._heap[0][0] if self._heap else inf
+
+
 @dataclass(slots=True, eq=False)
 class _Share:
-    """One step of some flows: the steps that follow it or, at the end, a flow's places."""
+    """A node in the tree of flows. Its parts are further shares or, at the end, a flow's places."""
 
     parts: dict[Hashable, Any] = field(default_factory=dict)  # in the order of their turns
     served: Hashable = None
     """The part that had the last turn, until it has gone to the back."""
+    has_priorities: bool = False
 
     def whose_turn(self) -> Any:
         parts = self.parts
         if self.served in parts and len(parts) > 1:
             # To the back only now, so that it also goes behind those that have just come.
             parts[self.served], self.served = parts.pop(self.served), None
-        key = next(iter(parts))
-        if type(key) is Priority:
-            key = max(other for other in parts if type(other) is Priority)
-        return parts[key]
-
-    def places(self) -> "Iterator[Place]":
-        for part in self.parts.values():
-            yield from part.places() if type(part) is _Share else [part]
+        if self.has_priorities and (levels := [key for key in parts if type(key) is Priority]):
+            return parts[max(levels)]
+        return parts[next(iter(parts))]
 
 
 @dataclass(slots=True, eq=False)
@@ -90,7 +161,7 @@ class Place:
     """An entry that waits."""
 
     entry: Entry
-    since: float
+    expires: float
     patience: float
     parts_sent: int = 0
     started_at: float = inf
@@ -111,11 +182,10 @@ class SendQueue:
     def __init__(self) -> None:
         self._root = _Share()
         self._places: dict[int, Place] = {}
-        self._deadlines: list[tuple[float, int]] = []  # a heap; gone entries linger in it
-        self._resumed_at = -inf
+        self._deadlines = Deadlines[Place]()
         self.stalled_since: float | None = None
         self.deadline = inf
-        """No entry expires earlier. The owner then owes a call of `expire`."""
+        """No entry expires earlier. The owner must call `expire` then."""
         self.settled: list[Settled] = []
         """The owner empties this after every call."""
 
@@ -130,18 +200,18 @@ class SendQueue:
         if twin is not None and twin.started_at == inf and twin.entry.flow == entry.flow:
             place = self._places.pop(twin.entry.number)
             self.settled.append(Settled(twin.entry.number, Outcome.REPLACED))
-            place.entry, place.since, place.patience = entry, now, entry.patience
+            self._deadlines.remove(twin.entry.number)
+            place.entry, place.expires, place.patience = entry, entry.expires, entry.patience
         else:
-            place, share = Place(entry, now, entry.patience), self._root
+            place, share = Place(entry, entry.expires, entry.patience), self._root
             for step in (*entry.flow, _END):
+                if type(step) is Priority:
+                    share.has_priorities = True
                 share = share.parts.get(step) or share.parts.setdefault(step, _Share())
             share.parts[place] = place
         self._places[entry.number] = place
-        if len(self._deadlines) > 2 * len(self._places) + 16:
-            self._reschedule()
-        elif (deadline := self._deadline_of(place)) < inf:
-            heapq.heappush(self._deadlines, (deadline, entry.number))
-            self.deadline = self._deadlines[0][0]
+        self._deadlines.add(entry.number, place, now)
+        self.deadline = self._deadlines.earliest
 
     def withdraw(self, number: int) -> None:
         if place := self._places.get(number):
@@ -150,15 +220,7 @@ class SendQueue:
     def clear(self) -> None:
         for place in list(self._places.values()):
             self._remove(place, Outcome.CLOSED)
-        self._reschedule()
-
-    def hand_over(self, now: float) -> list[Entry]:
-        """Take out every entry, each flow's in order, to wait on in another queue."""
-        self.resume(now)
-        self.stall(now)
-        places = list(self._root.places())
-        self._root, self._places = _Share(), {}
-        return [place.entry._replace(patience=place.patience) for place in places]
+        self.expire(inf)
 
     def head(self, when: float) -> Place | None:
         """The entry whose turn it is, among those that may still leave at `when`."""
@@ -184,39 +246,24 @@ class SendQueue:
             self._remove(place, Outcome.LEFT, ends_at)
 
     def expire(self, now: float) -> None:
-        deadlines = self._deadlines
-        while deadlines and deadlines[0][0] <= now:
-            if place := self._places.get(heapq.heappop(deadlines)[1]):
-                self._remove(place, Outcome.EXPIRED)
-        self.deadline = deadlines[0][0] if deadlines else inf
+        for place in self._deadlines.take_due(now):
+            self._remove(place, Outcome.EXPIRED)
+        self.deadline = self._deadlines.earliest
 
     def stall(self, since: float) -> None:
-        """We have had no turns since then, and entries use up their patience."""
-        if self.stalled_since is None:
-            self.stalled_since = max(since, self._resumed_at)
-            self._reschedule()
+        """We have had no turn since then. From then on, each entry's `patience` runs."""
+        self._deadlines.stall(since)
+        self.stalled_since, self.deadline = self._deadlines.stalled_since, self._deadlines.earliest
 
     def resume(self, now: float) -> None:
-        if self.stalled_since is not None:
-            self.expire(now)
-            for place in self._places.values():
-                place.patience -= max(0, now - max(place.since, self.stalled_since))
-            self.stalled_since, self._resumed_at = None, now
-            self._reschedule()
-
-    def _deadline_of(self, place: Place) -> float:
-        if self.stalled_since is None:
-            return place.entry.expires
-        return min(place.entry.expires, max(place.since, self.stalled_since) + place.patience)
-
-    def _reschedule(self) -> None:
-        deadlines = ((self._deadline_of(place), number) for number, place in self._places.items())
-        self._deadlines = sorted(each for each in deadlines if each[0] < inf)
-        self.deadline = self._deadlines[0][0] if self._deadlines else inf
+        self.expire(now)
+        self._deadlines.resume(now)
+        self.stalled_since, self.deadline = None, self._deadlines.earliest
 
     def _remove(self, place: Place, outcome: Outcome, left_at: float = inf) -> None:
         number, steps = place.entry.number, (*place.entry.flow, _END, place)
         del self._places[number]
+        self._deadlines.remove(number)
         self.settled.append(Settled(number, outcome, place.parts_sent, place.started_at, left_at))
         shares = [self._root]
         for step in steps[:-1]:

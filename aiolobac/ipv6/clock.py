@@ -27,13 +27,22 @@ class Clock:
                 timer.stop()
                 timer.action()
 
+    def time(self) -> float:
+        return self.now
+
+    def call_at(self, when: float, callback: Callable[[], object]) -> "Timer":
+        """Like the event loop's method, so that `AnswerTimer` can use either."""
+        timer = Timer(self, callback)
+        timer.start_at(when)
+        return timer
+
     def stop_all(self) -> None:
         self._running.clear()
         self.deadline = inf
 
 
 class Timer:
-    def __init__(self, clock: Clock, action: Callable[[], None]) -> None:
+    def __init__(self, clock: Clock, action: Callable[[], object]) -> None:
         self._clock = clock
         self.action = action
 
@@ -51,6 +60,8 @@ class Timer:
 
     def stop(self) -> None:
         self._clock._running.pop(self, None)
+
+    cancel = stop
 
 
 class RateLimit:

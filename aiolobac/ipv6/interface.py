@@ -7,9 +7,10 @@ from random import Random
 from aiolobac.base.backlog import Kind, Ticket
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.inet import NextHeader
+from aiolobac.base.token_bucket import TokenBucket
 from aiolobac.ipv6.addresses import AddressTable, OwnAddress
 from aiolobac.ipv6.addressing import LINK_LOCAL_PREFIX, is_multicast, text
-from aiolobac.ipv6.clock import Clock, ExpiringMap, RateLimit
+from aiolobac.ipv6.clock import Clock, ExpiringMap
 from aiolobac.ipv6.events import AddressesChanged, Event, Notice
 from aiolobac.ipv6.layouts import OptionLayouts
 from aiolobac.ipv6.parameters import LinkState, Parameters
@@ -69,7 +70,7 @@ class Interface:
         self.counters = Counters()
         self.drops: DropCounter = Counter()
         self._ghc_peers = ExpiringMap[bytes, bool](self.clock, MAX_GHC_PEERS)
-        self._notice_limit = RateLimit(self.clock, burst=20, per_second=1 / 60)
+        self._notice_limit = TokenBucket(burst=20, per_second=1 / 60)
         self._warned = ExpiringMap[str, bool](self.clock, limit=20)
 
     @property
@@ -158,7 +159,7 @@ class Interface:
         self.addresses.remove(entry)
 
     def inform(self, message: str) -> None:
-        if self._notice_limit.allow():
+        if self._notice_limit.take(self.clock.now):
             self.events.append(Notice(message, warning=False))
 
     def warn(self, message: str) -> None:

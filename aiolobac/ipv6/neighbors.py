@@ -3,11 +3,9 @@
 Read RFC 4861 sections 7.2 and 7.3 before editing this.
 """
 
-import errno
 from collections.abc import Callable, Iterator
 from enum import StrEnum
 from functools import partial
-from math import inf
 
 from aiolobac.base.backlog import Outcome, Ticket
 from aiolobac.base.drops import Dropped
@@ -45,7 +43,6 @@ class NeighborEntry:
         self.address = address
         self.link_address = interface.link_address_of(address)
         self.state = NeighborState.STALE if self.link_address else NeighborState.INCOMPLETE
-        self.queue: dict[Ticket, list[Packet]] = {}
         self._source = interface.addresses.link_local
         self._timer = Timer(interface.clock, self._time_out)
         self._retry = Retry(interface, self._solicit, partial(give_up, self))
@@ -118,8 +115,7 @@ class NeighborCache:
         """`unreachable` is told of a lost neighbour, and the start of each packet lost with it."""
         self._interface, self._unreachable = interface, unreachable
         self._entries: dict[bytes, NeighborEntry] = {}  # the least recently used comes first
-        self._waiting: dict[bytes, NeighborEntry] = {}
-        self._expiry = Timer(interface.clock, self.release)
+        self._waiting = interface.backlog.unresolved
 
     def __iter__(self) -> Iterator[NeighborEntry]:
         return iter(self._entries.values())
@@ -127,51 +123,36 @@ class NeighborCache:
     def is_resolving(self) -> bool:
         return any(entry.link_address is None for entry in self._entries.values())
 
-    def has_room(self, address: bytes) -> bool:
-        if entry := self._waiting.get(address):
-            return len(entry.queue) < QUEUE_LIMIT
+    def has_room(self, address: bytes, ticket: Ticket) -> bool:
+        """Whether one more message could wait for this address, if it had to."""
+        if waiting := self._waiting.get(address):
+            older = self._interface.backlog.replaced_by(ticket)
+            return len(waiting) < QUEUE_LIMIT or older in waiting.values()
         if len(self._waiting) < MAX_WAITING_NEIGHBORS:
             return True
         known = self._entries.get(address)
         return bool(known.link_address if known else self._interface.link_address_of(address))
 
     def send(self, address: bytes, fragments: list[Packet], ticket: Ticket) -> None:
-        if ticket.sheddable and not self.has_room(address):
+        """A sender that can wait has asked `has_room`."""
+        if ticket.sheddable and not self.has_room(address, ticket):
             raise Dropped("nd_queue_full")
-        if len(self._waiting) >= MAX_NEIGHBORS - 1 and not self.has_room(address):
-            raise OSError(errno.ENOBUFS, "too many addresses are being resolved")
         if not self._interface.admit(ticket, fragments):
             return
         entry = self._entry(address)
         entry.use(fragments[0].source)
-        if entry.link_address and not entry.queue:
+        if entry.link_address and address not in self._waiting:
             self._interface.transmit(ticket, fragments, entry.link_address)
         else:
-            entry.queue[ticket] = fragments
-            self._waiting[address] = entry
+            self._interface.backlog.wait_for_address(ticket, address, fragments)
 
     def release(self) -> None:
-        """Pass on what waited for neighbours now resolved, and let go of what is given up."""
-        if not self._waiting:
-            return
-        interface, now, deadline = self._interface, self._interface.clock.now, inf
-        for entry in list(self._waiting.values()):
-            for ticket, fragments in list(entry.queue.items()):
-                due = min(ticket.expires, ticket.queued_at + ticket.patience)
-                if due <= now or ticket.outcome is not None:
-                    interface.backlog.settle(ticket, Outcome.EXPIRED)
-                elif entry.link_address:
-                    ticket.patience -= now - ticket.queued_at
+        """Pass on the messages whose neighbours have been resolved."""
+        for address in list(self._waiting):
+            if link_address := (entry := self._entries[address]).link_address:
+                for ticket, fragments in self._interface.backlog.take_unresolved(address):
                     entry.use(fragments[0].source)
-                    interface.transmit(ticket, fragments, entry.link_address)
-                else:
-                    deadline = min(deadline, due)
-                    continue
-                del entry.queue[ticket]
-            if not entry.queue:
-                del self._waiting[entry.address]
-        if deadline < inf:
-            self._expiry.start_at(deadline)
+                    self._interface.transmit(ticket, fragments, link_address)
 
     def learn(self, address: bytes, link_address: bytes) -> None:
         """A solicitation, router advertisement or Redirect has named a link address."""
@@ -193,8 +174,7 @@ class NeighborCache:
 
     def _give_up(self, entry: NeighborEntry) -> None:
         del self._entries[entry.address]
-        self._waiting.pop(entry.address, None)
-        lost = {ticket: parts[0] for ticket, parts in entry.queue.items() if ticket.outcome is None}
-        for ticket in lost:
+        lost = self._interface.backlog.take_unresolved(entry.address)
+        for ticket, _ in lost:
             self._interface.backlog.settle(ticket, Outcome.UNREACHABLE)
-        self._unreachable(entry.address, list(lost.values()))
+        self._unreachable(entry.address, [fragments[0] for _, fragments in lost])

@@ -7,6 +7,7 @@ from dataclasses import replace
 from aiolobac.base.backlog import Kind, Outcome, Ticket
 from aiolobac.base.drops import Dropped
 from aiolobac.base.inet import IPV6_HEADER_SIZE, MIN_MTU, NextHeader
+from aiolobac.base.token_bucket import TokenBucket
 from aiolobac.ipv6.addressing import (
     LINK_SCOPE,
     LOOPBACK,
@@ -16,7 +17,7 @@ from aiolobac.ipv6.addressing import (
     scope,
     text,
 )
-from aiolobac.ipv6.clock import ExpiringMap, RateLimit
+from aiolobac.ipv6.clock import ExpiringMap
 from aiolobac.ipv6.events import UplinkPacket
 from aiolobac.ipv6.fragments import fragment
 from aiolobac.ipv6.interface import Interface
@@ -38,6 +39,7 @@ PATH_MTU_LIFETIME = 600.0  # RFC 8201 section 4
 ERROR_BURST = 10
 ERRORS_PER_SECOND = 2
 
+_HEADERS = 4096  # more than the headers of all the fragments of a datagram
 _MAX_QUOTED = MIN_MTU - IPV6_HEADER_SIZE - ICMP_HEADER_SIZE
 
 
@@ -48,8 +50,8 @@ class Output:
         """What the program sends to this node. The stack takes it in before it returns."""
         self._path_mtus = ExpiringMap[bytes, int](interface.clock, MAX_PATHS)
         # Two limits, so that a flood from the uplink cannot silence the errors owed to the link.
-        self._link_errors = RateLimit(interface.clock, ERROR_BURST, ERRORS_PER_SECOND)
-        self._uplink_errors = RateLimit(interface.clock, ERROR_BURST, 5 * ERRORS_PER_SECOND)
+        self._link_errors = TokenBucket(ERROR_BURST, ERRORS_PER_SECOND)
+        self._uplink_errors = TokenBucket(ERROR_BURST, 5 * ERRORS_PER_SECOND)
 
     def route(self, source: bytes | None, destination: bytes) -> tuple[bytes, NextHop]:
         """The source address and next hop for a destination. Raises `OSError` if there is none."""
@@ -70,9 +72,14 @@ class Output:
             raise OSError(errno.EADDRNOTAVAIL, message)
         return source, next_hop
 
-    def can_hold(self, next_hop: NextHop) -> bool:
-        """Whether address resolution, if it is needed, has room for one more packet."""
-        return not isinstance(next_hop, ToNeighbor) or self._neighbors.has_room(next_hop.address)
+    def has_room(self, ticket: Ticket, size: int, next_hop: NextHop) -> bool:
+        """Whether a program's message of `size` octets may be sent now."""
+        if isinstance(next_hop, ToNeighbor):
+            if not self._neighbors.has_room(next_hop.address, ticket):
+                return False
+        elif isinstance(next_hop, ToSelf):
+            return True
+        return self._interface.backlog.has_room(ticket, size + _HEADERS)
 
     def send(self, packet: Packet, next_hop: NextHop, ticket: Ticket) -> None:
         """Send a packet of our own, in fragments if its path needs that."""
@@ -152,7 +159,7 @@ class Output:
 
     def _within_rate(self, next_hop: NextHop) -> bool:
         limit = self._uplink_errors if isinstance(next_hop, ToUplink) else self._link_errors
-        return limit.allow()
+        return limit.take(self._interface.clock.now)
 
     @staticmethod
     def _is_direct(destination: bytes, next_hop: NextHop) -> bool:

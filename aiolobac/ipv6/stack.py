@@ -1,7 +1,7 @@
 """One node's IPv6, put together.
 
 Every call that takes `now` may leave packets for `packets_to_send`, events for `next_event`,
-and a new `deadline`, at which the caller owes a call of `advance`.
+and a new `deadline`, at which the caller must call `advance`.
 """
 
 import errno
@@ -62,7 +62,7 @@ class Stack:
     @property
     def deadline(self) -> float:
         """Infinity if no timer runs."""
-        return self.interface.clock.deadline
+        return min(self.interface.clock.deadline, self.interface.backlog.deadline)
 
     def packets_to_send(self) -> list[tuple[Ticket, list[OutgoingPacket]]]:
         self.neighbors.release()
@@ -75,11 +75,13 @@ class Stack:
     # What the link and the clock bring
 
     def advance(self, now: float) -> None:
+        self.interface.backlog.advance(now)
         self.interface.clock.advance(now)
 
     def link_changed(self, now: float) -> None:
         """The link may have begun to send, or have found new neighbours."""
         self.advance(now)
+        self.interface.backlog.set_online(self.interface.link.joined, now)
         if self.interface.link.joined:
             self.role.link_up()
 
@@ -93,20 +95,16 @@ class Stack:
 
     def receive_from_uplink(self, data: bytes, now: float) -> None:
         flow = flow_of(None, data[8:24], data[24:40], data[6] if data[6:] else 0, data[40:44])
-        if self.interface.backlog.is_full(flow):  # a flood is shed at a glance
+        if self.interface.backlog.is_full(flow):  # drop a flood before parsing it
             self.interface.drops["uplink_queue_full"] += 1
         else:
             self._receive(data, None, False, now)
 
     # What the application asks for. Each raises `OSError` if there is no way to `destination`.
+    # The two that send return False, and do nothing, if the message has no room yet.
 
-    def can_hold(self, source: bytes | None, destination: bytes, now: float) -> bool:
-        """Whether a packet could wait for its next hop's address, should it have to."""
-        self.advance(now)
-        return self._output.can_hold(self._output.route(source, destination)[1])
-
-    def source_for(self, destination: bytes) -> bytes:
-        return self._output.route(None, destination)[0]
+    def source_for(self, destination: bytes, source: bytes | None = None) -> bytes:
+        return self._output.route(source, destination)[0]
 
     def send_udp(
         self,
@@ -115,20 +113,26 @@ class Stack:
         destination: bytes,
         ticket: Ticket,
         now: float,
-    ) -> None:
+    ) -> bool:
         self.advance(now)
         source, next_hop = self._output.route(source, destination)
+        if ticket.outcome or not self._output.has_room(ticket, len(message.data), next_hop):
+            return False
         payload = message.encode(source, destination)
         packet = Packet(source, destination, NextHeader.UDP, payload, self.interface.hop_limit)
         self._output.send(packet, next_hop, ticket)
         self.interface.counters.datagrams_sent += 1
         self._take_looped()
+        return True
 
-    def send_echo(self, echo: Echo, destination: bytes, ticket: Ticket, now: float) -> None:
+    def send_echo(self, echo: Echo, destination: bytes, ticket: Ticket, now: float) -> bool:
         self.advance(now)
         source, next_hop = self._output.route(None, destination)
+        if ticket.outcome or not self._output.has_room(ticket, len(echo.data), next_hop):
+            return False
         self._output.send_icmp(echo.to_icmp(), source, destination, next_hop, ticket)
         self._take_looped()
+        return True
 
     def leave(self, now: float) -> None:
         """Deregister, or as a router withdraw. After this, the stack is only to be emptied."""

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from aiolobac.base.backlog import Backlog, Ticket
 from aiolobac.link.health import Health
-from aiolobac.link.senders import WaitingSenders
 
 if TYPE_CHECKING:
     from aiolobac.base.events import LinkEvent
@@ -49,7 +48,6 @@ class Link(ABC):
 
     def __init__(self, room: int) -> None:
         self.backlog = Backlog(room, self)
-        self.senders = WaitingSenders(self.backlog)
         self.health = Health()
 
     @abstractmethod

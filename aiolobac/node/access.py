@@ -1,5 +1,6 @@
 """What the adapters and the border router may do with a node, beyond what any program may."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from random import Random
 from typing import TYPE_CHECKING
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING
 from aiolobac.base.backlog import Ticket
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.errors import SettingsError
-from aiolobac.link.senders import Send
+from aiolobac.link.sending import Sender
 from aiolobac.node.endpoint import Data, UdpSocket
 from aiolobac.node.node import Node
 from aiolobac.node.ping import EchoReply
@@ -58,7 +59,8 @@ class NodeAccess:
         The caller bounds how many it has waiting, unless they are sheddable. After an `OSError`
         the ticket is never settled.
         """
-        self._transmit(sock._prepare(ticket, data, pack_remote(address), source))
+        start = sock._prepare(ticket, data, pack_remote(address), source)
+        self._transmit(sock._port.sender, ticket, start)
 
     def send_frame(
         self,
@@ -70,10 +72,11 @@ class NodeAccess:
         reply_to: "DataIndication | None" = None,
     ) -> None:
         """Like `send_datagram`. A reply that is in time needs no token."""
-        self._transmit(endpoint._prepare(ticket, frame_type, destination, data, reply_to))
+        start = endpoint._prepare(ticket, frame_type, destination, data, reply_to)
+        self._transmit(endpoint._sender, ticket, start)
 
     async def ping_all(self, destination: Host, size: int, timeout: float) -> list[EchoReply]:
-        """Like `Node.ping_all`, but a request that never left raises `ping.NotSent`."""
+        """Like `Node.ping_all`, but a request that never left raises `NotSent`."""
         return await self._pinger.ping(pack_host(destination), size, timeout, first_only=False)
 
     def watch_frames(self, watcher: "FrameWatcher") -> AbstractContextManager[None]:
@@ -84,8 +87,8 @@ class NodeAccess:
             raise SettingsError("watching frames needs an MS/TP link")
         return self._driver.link.watchers.watch(watcher)
 
-    def _transmit(self, send: Send) -> None:
-        # In a call of its own, so that an adapter's fault cannot disturb the driver.
-        if (on_settled := send.ticket.on_settled) is not None:
-            send.ticket.on_settled = lambda ticket: self._driver.loop.call_soon(on_settled, ticket)
-        send.transmit()
+    def _transmit(self, sender: Sender, ticket: Ticket, start: Callable[[], bool]) -> None:
+        ticket.flow, on_settled = sender._flow + ticket.flow, ticket.on_settled
+        message = sender.send_nowait(ticket, start, 500, "drop" if ticket.sheddable else "queue")
+        if on_settled is not None:
+            message.add_done_callback(lambda _: on_settled(ticket))

@@ -1,9 +1,7 @@
 """An `asyncio.DatagramTransport` on a node, so that existing protocols run unchanged."""
 
 import asyncio
-import errno
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from aiolobac.base.backlog import Ticket
@@ -11,14 +9,12 @@ from aiolobac.base.errors import ClosedError
 from aiolobac.base.inet import UDP_HEADER_SIZE
 from aiolobac.ipv6.addressing import UNSPECIFIED
 from aiolobac.ipv6.events import DatagramFailed
-from aiolobac.link.senders import Send
+from aiolobac.link.sending import MAX_BUFFER, MAX_BUFFERED_MESSAGES
 from aiolobac.node.driver import Driver
 from aiolobac.node.endpoint import BoundPort, Data
 from aiolobac.node.sockaddr import Address, pack_remote, socket_error, unpack_address
 
 HIGH_WATER = 64 * 1024
-MAX_BUFFER = 1024 * 1024
-MAX_BUFFERED_DATAGRAMS = 16384
 
 
 class NodeDatagramTransport(asyncio.DatagramTransport):
@@ -28,11 +24,12 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
         super().__init__()
         self._driver, self._loop = driver, driver.loop
         self._protocol: Any = None
-        self._buffered = self._buffered_datagrams = 0
         self._low_water, self._high_water = HIGH_WATER // 4, HIGH_WATER
         self._writing_paused = self._reading_paused = False
         self._closing = self._lost = self._attention_due = False
         self._port = BoundPort(driver, local, remote, receive_queue, self._wake)
+        self._sender = self._port.sender
+        self._sender.on_unbuffered = self._unbuffered
         binding = self._port.binding
         host = binding.address
         if binding.remote is not None and host == UNSPECIFIED:
@@ -62,11 +59,13 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
         try:
             remote = self._remote(addr)
             if self.is_closing():
-                self._count_drop("closed_unsent")
+                self._driver.stack.interface.drops["closed_unsent"] += 1
                 return
-            send = self._port.prepare(Ticket(), data, remote)
-            if not self._driver.link.senders.try_send(send):
-                self._buffer(send, memoryview(data).nbytes + UDP_HEADER_SIZE)
+            ticket = self._sender.new_ticket(remote)
+            start = self._port.prepare(ticket, data, remote)
+            size = memoryview(data).nbytes + UDP_HEADER_SIZE
+            self._sender.send_nowait(ticket, start, size, "queue")
+            self._pause_if_full()
         except OSError as error:
             self._protocol.error_received(error)
 
@@ -76,11 +75,12 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
     def close(self) -> None:
         """Stop reading, send what is buffered, and then call `connection_lost`."""
         self._closing = True
-        if not self._buffered:
+        if not self._sender.buffered_octets:
             self._port.close()
 
     def abort(self) -> None:
         self._closing = True
+        self._sender.discard_buffer()
         self._port.close()
 
     def is_reading(self) -> bool:
@@ -94,7 +94,7 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
         self._wake()
 
     def get_write_buffer_size(self) -> int:
-        return self._buffered
+        return self._sender.buffered_octets
 
     def get_write_buffer_limits(self) -> tuple[int, int]:
         return self._low_water, self._high_water
@@ -117,21 +117,9 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
             raise ValueError(f"Invalid address: must be None or {self._info['peername']}")
         return connected
 
-    def _buffer(self, send: Send, size: int) -> None:
-        if self._buffered >= MAX_BUFFER or self._buffered_datagrams >= MAX_BUFFERED_DATAGRAMS:
-            self._count_drop("udp_send_buffer_full")
-            raise OSError(errno.ENOBUFS, "the send buffer is full; heed pause_writing")
-        self._buffered += size
-        self._buffered_datagrams += 1
-        send.finished = partial(self._sent, size)
-        self._driver.link.senders.add(send)
-        self._pause_if_full()
-
-    def _sent(self, size: int, error: Exception | None) -> None:
-        self._buffered -= size
-        self._buffered_datagrams -= 1
-        if error is not None:
-            self._loop.call_soon(self._send_failed, error)
+    def _unbuffered(self, ticket: Ticket) -> None:
+        if ticket.error is not None:
+            self._loop.call_soon(self._send_failed, ticket.error)
         self._wake()
 
     def _send_failed(self, error: Exception) -> None:
@@ -140,9 +128,9 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
 
     def _pause_if_full(self) -> None:
         # Whatever the limits, the protocol is warned well before the buffer refuses a datagram.
-        full = self._buffered > min(self._high_water, MAX_BUFFER // 2)
+        full = self._sender.buffered_octets > min(self._high_water, MAX_BUFFER // 2)
         if not self._writing_paused and (
-            full or self._buffered_datagrams > MAX_BUFFERED_DATAGRAMS // 2
+            full or len(self._sender.buffer) > MAX_BUFFERED_MESSAGES // 2
         ):
             self._writing_paused = True
             self._call(self._protocol.pause_writing)
@@ -158,7 +146,7 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
         if self._protocol is None or self._lost:
             return
         self._deliver()
-        if self._closing and not self._buffered:
+        if self._closing and not self._sender.buffered_octets:
             self._port.close()
         if (cause := self._port.failure) is not None:
             self._lost = True
@@ -168,8 +156,8 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
             self._call(self._protocol.resume_writing)
 
     def _has_drained(self) -> bool:
-        few = self._buffered_datagrams <= MAX_BUFFERED_DATAGRAMS // 8
-        return few and self._buffered <= min(self._low_water, MAX_BUFFER // 4)
+        few = len(self._sender.buffer) <= MAX_BUFFERED_MESSAGES // 8
+        return few and self._sender.buffered_octets <= min(self._low_water, MAX_BUFFER // 4)
 
     def _deliver(self) -> None:
         # Only what is here now: a protocol that sends to itself must not keep the loop for ever.
@@ -192,6 +180,3 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
         except Exception as error:
             context = {"transport": self, "protocol": self._protocol, "exception": error}
             self._loop.call_exception_handler({"message": f"{method!r} failed", **context})
-
-    def _count_drop(self, reason: str) -> None:
-        self._driver.stack.interface.drops[reason] += 1

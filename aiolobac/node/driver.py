@@ -116,8 +116,6 @@ class Driver:
         if self.failure is None:
             self.stack.receive(packet, source, destination, self.loop.time())
             self.flush()
-            if self.link.senders:  # an address may have been resolved
-                self._wake()
 
     def link_event(self, event: LinkEvent) -> None:
         if self.failure is None:
@@ -133,7 +131,7 @@ class Driver:
             return
         self.failure = error
         self._set_timer(inf)
-        self.link.senders.fail(error)
+        self.link.backlog.close(mac_is_gone=False)
         clients, self.clients = self.clients, {}
         for client in clients.values():
             client.node_ended(error)
@@ -141,11 +139,11 @@ class Driver:
         self.changed.notify()
 
     async def _drain(self) -> None:
-        while self.failure is None and (self.link.senders or self.link.backlog):
+        while self.failure is None and self.link.backlog:
             await self.changed.wait()
 
     def _wake(self) -> None:
-        """Tickets settle in the midst of other work, so their owners hear of it from the loop."""
+        """Messages end in the middle of other work, so their senders are told from the loop."""
         if not self._settling:
             self._settling = True
             self.loop.call_soon(self._settle)
@@ -154,13 +152,8 @@ class Driver:
         self._settling = False
         if self.failure is None:
             self.stack.advance(self.loop.time())
-        settled = self.link.backlog.settled
-        while settled:
-            ticket = settled.popleft()
-            assert ticket.on_settled is not None
-            ticket.on_settled(ticket)
+        self.link.backlog.run()
         self.flush()
-        self.link.senders.run()
         self.changed.notify()
 
     def _dispatch(self, event: events.Event) -> None:

@@ -5,14 +5,14 @@ import errno
 from collections import deque
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, Unpack
 
 from aiolobac.base.backlog import Kind, Ticket
 from aiolobac.base.errors import ClosedError, fresh
 from aiolobac.ipv6.addressing import UNSPECIFIED, is_multicast, text
 from aiolobac.ipv6.events import DatagramFailed, DatagramReceived, Event
 from aiolobac.ipv6.wire.udp import MAX_DATAGRAM, UdpMessage
-from aiolobac.link.senders import Departures, Send, terms
+from aiolobac.link.sending import IfFull, OutgoingMessage, QueueOptions, Sender
 from aiolobac.link.waiting import Signal
 from aiolobac.node.driver import Driver
 from aiolobac.node.sockaddr import (
@@ -29,9 +29,6 @@ from aiolobac.node.sockaddr import (
 MAX_GROUPS = 64
 OCTETS_PER_QUEUE_SLOT = 2048
 """A socket holds `receive_queue` datagrams, or fewer if they average more than this."""
-
-_HEADERS = 4096
-"""More than the headers of all the fragments of a datagram."""
 
 Data: TypeAlias = bytes | bytearray | memoryview
 ErrorHandler: TypeAlias = Callable[[OSError, SocketAddress], object]
@@ -68,8 +65,7 @@ class BoundPort:
         self.failure: Exception | None = None
         self.inbox: deque[DatagramReceived | DatagramFailed] = deque()
         self._octets = 0
-        self._flow = Kind.SOCKETS, object()
-        self.departures = Departures()
+        self.sender = Sender(driver.link.backlog, (Kind.SOCKETS,), self.check)
         driver.clients[self.binding] = self
         if is_multicast(host):
             self.join(host)
@@ -98,8 +94,8 @@ class BoundPort:
 
     def prepare(
         self, ticket: Ticket, data: Data, remote: tuple[bytes, int], source: bytes | None = None
-    ) -> Send:
-        """A send of the data as it is now. The ticket's flow becomes a part of this port's."""
+    ) -> Callable[[], bool]:
+        """Check and copy the data. The result sends it, or returns False if there is no room."""
         self.check()
         try:
             payload = data if type(data) is bytes else bytes(memoryview(data))
@@ -116,20 +112,15 @@ class BoundPort:
             source = bound
         driver, udp = self.driver, UdpMessage(self.binding.port, remote[1], payload)
 
-        ticket.flow = self._flow + ticket.flow
+        ticket.destination = remote[0]
 
-        def has_room() -> bool:
-            room = driver.link.backlog.has_room(ticket, len(payload) + _HEADERS)
-            room |= driver.stack.interface.addresses.is_usable(remote[0])
-            return driver.stack.can_hold(source, remote[0], driver.loop.time()) and room
-
-        def transmit() -> None:
+        def start() -> bool:
             try:
-                driver.stack.send_udp(udp, source, remote[0], ticket, driver.loop.time())
+                return driver.stack.send_udp(udp, source, remote[0], ticket, driver.loop.time())
             finally:
                 driver.flush()
 
-        return Send(ticket, remote[0], has_room, transmit, self.departures)
+        return start
 
     def take(self) -> DatagramReceived | DatagramFailed:
         event = self.inbox.popleft()
@@ -140,9 +131,9 @@ class BoundPort:
     def close(self) -> None:
         if self.driver.clients.pop(self.binding, None) is None:
             return
-        self.node_ended(closed := ClosedError("the socket is closed"))
+        self.node_ended(ClosedError("the socket is closed"))
         self.inbox.clear()
-        self.driver.link.senders.fail(closed, self._flow)
+        self.sender.close()
         self.driver.changed.notify()
 
     # Client
@@ -190,7 +181,8 @@ class UdpSocket:
         source: Host | None = None,
         expires: float | None = None,
         replace: Hashable = None,
-    ) -> None:
+        **options: Unpack[QueueOptions],
+    ) -> OutgoingMessage:
         """Queue a datagram, waiting while this socket has no room for it.
 
         `source` is the address to send from. The unspecified address or a group leaves the choice
@@ -199,12 +191,13 @@ class UdpSocket:
         A datagram that has not left within `expires` seconds never does. One with a `replace` key
         takes the place of this socket's waiting datagram for the same address and key.
         """
-        remote = pack_remote(address)
-        send = self._prepare(terms(expires, replace, remote), data, remote, source)
+        remote, sender = pack_remote(address), self._port.sender
+        ticket = sender.new_ticket(remote, expires, replace, **options)
+        start = self._prepare(ticket, data, remote, source)
         if self._driver.stack.interface.addresses.is_usable(remote[0]):
             await asyncio.sleep(0)  # no link slows this sender down, so give the reader a turn
             self._port.check()
-        await self._driver.link.senders.send(send)
+        return await sender.send(ticket, start)
 
     def sendto_nowait(
         self,
@@ -214,17 +207,22 @@ class UdpSocket:
         source: Host | None = None,
         expires: float | None = None,
         replace: Hashable = None,
-    ) -> None:
-        """Like `sendto`, but raise `BlockingIOError` rather than wait."""
-        remote = pack_remote(address)
-        send = self._prepare(terms(expires, replace, remote), data, remote, source)
-        self._driver.link.senders.send_nowait(send)
+        if_full: IfFull = "raise",
+        **options: Unpack[QueueOptions],
+    ) -> OutgoingMessage:
+        """Like `sendto`, but it never waits. `if_full` says what happens if there is no room.
+
+        "raise" raises `BlockingIOError`. "queue" lets the datagram wait in the socket's buffer.
+        "drop" gives it the outcome `SHED`, which it may also get later if memory runs short.
+        """
+        remote, sender = pack_remote(address), self._port.sender
+        ticket = sender.new_ticket(remote, expires, replace, **options)
+        start = self._prepare(ticket, data, remote, source)
+        return sender.send_nowait(ticket, start, memoryview(data).nbytes, if_full)
 
     async def drain(self) -> None:
-        """Wait until all that this socket has sent so far has left, or expired or been replaced."""
-        if not await self._port.departures.wait():
-            self._driver.check()
-            self._port.check()
+        """Wait until every datagram that this socket has sent so far has left or been dropped."""
+        await self._port.sender.drain()
 
     async def recvfrom(self) -> tuple[bytes, SocketAddress]:
         """The next datagram's data and source. Raises as `receive` does."""
@@ -273,7 +271,7 @@ class UdpSocket:
 
     def _prepare(
         self, ticket: Ticket, data: Data, remote: tuple[bytes, int], source: Host | None
-    ) -> Send:
+    ) -> Callable[[], bool]:
         chosen = UNSPECIFIED if source is None else pack_host(source)
         free = chosen == UNSPECIFIED or is_multicast(chosen)
         return self._port.prepare(ticket, data, remote, None if free else chosen)

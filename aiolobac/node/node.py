@@ -9,7 +9,7 @@ from ipaddress import IPv6Address, IPv6Network
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
-from aiolobac.base.errors import SettingsError
+from aiolobac.base.errors import NotSent, SettingsError
 from aiolobac.base.events import Problem
 from aiolobac.ipv6.router.role import Router
 from aiolobac.ipv6.stack import Stack
@@ -19,7 +19,7 @@ from aiolobac.node.datagram_transport import NodeDatagramTransport
 from aiolobac.node.driver import Driver
 from aiolobac.node.endpoint import ErrorHandler, UdpSocket
 from aiolobac.node.event_stream import EventStream
-from aiolobac.node.ping import EchoReply, NotSent, Pinger
+from aiolobac.node.ping import EchoReply, Pinger
 from aiolobac.node.records import (
     DefaultRouter,
     Neighbor,

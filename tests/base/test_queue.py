@@ -152,7 +152,7 @@ def test_memory_has_one_bound_and_a_backlog_leaves_others_their_room():
     while rig.backlog.has_room(Ticket((Kind.SOCKETS, "big")), size):
         rig.send("b", "big", size=size)
     assert rig.backlog.has_room(Ticket((Kind.SOCKETS, "other")), size)
-    fits = (MEMORY - SHEDDABLE_MEMORY) // (size + OVERHEAD)
+    fits = MEMORY // (size + OVERHEAD)
     for _ in range(fits - len(rig.backlog)):
         rig.send("b", "big", size=size)
     with pytest.raises(OSError, match="no memory"):

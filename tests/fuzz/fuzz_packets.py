@@ -102,9 +102,7 @@ class Subject:
             queue.sent(place, self.now, self.now)
         while queue.settled:
             backlog.report(queue.settled.pop(0))
-        while backlog.settled:
-            ticket = backlog.settled.popleft()
-            ticket.on_settled(ticket)
+        backlog.run()
         while self.stack.next_event():
             pass
         assert not self.stack._output.looped
@@ -118,14 +116,8 @@ class Subject:
         data = with_checksum(Packet(source, destination, next_header, payload, hop_limit))
         if action == SEND:
             with suppress(OSError):
-                if stack.can_hold(None, destination, now):
-                    stack.send_udp(
-                        UdpMessage(7, 7, payload * 8),
-                        None,
-                        destination,
-                        Ticket((Kind.SOCKETS,)),
-                        now,
-                    )
+                udp = UdpMessage(7, 7, payload * 8)
+                stack.send_udp(udp, None, destination, Ticket((Kind.SOCKETS,)), now)
         elif action == LINK:
             self.link.joined = bool(station & 1)
             stack.link_changed(now)

@@ -5,15 +5,14 @@ import errno
 from collections import deque
 from collections.abc import Callable, Collection, Hashable
 from contextlib import suppress
-from functools import partial
 from types import TracebackType
-from typing import Self
+from typing import Self, Unpack
 
 from aiolobac.base.backlog import Kind, Ticket
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.errors import ClosedError
 from aiolobac.link.interface import Link
-from aiolobac.link.senders import Departures, Send, terms
+from aiolobac.link.sending import IfFull, OutgoingMessage, QueueOptions, Sender
 from aiolobac.mstp.frames import (
     BROADCAST,
     CONTROL_TYPES,
@@ -87,7 +86,6 @@ class FrameService:
 
     def fail(self, error: Exception) -> None:
         self.failure = self.failure or error
-        self.link.senders.fail(self.failure, (Kind.FRAMES,))
         self._wake()
 
     async def wait_for(self, condition: Callable[[], object]) -> None:
@@ -106,11 +104,10 @@ class FrameEndpoint:
     """Sends and receives MS/TP frames. `Node.frames` makes one."""
 
     def __init__(self, service: FrameService) -> None:
-        self._service, self._senders = service, service.link.senders
+        self._service = service
         self._received: deque[DataIndication] = deque()  # at most `receive_queue`
         self._closed = False
-        self._flow = Kind.FRAMES, object()
-        self._departures = Departures()
+        self._sender = Sender(service.link.backlog, (Kind.FRAMES,), self._check_open)
 
     async def send(
         self,
@@ -120,19 +117,56 @@ class FrameEndpoint:
         *,
         expires: float | None = None,
         replace: Hashable = None,
-    ) -> None:
+        **options: Unpack[QueueOptions],
+    ) -> OutgoingMessage:
         """Queue a frame for our next token, waiting while this endpoint has no room.
 
         After a unicast request (type 3, 5 or 32) the MAC keeps the token for the reply.
-        `expires` and `replace` are those of `UdpSocket.sendto`.
+        The keywords are those of `UdpSocket.sendto`.
         """
-        ticket = terms(expires, replace, destination)
-        await self._senders.send(self._prepare(ticket, frame_type, destination, data, None))
+        ticket = self._sender.new_ticket(destination, expires, replace, **options)
+        start = self._prepare(ticket, frame_type, destination, data, None)
+        return await self._sender.send(ticket, start)
 
-    async def reply(self, request: DataIndication, frame_type: int, data: bytes) -> None:
+    def send_nowait(
+        self,
+        frame_type: int,
+        destination: int,
+        data: bytes,
+        *,
+        reply_to: DataIndication | None = None,
+        if_full: IfFull = "raise",
+        expires: float | None = None,
+        replace: Hashable = None,
+        **options: Unpack[QueueOptions],
+    ) -> OutgoingMessage:
+        """Like `send`, or with `reply_to` like `reply`, but it never waits.
+
+        `if_full` is that of `UdpSocket.sendto_nowait`.
+        """
+        ticket = self._sender.new_ticket(destination, expires, replace, **options)
+        start = self._prepare(ticket, frame_type, destination, data, reply_to)
+        return self._sender.send_nowait(ticket, start, len(data), if_full)
+
+    async def reply(
+        self,
+        request: DataIndication,
+        frame_type: int,
+        data: bytes,
+        *,
+        expires: float | None = None,
+        replace: Hashable = None,
+        **options: Unpack[QueueOptions],
+    ) -> OutgoingMessage:
         """Answer a request: at once if its sender is still waiting, or else with a token."""
-        ticket = Ticket(("replies", request.source))  # so that it need not wait for room
-        await self._senders.send(self._prepare(ticket, frame_type, request.source, data, request))
+        options.setdefault("flow", ("replies", request.source))  # it then has room of its own
+        ticket = self._sender.new_ticket(request.source, expires, replace, **options)
+        start = self._prepare(ticket, frame_type, request.source, data, request)
+        return await self._sender.send(ticket, start)
+
+    async def drain(self) -> None:
+        """Wait until every frame that this endpoint has sent so far has left or been dropped."""
+        await self._sender.drain()
 
     def postpone(self, request: DataIndication) -> None:
         """Send Reply Postponed now. Left alone, the MAC does so after 200 ms."""
@@ -150,7 +184,7 @@ class FrameEndpoint:
         if not self._closed:
             self._closed = True
             self._received.clear()
-            self._senders.fail(ClosedError(_CLOSED), self._flow)
+            self._sender.close()
             self._service.release(self)
 
     def __aiter__(self) -> Self:
@@ -173,9 +207,9 @@ class FrameEndpoint:
     ) -> None:
         self.close()
         if kind is None:
-            with suppress(TimeoutError):
+            with suppress(OSError):  # the time is up, or the node has ended
                 async with asyncio.timeout(self._service.settings.linger):
-                    await self._departures.wait()
+                    await self._sender.drain()
 
     def _check_open(self) -> bool:
         """Raise if the endpoint cannot be used. False otherwise, for use in conditions."""
@@ -192,7 +226,7 @@ class FrameEndpoint:
         destination: int,
         data: bytes,
         request: DataIndication | None,
-    ) -> Send:
+    ) -> Callable[[], bool]:
         service, backlog = self._service, self._service.link.backlog
         if request is not None and frame_type not in REPLY_TYPES:
             raise ValueError(f"a reply has type 4, 6 or 33, not {frame_type}")
@@ -204,13 +238,14 @@ class FrameEndpoint:
         if destination == BROADCAST and frame_type in _UNICAST_TYPES:
             raise ValueError(f"a frame of type {frame_type} cannot be broadcast")
         self._check_open()
-        ticket.flow = self._flow + ticket.flow
         reply_to = None if request is None else request.request_id
         part = DataRequest(int(frame_type), int(destination), data, reply_to)
 
-        def transmit() -> None:
+        def start() -> bool:
+            if not backlog.has_room(ticket, len(data)):
+                return False
             if backlog.admit(ticket, len(data), asyncio.get_running_loop().time()):
                 backlog.submit(ticket, (part,))
+            return True
 
-        has_room = partial(backlog.has_room, ticket, len(data))
-        return Send(ticket, None, has_room, transmit, self._departures)
+        return start

@@ -83,7 +83,9 @@ class MstpLink(Link):
         settings = self._settings
         self._request = replace(self._request, baud=await self._find_baud())
         inline = settings.isolation == "inline" or self._simulation is not None
-        self._client = MacClient(self._connector, self._mac_config(), self._handle, inline=inline)
+        self._client = MacClient(
+            self._connector, self._mac_config(), self._handle, self.backlog, inline=inline
+        )
         await self._client.open()
         if settings.capture is not None:  # only now, so that a wrong port costs no earlier capture
             self.watchers.record(self._open_recorder(settings.capture), settings.capture)

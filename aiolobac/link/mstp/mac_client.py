@@ -7,8 +7,9 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 from math import inf
 
+from aiolobac.base.backlog import Backlog
 from aiolobac.base.events import LinkEvent, LinkEventKind
-from aiolobac.base.queue import Entry, Outcome, SendQueue, Settled
+from aiolobac.base.queue import Entry, Settled
 from aiolobac.link.transport import Connector
 from aiolobac.link.worker.channel import Logged
 from aiolobac.link.worker.mac_task import MacTask
@@ -31,13 +32,14 @@ _RING_COUNTERS = [field.name for field in fields(RingStatistics) if field.type i
 
 
 class MacClient:
-    """Answers for every entry, also when the worker process hangs or dies, and replaces that."""
+    """Pauses the backlog while the worker process does not answer, and replaces a dead worker."""
 
     def __init__(
         self,
         connector: Connector,
         config: MacConfig,
         report: Callable[[Report | Logged], None],
+        backlog: Backlog,
         *,
         inline: bool,
     ) -> None:
@@ -50,11 +52,7 @@ class MacClient:
         self._restarting: asyncio.Task[None] | None = None
         self._restart_delay = MIN_RESTART_DELAY
         self._earlier = Snapshot(RingStatistics(), {})  # of workers that have died
-        self._crossed: dict[int, tuple[Entry, float]] = {}
-        """What the worker has, and since when."""
-        self._held = SendQueue()
-        """What waits for a worker that listens."""
-        self._held.stall(-inf)
+        self._backlog = backlog
         self._watch: asyncio.TimerHandle | None = None
         self._heard_at, self._silent_watches = -inf, 0
 
@@ -82,20 +80,14 @@ class MacClient:
             self._mac.submit(command)
 
     def enqueue(self, entry: Entry) -> None:
-        if self._restarting or self._silent_watches >= SILENT_WATCHES:
-            self._held.put(entry, self._loop.time())
-            self._report_held()
-        else:
-            self._cross(entry)
+        if entry.expires < inf:
+            entry = entry._replace(expires=entry.expires + self.clock_offset())
+        self._mac.submit(entry)
         if self._watch is None and isinstance(self._mac, MacProcess):
             self._watch = self._loop.call_later(T_WATCH, self._watch_worker)
 
     def withdraw(self, number: int) -> None:
-        if number in self._crossed:
-            self._mac.submit(Withdraw(number))
-        else:
-            self._held.withdraw(number)
-            self._report_held()
+        self._mac.submit(Withdraw(number))
 
     def snapshot(self) -> Snapshot:
         """The counters since `open`, through every restart."""
@@ -123,54 +115,29 @@ class MacClient:
             return self._mac.clock_offset()
         return time.perf_counter() - self._loop.time()
 
-    def _cross(self, entry: Entry) -> None:
-        self._crossed[entry.number] = entry, self._loop.time()
-        if entry.expires < inf:
-            entry = entry._replace(expires=entry.expires + self.clock_offset())
-        self._mac.submit(entry)
-
-    def _release_held(self) -> None:
-        now = self._loop.time()
-        self._held.expire(now)
-        self._report_held()
-        for entry in self._held.hand_over(now):
-            self._cross(entry)
-
-    def _report_held(self) -> None:
-        while self._held.settled:
-            self._report(self._held.settled.pop(0))
-
     def _watch_worker(self) -> None:
-        """Keep deadlines while no worker does, so that no request waits for ever."""
+        """Runs while messages wait, so that none waits for ever for a worker that is stuck."""
         assert isinstance(self._mac, MacProcess)
-        now = self._loop.time()
         if self._mac.heard_at > self._heard_at and not self._restarting:
             self._heard_at, self._silent_watches = self._mac.heard_at, 0
-            self._release_held()
+            self._backlog.resume(self._loop.time())
         else:  # counted, not timed: it may be this process that was kept waiting
             self._silent_watches += 1
-        if self._silent_watches >= SILENT_WATCHES:
-            for entry, since in list(self._crossed.values()):
-                if now >= min(entry.expires, max(since, self._heard_at) + entry.patience):
-                    self.withdraw(entry.number)
-                    self._handle(Settled(entry.number, Outcome.UNKNOWN))
-        self._held.expire(now)
-        self._report_held()
         self._watch = None
-        if self._crossed or self._held:
+        if self._silent_watches >= SILENT_WATCHES:
+            self._backlog.pause(self._heard_at)
+        if self._backlog or self._silent_watches >= SILENT_WATCHES:
             self._watch = self._loop.call_later(T_WATCH, self._watch_worker)
 
     def _handle(self, report: Report | Logged | WorkerDied) -> None:
         match report:
             case Settled(number, outcome, parts, started_at, left_at):
-                self._crossed.pop(number, None)
                 offset = self.clock_offset()
                 report = Settled(number, outcome, parts, started_at - offset, left_at - offset)
             case WorkerDied():
                 self._restarting = asyncio.create_task(self._restart())
-                # Some may have been sent, so sending them again could deliver one twice.
-                for number in list(self._crossed):
-                    self._handle(Settled(number, Outcome.UNKNOWN))
+                self._backlog.lose_handed_over()
+                self._backlog.pause(self._loop.time())
                 message = "the MAC's worker process died; starting another"
                 report = LinkEvent(LinkEventKind.WORKER_RESTARTED, message)
             case AddressSettled(mac):
@@ -197,4 +164,4 @@ class MacClient:
         self._restarting, self._silent_watches = None, 0
         for command in self._standing.values():
             self._mac.submit(command)
-        self._release_held()
+        self._backlog.resume(self._loop.time())

@@ -10,6 +10,7 @@ from ipaddress import IPv6Address, IPv6Network
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
+from aiolobac.base.errors import NotSent
 from aiolobac.mstp.frames import HEADER_SIZE, Frame, Header, decode_body, decode_header
 from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.node.control import places
@@ -57,7 +58,7 @@ class RunningNode:
     async def probe(self, destination: IPv6Address, size: int, timeout: float | None) -> "Probe":
         """`probe.probe` at the node, with its errors. Cancelling it withdraws the request."""
         from aiolobac.node.control.probe import Probe
-        from aiolobac.node.ping import EchoReply, NotSent
+        from aiolobac.node.ping import EchoReply
 
         answer = await _ask(
             self.socket,

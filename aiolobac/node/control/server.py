@@ -11,7 +11,7 @@ from ipaddress import IPv6Address
 from pathlib import Path
 from typing import Any
 
-from aiolobac.base.errors import LobacError
+from aiolobac.base.errors import LobacError, NotSent
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.control import places
 from aiolobac.node.control.feed import Feed
@@ -27,7 +27,6 @@ from aiolobac.node.control.messages import (
 from aiolobac.node.control.probe import probe
 from aiolobac.node.control.report import Reporter
 from aiolobac.node.node import Node
-from aiolobac.node.ping import NotSent
 
 # Each kind of client has room of its own, so that no crowd can keep a health check out.
 MAX_CALLERS = 32
@@ -200,10 +199,10 @@ class ControlServer:
     async def _ping(self, destination: IPv6Address, size: int, timeout: float | None) -> Message:
         try:
             replies, timeout = await probe(self._node, destination, size, timeout)
-        except LobacError as error:
-            return {"refused": str(error)}
         except NotSent as error:
             return {"not_sent": str(error)}
+        except LobacError as error:
+            return {"refused": str(error)}
         except OSError as error:
             return {"errno": error.errno, "error": error.strerror or str(error)}
         rows = [[str(each.source), each.size, each.hop_limit, each.seconds] for each in replies]

@@ -7,12 +7,12 @@ import os
 from functools import partial
 
 from aiolobac import EchoReply, LobacError, Node, Settings, open_lobac
+from aiolobac.base.errors import NotSent
 from aiolobac.ipv6.wire.icmp import ICMP_HEADER_SIZE
 from aiolobac.link.registry import Port
 from aiolobac.node.control.client import RunningNode, find_node
 from aiolobac.node.control.places import is_device
 from aiolobac.node.control.probe import probe
-from aiolobac.node.ping import NotSent
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note, say
 from aiolobac_apps.shell.peers import get_ready, parse_host

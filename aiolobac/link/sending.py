@@ -1,0 +1,246 @@
+"""The one way into the send queue for sockets, frame endpoints and ping, and its handle."""
+
+import asyncio
+import errno
+from collections.abc import Callable, Hashable
+from typing import Literal, TypeAlias, TypedDict
+
+from aiolobac.base.backlog import Backlog, State, Ticket
+from aiolobac.base.errors import ClosedError
+from aiolobac.base.queue import Flow, Outcome, Priority
+from aiolobac.link.waiting import Signal
+
+MAX_BUFFER = 1024 * 1024
+MAX_BUFFERED_MESSAGES = 16384
+"""These two limit what one sender has waiting for room, when no task waits with it."""
+MAX_FLOW_STEPS = 8
+
+IfFull: TypeAlias = Literal["raise", "queue", "drop"]
+Start: TypeAlias = Callable[[], bool]
+"""Sends a message if there is room for it now, and otherwise returns False."""
+
+
+class QueueOptions(TypedDict, total=False):
+    """The keywords of `sendto` that a protocol with several peers or its own timers needs."""
+
+    offline_timeout: float | None
+    """Like `expires`, but it counts only the time out of the ring, or waiting for a neighbour."""
+    flow: tuple[Hashable, ...]
+    """The flows of one socket take turns, and each has room of its own."""
+    priority: int
+    """Within one socket, a higher number goes first. The default is 0."""
+
+
+class OutgoingMessage:
+    """A datagram or frame that a program has sent. It tells what became of it."""
+
+    __slots__ = "_callbacks", "_done", "_loop", "_ticket"
+
+    def __init__(self, ticket: Ticket, loop: asyncio.AbstractEventLoop) -> None:
+        self._ticket, self._loop = ticket, loop
+        self._callbacks: list[Callable[[OutgoingMessage], object]] = []
+        self._done: Signal | None = None
+
+    def __repr__(self) -> str:
+        return f"<OutgoingMessage {self.outcome or 'waiting'}>"
+
+    @property
+    def outcome(self) -> Outcome | None:
+        """None while it waits."""
+        return self._ticket.outcome
+
+    @property
+    def may_have_left(self) -> bool:
+        """Whether the outcome is `LEFT` or `UNKNOWN`."""
+        return self._ticket.may_have_left
+
+    @property
+    def queued_at(self) -> float:
+        """When it was sent, by the event loop's clock."""
+        return self._ticket.queued_at
+
+    @property
+    def left_at(self) -> float | None:
+        """When its last octet is off the wire, which may be a moment ahead. None unless `LEFT`."""
+        return self._ticket.left_at
+
+    def withdraw(self) -> None:
+        """Take it back. The outcome is `WITHDRAWN` if that was in time."""
+        self._ticket.withdraw()
+
+    async def wait(self) -> Outcome:
+        """Wait until it is off the wire, or dropped. Cancelling the wait does not withdraw it."""
+        while (outcome := self.outcome) is None:
+            self._done = self._done or Signal()
+            await self._done.wait()
+        await _sleep_until(self.left_at)
+        return outcome
+
+    def add_done_callback(self, callback: "Callable[[OutgoingMessage], object]") -> None:
+        """Have the event loop call `callback(message)` when there is an outcome."""
+        if self.outcome is None:
+            self._callbacks.append(callback)
+        else:
+            self._loop.call_soon(callback, self)
+
+    def _announce(self) -> None:
+        for callback in self._callbacks:
+            self._loop.call_soon(callback, self)
+        self._callbacks.clear()
+        if self._done is not None:
+            self._done.notify()
+
+
+class Sender:
+    """The sending half of one socket or frame endpoint."""
+
+    def __init__(self, backlog: Backlog, flow: Flow, check_open: Callable[[], object]) -> None:
+        """`check_open` raises the reason if the socket or its node has ended."""
+        self._backlog, self._flow, self._check_open = backlog, (*flow, object()), check_open
+        self._loop = asyncio.get_running_loop()
+        self._messages: dict[Ticket, OutgoingMessage] = {}
+        self._awaited: dict[Ticket, asyncio.Future[None]] = {}
+        self._wire_clear_at: float | None = None
+        self.buffer: dict[Ticket, int] = {}
+        """The messages that wait for room while no task waits with them, and their sizes."""
+        self.buffered_octets = 0
+        self.on_unbuffered: Callable[[Ticket], None] = lambda ticket: None
+
+    def new_ticket(
+        self,
+        destination: Hashable,
+        expires: float | None = None,
+        replace: Hashable = None,
+        *,
+        offline_timeout: float | None = None,
+        flow: tuple[Hashable, ...] = (),
+        priority: int = 0,
+    ) -> Ticket:
+        """Check the keywords that a program gave."""
+        ticket = Ticket(self._flow)
+        ticket.queued_at = self._loop.time()
+        if expires is not None:
+            ticket.expires = ticket.queued_at + _seconds("expires", expires)
+        if offline_timeout is not None:
+            ticket.patience = _seconds("offline_timeout", offline_timeout)
+        if replace is not None:
+            if not _is_hashable(replace):
+                raise TypeError(f"replace is a key such as a str or a tuple, not {replace!r}")
+            ticket.key = destination, replace
+        if priority != 0:
+            if not isinstance(priority, int) or priority < 0:
+                raise ValueError(f"priority is a whole number, 0 or more, not {priority!r}")
+            ticket.flow += (Priority(int(priority)),)
+        if flow != ():
+            if not (isinstance(flow, tuple) and len(flow) <= MAX_FLOW_STEPS and _is_hashable(flow)):
+                raise TypeError(f"flow is a tuple of up to {MAX_FLOW_STEPS} keys, not {flow!r}")
+            ticket.flow += flow
+        return ticket
+
+    async def send(self, ticket: Ticket, start: Start) -> OutgoingMessage:
+        """Send when there is room. If this is cancelled first, nothing is sent."""
+        ticket.on_settled = self._settled
+        if start():
+            return self._follow(ticket)
+        message, room = self._follow(ticket), self._loop.create_future()
+        self._awaited[ticket] = room
+        self._backlog.wait_for_room(
+            ticket, lambda: not room.cancelled() and start(), self._got_room, self._loop.time()
+        )
+        try:
+            await room
+        except asyncio.CancelledError:
+            ticket.withdraw()
+            raise
+        if ticket.error is not None:
+            raise ticket.error
+        if ticket.outcome is Outcome.CLOSED:
+            self._raise_closed()
+        return message
+
+    def send_nowait(
+        self, ticket: Ticket, start: Start, size: int, if_full: IfFull
+    ) -> OutgoingMessage:
+        if if_full not in ("raise", "queue", "drop"):
+            raise ValueError(f'if_full is "raise", "queue" or "drop", not {if_full!r}')
+        ticket.on_settled, ticket.sheddable = self._settled, if_full == "drop"
+        if not start():
+            older = self._backlog.replaced_by(ticket)
+            if if_full == "queue" or (older and older.state is State.WAITING_FOR_ROOM):
+                self._add_to_buffer(ticket, start, size, needs_space=older not in self.buffer)
+            elif if_full == "drop":
+                self._backlog.settle(ticket, Outcome.SHED)
+            else:
+                raise BlockingIOError(errno.EAGAIN, "the send queue is full")
+        return self._follow(ticket)
+
+    async def drain(self) -> None:
+        """Wait until all that waits now is off the wire or dropped. Raises if closing took some."""
+        messages = list(self._messages.values())
+        for message in messages:
+            await message.wait()
+        await _sleep_until(self._wire_clear_at)
+        if any(message.outcome is Outcome.CLOSED for message in messages):
+            self._raise_closed()
+
+    def close(self) -> None:
+        """End the sends that tasks still wait in. The other messages still leave."""
+        for ticket in list(self._awaited):
+            if ticket.state is State.WAITING_FOR_ROOM:
+                ticket.withdraw(Outcome.CLOSED)
+
+    def discard_buffer(self) -> None:
+        discarded, self.buffer, self.buffered_octets = self.buffer, {}, 0
+        for ticket in discarded:
+            if ticket.state is State.WAITING_FOR_ROOM:
+                ticket.withdraw(Outcome.CLOSED)
+
+    def _follow(self, ticket: Ticket) -> OutgoingMessage:
+        message = self._messages[ticket] = OutgoingMessage(ticket, self._loop)
+        return message
+
+    def _add_to_buffer(self, ticket: Ticket, start: Start, size: int, needs_space: bool) -> None:
+        full = self.buffered_octets >= MAX_BUFFER or len(self.buffer) >= MAX_BUFFERED_MESSAGES
+        if full and needs_space:
+            self._backlog.drops["udp_send_buffer_full"] += 1
+            raise OSError(errno.ENOBUFS, "the send buffer is full")
+        self.buffer[ticket] = size
+        self.buffered_octets += size
+        self._backlog.wait_for_room(ticket, start, self._got_room, self._loop.time())
+
+    def _got_room(self, ticket: Ticket) -> None:
+        if (room := self._awaited.pop(ticket, None)) is None:
+            self.buffered_octets -= self.buffer.pop(ticket, 0)
+            self.on_unbuffered(ticket)
+        elif not room.done():
+            room.set_result(None)
+
+    def _settled(self, ticket: Ticket) -> None:
+        if ticket.left_at is not None:
+            self._wire_clear_at = ticket.left_at
+        self._messages.pop(ticket)._announce()
+
+    def _raise_closed(self) -> None:
+        self._check_open()
+        raise ClosedError("the node is closed")
+
+
+async def _sleep_until(when: float | None) -> None:
+    if when is not None and (remaining := when - asyncio.get_running_loop().time()) > 0:
+        await asyncio.sleep(remaining)
+
+
+def _seconds(name: str, value: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise TypeError(f"{name} is a number of seconds, not {value!r}")
+    if not value >= 0:
+        raise ValueError(f"{name} is 0 or more seconds, not {value}")
+    return value
+
+
+def _is_hashable(value: object) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
