@@ -1,4 +1,4 @@
-"""Puts aiocoap's layers together on a node."""
+"""Puts aiocoap's layers and ours together on a node."""
 
 import asyncio
 from typing import Any
@@ -8,6 +8,8 @@ from aiocoap import credentials, defaults, error
 from aiocoap.numbers.constants import COAP_PORT
 from aiocoap.tokenmanager import TokenManager
 
+from aiolobac.coap.blocks import BlockwiseNotifications
+from aiolobac.coap.compat import RemoteResolver, warn_if_untested
 from aiolobac.coap.message_layer import MessageLayer
 from aiolobac.coap.request import CancellableRequest
 from aiolobac.node.node import Node
@@ -20,39 +22,76 @@ async def create_context(
 
     A server binds port 5683 and joins the All CoAP Nodes groups. A client takes a free port.
     """
+    warn_if_untested()
     context = aiocoap.Context(loop=asyncio.get_running_loop(), serversite=site)
+    if port is None:
+        port = 0 if site is None else COAP_PORT
+    tokens = _TokenLayer(context, node, port)
     oscore: Any
     if missing := defaults.oscore_missing_modules():
         oscore = _MissingOscore(context, missing)
     else:
         from aiolobac.coap.oscore import OscoreClient
 
-        oscore = OscoreClient(context, context)
-    context.request_interfaces.append(oscore)  # the first that recognizes a request takes it
-    if port is None:
-        port = 0 if site is None else COAP_PORT
-    tokens = TokenManager(context)
-    tokens.token_interface = MessageLayer(tokens, node, port, serving=site is not None)
-    context.request_interfaces.append(tokens)
+        oscore = OscoreClient(context, tokens.token_interface.port.drops)
+    context.request_interfaces += [oscore, tokens]  # the first that accepts a request takes it
 
     def request(request_message: aiocoap.Message, handle_blockwise: bool = True) -> Any:
-        return CancellableRequest(context, oscore).request(request_message, handle_blockwise)
+        return CancellableRequest(context, oscore).start(request_message, handle_blockwise)
 
     context.request = request
+    context._render_to_pipe = _Renderer(context).render
     return context
 
 
-class _MissingOscore:
-    """Stands where OSCORE cannot be loaded, so that what it should protect is not sent in clear."""
+class _TokenLayer(RemoteResolver, TokenManager):  # type: ignore[misc]
+    """aiocoap's layer that matches responses to requests, on top of our message layer."""
+
+    def __init__(self, context: aiocoap.Context, node: Node, port: int) -> None:
+        super().__init__(context)
+        serving = context.serversite is not None
+        self.token_interface = MessageLayer(self, node, port, serving=serving)
+        self._last_token = self.token_interface.port.rng.getrandbits(32)
+
+    def next_token(self) -> bytes:
+        """A restarted program must not meet its old tokens (RFC 7252 section 5.3.1)."""
+        self._last_token = (self._last_token + 1) % 2**32
+        return self._last_token.to_bytes(4)
+
+    async def determine_remote(self, message: aiocoap.Message) -> Any:
+        return self.token_interface.port.resolve(message.remote)
+
+
+class _Renderer:
+    """Gives requests to the context's site, which a program may replace at any time."""
+
+    def __init__(self, context: aiocoap.Context) -> None:
+        self._context, self._site = context, None
+        self._wrapped = BlockwiseNotifications(None)
+
+    async def render(self, pipe: Any) -> None:
+        if (site := self._context.serversite) is None:
+            raise error.NotFound("not a server")
+        if site is not self._site:
+            self._site, self._wrapped = site, BlockwiseNotifications(site)
+            # Behind aiocoap's OscoreSiteWrapper, requests can be read only on the inside.
+            inner = vars(site).get("_inner_site")
+            if inner is not None and not isinstance(inner, BlockwiseNotifications):
+                site._inner_site = BlockwiseNotifications(inner)
+        await self._wrapped.render_to_pipe(pipe)
+
+
+class _MissingOscore(RemoteResolver):
+    """Refuses requests that need OSCORE when it cannot be loaded, so that none leaves in clear."""
 
     def __init__(self, context: aiocoap.Context, missing: list[str]) -> None:
         self._context, self._missing = context, missing
 
-    async def fill_or_recognize_remote(self, message: aiocoap.Message) -> bool:
+    async def determine_remote(self, message: aiocoap.Message) -> None:
         try:
             self._context.client_credentials.credentials_from_request(message)
         except credentials.CredentialsMissingError:
-            return False
+            return
         raise error.Error(
             f"client_credentials ask for OSCORE, which needs {', '.join(self._missing)}"
         )

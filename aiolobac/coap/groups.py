@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
+from ipaddress import IPv6Address
 from urllib.parse import urljoin
 
 import aiocoap
@@ -12,6 +14,7 @@ from aiocoap.util import linkformat
 from aiolobac.coap.message_layer import MessageLayer
 from aiolobac.coap.remote import ALL_COAP_NODES, Remote
 from aiolobac.coap.request import CancelHookFuture
+from aiolobac.link.tasks import TaskScope
 
 _logger = logging.getLogger("aiolobac.coap")
 
@@ -20,54 +23,61 @@ _NOT_A_GROUP = "the request must be to a group, such as coap://[ff02::fd]/"
 
 
 async def multicast(
-    context: aiocoap.Context, request: Message, *, timeout: float | None = None
+    context: aiocoap.Context,
+    request: Message,
+    *,
+    timeout: float | None = None,
+    on_response: Callable[[Message], object] | None = None,
 ) -> list[Message]:
     """Send a request to a group, and return the first response of each server that answers.
 
-    `timeout` counts from when the request leaves. Its default outlasts the leisure of our own
-    servers and of the RFC's default.
+    `timeout` counts from when the request leaves. Servers delay their answers by a random time,
+    and the default is longer than that. `on_response` is called with each response as it comes.
     A request that `context.client_credentials` would protect is refused with `ValueError`.
     """
-    for tokens in context.request_interfaces:
-        if isinstance(layer := getattr(tokens, "token_interface", None), MessageLayer):
-            break
-    else:
-        raise TypeError("the context must come from aiolobac.coap.create_context")
     request = request.copy()
-    if request.remote is None or request.remote.scheme != "coap":
-        raise ValueError(_NOT_A_GROUP)
-    # Twice, as `context.request` does: credentials may name the group as it was typed, or as it
-    # is once resolved.
-    for _ in range(2):
-        if await context.find_remote_and_interface(request) is not tokens:
-            raise ValueError(
-                f"client_credentials ask to protect {request.get_request_uri()}, but a request "
-                f"to a group would leave in clear; ask each server by itself"
-            )
-    if not request.remote.is_multicast:
-        raise ValueError(_NOT_A_GROUP)
-    responses = await _collect(layer, request.copy(), timeout)
+    layer = await _resolve(context, request)
 
     async def complete(response: Message) -> Message | None:
-        if request.code != aiocoap.GET or not (response.opt.block2 and response.opt.block2.more):
-            return response
-        try:  # the other blocks are to be had only by unicast (RFC 7959 section 2.8)
-            return await context.request(request.copy(remote=response.remote)).response
-        except error.Error as cause:
-            _logger.warning("%s did not finish its answer: %r", response.remote.uri_base, cause)
-            return None
+        if request.code == aiocoap.GET and response.opt.block2 and response.opt.block2.more:
+            try:  # the other blocks can be fetched only by unicast (RFC 7959 section 2.8)
+                response = await context.request(request.copy(remote=response.remote)).response
+            except error.Error as cause:
+                _logger.warning("%s did not finish its answer: %r", response.remote.uri_base, cause)
+                return None
+        if on_response is not None:
+            on_response(response)
+        return response
 
-    return [each for each in await asyncio.gather(*map(complete, responses)) if each is not None]
+    answers: dict[Remote, asyncio.Task[Message | None]] = {}
+
+    def take(response: Message) -> None:
+        if len(answers) >= _MAX_ANSWERS:
+            layer.port.drops["coap_too_many_answers"] += 1
+        elif response.remote not in answers:
+            response.request = request
+            answers[response.remote] = tasks.start(complete(response))
+
+    async with TaskScope(lambda cause: None) as tasks:  # a task's error is raised by `await`
+        await _collect(layer, request.copy(), timeout, take)
+        responses = [await answer for answer in answers.values()]
+    return [each for each in responses if each is not None]
 
 
 async def discover(
-    context: aiocoap.Context, query: str = "", *, timeout: float | None = None
+    context: aiocoap.Context,
+    query: str = "",
+    *,
+    timeout: float | None = None,
+    group: str | IPv6Address = ALL_COAP_NODES[0],
 ) -> list[linkformat.Link]:
-    """The resources of every server on the link, each with an absolute `href`.
+    """The resources of every server in a multicast group, each with an absolute `href`.
 
-    `query` is a filter of RFC 6690, such as `rt=temperature`.
+    `query` is a filter of RFC 6690, such as `rt=temperature`. Some servers, RIOT's among them,
+    do not join the group of all CoAP nodes, and are found with `group="ff02::1"`.
     """
-    uri = f"coap://[{ALL_COAP_NODES[0]}]/.well-known/core?{query}"
+    uri = f"coap://[{IPv6Address(str(group).strip('[]'))}]/.well-known/core"
+    uri += f"?{query}" if query else ""
     found = []
     for response in await multicast(context, Message(code=aiocoap.GET, uri=uri), timeout=timeout):
         base = response.remote.uri_base
@@ -81,17 +91,33 @@ async def discover(
     return found
 
 
-async def _collect(layer: MessageLayer, request: Message, timeout: float | None) -> list[Message]:
-    """aiocoap's token layer would stop at the first response, so this goes round it."""
-    responses: dict[Remote, Message] = {}
-    timer: asyncio.TimerHandle | None = None
+async def _resolve(context: aiocoap.Context, request: Message) -> MessageLayer:
+    """Give the request its group's address, and return the layer that will send it."""
+    for tokens in context.request_interfaces:
+        if isinstance(layer := getattr(tokens, "token_interface", None), MessageLayer):
+            break
+    else:
+        raise TypeError("the context must come from aiolobac.coap.create_context")
+    if request.remote is None or request.remote.scheme != "coap":
+        raise ValueError(_NOT_A_GROUP)
+    # Twice, as `context.request` does: credentials may name the group as it was typed, or as it
+    # is once resolved.
+    for _ in range(2):
+        if await context.find_remote_and_interface(request) is not tokens:
+            raise ValueError(
+                f"client_credentials ask to protect {request.get_request_uri()}, but a request "
+                f"to a group would leave in clear; ask each server by itself"
+            )
+    if not request.remote.is_multicast:
+        raise ValueError(_NOT_A_GROUP)
+    return layer
 
-    def take(response: Message) -> None:
-        if len(responses) < _MAX_ANSWERS:
-            response.request = request
-            responses.setdefault(response.remote, response)
-        else:
-            layer.port.drops["coap_too_many_answers"] += 1
+
+async def _collect(
+    layer: MessageLayer, request: Message, timeout: float | None, take: Callable[[Message], None]
+) -> None:
+    """Give `take` every response. aiocoap's token layer would stop at the first."""
+    timer: asyncio.TimerHandle | None = None
 
     def finish(failure: Exception | None) -> None:
         withdraw()
@@ -117,4 +143,3 @@ async def _collect(layer: MessageLayer, request: Message, timeout: float | None)
         del layer.collectors[request.token]
         if timer is not None:
             timer.cancel()
-    return list(responses.values())

@@ -18,6 +18,7 @@ from aiolobac.base.backlog import Ticket
 from aiolobac.coap.errors import PartlySent, network_error
 from aiolobac.coap.message_socket import MessageSocket
 from aiolobac.coap.remote import Remote
+from aiolobac.coap.request import RequestPipe
 from aiolobac.coap.transmission import RESPONSE_LIFETIME, Transmission
 from aiolobac.node.node import Node
 
@@ -38,7 +39,7 @@ class MessageLayer(MessageManager):  # type: ignore[misc]
             on_error=self.dispatch_error,
             on_end=self._fail_all,
         )
-        self.message_id, tokens._token = (self.port.rng.getrandbits(16) for _ in range(2))
+        self.message_id = self.port.rng.getrandbits(16)
         self._owners: dict[Transmission, OnEnd] = {}
         self._lines: dict[tuple[Remote, bool], list[Transmission]] = {}
         """Confirmable requests, or responses, for a peer. The first is under way (NSTART is 1)."""
@@ -62,9 +63,6 @@ class MessageLayer(MessageManager):  # type: ignore[misc]
         return lambda: self._withdraw(transmission)
 
     # What aiocoap's token layer calls
-
-    async def fill_or_recognize_remote(self, message: Message) -> bool:
-        return self.port.resolve(message)
 
     def send_message(
         self, message: Message, monitor: Callable[[], None]
@@ -101,6 +99,9 @@ class MessageLayer(MessageManager):  # type: ignore[misc]
 
     def _process_response(self, response: Message) -> bool:
         if (collector := self.collectors.get(response.token)) is None:
+            pipe = self.token_manager.outgoing_requests.get((response.token, response.remote))
+            if isinstance(pipe, RequestPipe) and not pipe.accepts(response):
+                return True
             return bool(super()._process_response(response))
         collector[0](response)
         return True

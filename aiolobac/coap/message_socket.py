@@ -6,6 +6,7 @@ import logging
 from collections.abc import Callable
 from functools import lru_cache
 from ipaddress import IPv6Address
+from typing import Any
 
 import aiocoap
 from aiocoap import Message, error
@@ -54,17 +55,14 @@ class MessageSocket:
         """RFC 7252 section 8.2, for 32 answers of 100 octets that may take half of the link."""
         return max(1.0, 32 * 100 / (self._node.octets_per_second / 2))
 
-    def resolve(self, request: Message) -> bool:
-        """Give a request its `Remote`, unless it is not for this transport."""
-        remote = request.remote
+    def resolve(self, remote: Any) -> Remote | None:
+        """Our form of any of aiocoap's addresses, or None if its scheme is not `coap`."""
         if type(remote) is Remote and remote.local_port == self._socket.port:
-            return True
+            return remote
         if remote.scheme not in ("coap", None):
-            return False
+            return None
         size = min(remote.maximum_block_size_exp, MAX_REGULAR_BLOCK_SIZE_EXP)
-        host, port = _endpoint(remote.hostinfo)
-        request.remote = Remote(host, port, self._socket.port, maximum_block_size_exp=size)
-        return True
+        return Remote(*_endpoint(remote.hostinfo), self._socket.port, maximum_block_size_exp=size)
 
     def send(self, data: bytes, remote: Remote, ticket: Ticket) -> Exception | None:
         """Queue a message in its peer's share, or return why that cannot be."""

@@ -1,7 +1,7 @@
-"""One request of the program's, with all the messages that aiocoap makes of it.
+"""A program's request, which may take many messages, and which can be cancelled at once.
 
-aiocoap passes a cancellation down one layer with each turn of the loop, and OSCORE's layer not at
-all. A program that blocks meanwhile would leave its command in the queue.
+aiocoap passes a cancellation down by one layer with each turn of the event loop. If the program
+blocked during those turns, a command that it had cancelled could still leave.
 """
 
 import asyncio
@@ -12,11 +12,13 @@ from aiocoap import Context, Message
 from aiocoap.pipe import Pipe
 from aiocoap.protocol import BlockwiseRequest, Request
 
+from aiolobac.coap.blocks import complete_response
 from aiolobac.coap.errors import NotSent, PartlySent
+from aiolobac.link.tasks import TaskScope
 
 
 class CancelHookFuture(asyncio.Future[Any]):
-    """A future that acts inside `cancel`, where a callback would wait for the loop."""
+    """A future that calls `on_cancel` from inside `cancel()`. A done callback would run later."""
 
     def __init__(self, on_cancel: Callable[[], None]) -> None:
         super().__init__()
@@ -29,25 +31,48 @@ class CancelHookFuture(asyncio.Future[Any]):
 
 
 class CancellableRequest:
-    """Stands in for the context and its loop, towards the block-wise layer and OSCORE's."""
+    """Owns all the messages and tasks of one request.
+
+    aiocoap's request classes are given this object as their context and as their event loop. That
+    is how it learns of each message and task that they make.
+    """
 
     def __init__(self, context: Context, oscore: Any) -> None:
-        """`oscore` is the context's interface for OSCORE."""
+        """`oscore` is the one of the context's `request_interfaces` that does OSCORE."""
         self._context, self._oscore, self.log = context, oscore, context.log
-        self._unfinished: set[Request] = set()
+        self._tasks = TaskScope(lambda cause: self.log.error("A request failed", exc_info=cause))
+        self._runner: asyncio.Task[None] | None = None
+        self._unfinished: dict[RequestPipe, Request] = {}
         self._resolved: tuple[object, Any] = None, None
-        self._abandoned = False
+        self._cancelled = False
         self.answered = False
+        self.notification_filter: Callable[[Message], bool] | None = None
+        """If set, it decides which responses to an Observe request are passed up."""
+
+    def start(self, message: Message, handle_blockwise: bool) -> Any:
+        request = self.request(message, handle_blockwise)
+        if handle_blockwise:  # this task ends with the response, or with the observation
+            assert self._runner is not None
+            self._runner.add_done_callback(lambda _: self._cancel())
+        elif request.observation is not None:
+            request.observation.on_cancel(lambda: self._context.loop.call_soon(self._cancel))
+        return request
+
+    # As an event loop
 
     @property
     def loop(self) -> "CancellableRequest":
         return self
 
     def create_future(self) -> CancelHookFuture:
-        return CancelHookFuture(self._abandon)
+        return CancelHookFuture(self._cancel)
 
-    def create_task(self, coroutine: Coroutine[Any, Any, None], *, name: str) -> Any:
-        return self._context.loop.create_task(coroutine, name=name)
+    def create_task(self, work: Coroutine[Any, Any, None], *, name: str) -> asyncio.Task[None]:
+        task = self._tasks.start(work, name=name)
+        self._runner = self._runner or task
+        return task
+
+    # As a context
 
     async def find_remote_and_interface(self, message: Message) -> Any:
         interface = await self._context.find_remote_and_interface(message)
@@ -56,53 +81,76 @@ class CancellableRequest:
 
     def request(self, message: Message, handle_blockwise: bool = True) -> Any:
         if handle_blockwise:
-            return BlockwiseRequest(self, message)
-        pipe = _Pipe(message, self)
+            return _BlockwiseRequest(self, message)
+        pipe = RequestPipe(message, self)
         request = Request(pipe, self, self.log)
-        if self._abandoned:
+        if self._cancelled:
             request.response.cancel()
             return request
-        self._unfinished.add(request)
-        pipe.on_interest_end(lambda: self._unfinished.discard(request))
+        self._unfinished[pipe] = request
+        pipe.on_interest_end(lambda: self._unfinished.pop(pipe, None))
         remote, interface = self._resolved
         plain = interface is not self._oscore and not self._context.client_credentials
         if plain and remote is not None and remote is message.remote:
             interface.request(pipe)  # the usual case, which needs no task
         else:
-            task = self.create_task(self._dispatch(pipe), name="CoAP request")
-            pipe.on_interest_end(task.cancel)
+            self.create_task(self._dispatch(pipe), name="CoAP request")
         return request
 
-    async def _dispatch(self, pipe: Pipe) -> None:
+    async def _dispatch(self, pipe: "RequestPipe") -> None:
         try:
             interface = await self.find_remote_and_interface(pipe.request)
-            if interface is self._oscore:  # one of our own, whose messages come back here
-                await type(interface)(self, self)._request(pipe)
+            if interface is self._oscore:
+                await interface.exchange(pipe, self)
             else:
                 interface.request(pipe)
         except Exception as failure:
-            pipe.add_exception(failure)
+            if pipe in self._unfinished:
+                pipe.add_exception(failure)
 
-    def _abandon(self) -> None:
-        self._abandoned = True
+    def _cancel(self) -> None:
+        self._cancelled = True
         while self._unfinished:
-            request = self._unfinished.pop()
-            request._stop_interest()
+            pipe, request = self._unfinished.popitem()
+            pipe.stop()
             request.response.cancel()
+        self._tasks.close()
 
 
-class _Pipe(Pipe):  # type: ignore[misc]
-    """Keeps a later block's failure from passing for a request of which nothing was sent."""
+class RequestPipe(Pipe):  # type: ignore[misc]
+    """Carries one message of a request down, and its responses up."""
 
     def __init__(self, request: Message, owner: CancellableRequest) -> None:
         super().__init__(request, owner.log)
         self._owner = owner
+        self.stop: Callable[[], None] = lambda: None
+        """Tells the layers below that no response is wanted any more."""
+
+    def accepts(self, response: Message) -> bool:
+        check = self._owner.notification_filter
+        return check is None or self.request.opt.observe != 0 or check(response)
+
+    def on_event(self, callback: Any, is_interest: bool = True) -> Any:
+        unregister = super().on_event(callback, is_interest)
+        if is_interest:
+            self.stop = unregister
+        return unregister
 
     def add_response(self, response: Message, is_last: bool = False) -> None:
         self._owner.answered = True
         super().add_response(response, is_last)
 
     def add_exception(self, exception: Exception) -> None:
-        if isinstance(exception, NotSent) and self._owner.answered:
+        if isinstance(exception, NotSent) and self._owner.answered:  # an earlier block did leave
             exception = PartlySent(*exception.args)
         super().add_exception(exception)
+
+
+class _BlockwiseRequest(BlockwiseRequest):  # type: ignore[misc]
+    @classmethod
+    async def _complete_by_requesting_block2(
+        cls, owner: CancellableRequest, request: Message, first: Message, log: object
+    ) -> Message:
+        return await complete_response(
+            lambda message: owner.request(message, handle_blockwise=False).response, request, first
+        )

@@ -106,3 +106,28 @@ async def test_the_blocks_of_an_answer_are_fetched_with_that_servers_credentials
     assert (response.payload, response.remote.security_context) == (content, security)
     assert [frame.destination for _, frame in frames if b"store" in frame.data] == [255]
     assert not any(b"confidential" in frame.data for _, frame in frames)
+
+
+async def test_discovery_can_ask_another_group(nodes, context, stack):
+    async def answer_like_riot(sock):
+        request = await sock.receive()
+        head = bytes([request.data[0], 0x45]) + request.data[2 : 4 + request.data[0] % 16]
+        await sock.sendto(head + b"\xff</riot/board>", request.source)
+
+    client = await context(nodes[0])
+    stack.callback(asyncio.create_task(answer_like_riot(nodes[1].udp(5683))).cancel)
+    assert await discover(client, timeout=0.5) == []
+    (link,) = await discover(client, timeout=0.5, group="ff02::1")
+    assert link.href == f"{SERVER}/riot/board"
+    with pytest.raises(ValueError, match="must be to a group"):
+        await discover(client, group="fe80::1")
+
+
+async def test_each_answer_can_be_had_as_it_comes(client):
+    first = asyncio.get_running_loop().create_future()
+    request = Message(code=GET, uri=f"{GROUP}/store")
+    asking = asyncio.create_task(
+        multicast(client, request, timeout=2, on_response=first.set_result)
+    )
+    assert (await asyncio.wait_for(first, 1.2)).payload == b"hello"
+    assert await asking == [first.result()]
