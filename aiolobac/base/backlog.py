@@ -22,7 +22,7 @@ from aiolobac.base.delays import DelayMeter
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.queue import Deadlines, Entry, Flow, Outcome, Priority, Settled
 
-__all__ = ["Backlog", "Kind", "Outcome", "Priority", "State", "Ticket"]
+__all__ = ["Backlog", "Kind", "Outcome", "Priority", "QueuedMessage", "State"]
 
 MEMORY = 3840 * 1024
 """Octets for all flows together, with each message counted as its data and `OVERHEAD`."""
@@ -74,17 +74,17 @@ class State(Enum):
     HANDED_OVER = auto()
 
 
-Callback: TypeAlias = "Callable[[Ticket], object]"
+Callback: TypeAlias = "Callable[[QueuedMessage], object]"
 
 
 @dataclass(slots=True, eq=False)
-class Ticket:
+class QueuedMessage:
     """A message in the table. Its sender sets the first group of fields, and the table the rest."""
 
     flow: Flow = ()
     expires: float = inf
     """It never leaves after this time."""
-    patience: float = inf
+    offline_timeout: float = inf
     """Seconds that it may wait for its address to be resolved, or for us to be in the ring."""
     key: Hashable = None
     """It takes the place of a waiting message of its flow that has this key."""
@@ -129,7 +129,7 @@ class Ticket:
             self._backlog.recall(self, outcome)
 
 
-_Line: TypeAlias = OrderedDict[int, Ticket]
+_Line: TypeAlias = OrderedDict[int, QueuedMessage]
 
 
 class QueueService(Protocol):
@@ -150,12 +150,12 @@ class Backlog:
         self._room, self._queue, self._memory = room, queue, memory
         self._now = -inf
         self._numbers = count()
-        self._tickets: dict[int, Ticket] = {}
-        self._by_key: dict[tuple[Flow, Hashable], Ticket] = {}
+        self._messages: dict[int, QueuedMessage] = {}
+        self._by_key: dict[tuple[Flow, Hashable], QueuedMessage] = {}
         self._by_flow: dict[Flow, int] = {}
         self._kept_octets = 0
         self._sheddable = _Load()
-        self._callbacks: deque[tuple[Callback, Ticket]] = deque()
+        self._callbacks: deque[tuple[Callback, QueuedMessage]] = deque()
         self._paused = False
 
         self.unresolved: dict[Any, _Line] = {}
@@ -167,9 +167,9 @@ class Backlog:
             State.WAITING_FOR_ADDRESS: self.unresolved,
             State.WAITING_FOR_MAC: self._held,
         }
-        # `patience` runs always in the other states, but in the first only while we are offline.
-        self._room_deadlines = Deadlines[Ticket](stalled=True)
-        self._other_deadlines = Deadlines[Ticket](stalled=True)
+        # While a message waits for room, `offline_timeout` runs only if the link is offline.
+        self._room_deadlines = Deadlines[QueuedMessage](stalled=True)
+        self._other_deadlines = Deadlines[QueuedMessage](stalled=True)
         self._online = False
         self.deadline = inf
         """No message expires earlier. The owner must call `advance` then."""
@@ -183,10 +183,10 @@ class Backlog:
         """Asks the owner to call `run` soon, and to look at `deadline` again."""
 
     def __len__(self) -> int:
-        return len(self._tickets)
+        return len(self._messages)
 
-    def __iter__(self) -> Iterator[Ticket]:
-        return iter(list(self._tickets.values()))
+    def __iter__(self) -> Iterator[QueuedMessage]:
+        return iter(list(self._messages.values()))
 
     @property
     def ipv6_packets(self) -> int:
@@ -198,92 +198,92 @@ class Backlog:
         room = DISCOVERY_ROOM if flow[0] == Kind.DISCOVERY else self._room
         return self._by_flow.get(flow, 0) >= room
 
-    def replaced_by(self, ticket: Ticket) -> Ticket | None:
+    def replaced_by(self, message: QueuedMessage) -> QueuedMessage | None:
         """The older message whose place this one would take."""
-        older = None if ticket.key is None else self._by_key.get((ticket.flow, ticket.key))
-        return None if older is ticket else older
+        older = None if message.key is None else self._by_key.get((message.flow, message.key))
+        return None if older is message else older
 
-    def has_room(self, ticket: Ticket, size: int) -> bool:
+    def has_room(self, message: QueuedMessage, size: int) -> bool:
         """Whether it may be admitted now, without overtaking a message that waits for room."""
-        if (older := self.replaced_by(ticket)) is None:
-            line = self._roomless and self._roomless.get((ticket.flow, ticket.destination))
-            if self.is_full(ticket.flow) or (line and next(iter(line.values())) is not ticket):
+        if (older := self.replaced_by(message)) is None:
+            line = self._roomless and self._roomless.get((message.flow, message.destination))
+            if self.is_full(message.flow) or (line and next(iter(line.values())) is not message):
                 return False
         elif older.state is State.WAITING_FOR_ROOM:
             return False
         # The second half of the memory is kept for flows that have nothing in the queue.
-        limit = self._memory // 2 if ticket.flow in self._by_flow else self._memory
-        return ticket.sheddable or self._kept_octets + size + OVERHEAD <= limit
+        limit = self._memory // 2 if message.flow in self._by_flow else self._memory
+        return message.sheddable or self._kept_octets + size + OVERHEAD <= limit
 
     def wait_for_room(
-        self, ticket: Ticket, start: Callable[[], bool], on_room: Callback, now: float
+        self, message: QueuedMessage, start: Callable[[], bool], on_room: Callback, now: float
     ) -> None:
         """`run` calls `start` until that finds room and returns True.
 
         `on_room` is called when this wait is over, for any reason. The caller limits how many
         messages it has waiting.
         """
-        self._enter(ticket, now)
-        ticket._on_room = on_room
-        self._move(ticket, State.WAITING_FOR_ROOM, (ticket.flow, ticket.destination), start)
+        self._enter(message, now)
+        message._on_room = on_room
+        self._move(message, State.WAITING_FOR_ROOM, (message.flow, message.destination), start)
 
-    def admit(self, ticket: Ticket, size: int, now: float) -> bool:
+    def admit(self, message: QueuedMessage, size: int, now: float) -> bool:
         """False if it is shed. If it may not be, and there is no memory, that is an `OSError`."""
         octets = size + OVERHEAD
-        if not ticket.sheddable:
+        if not message.sheddable:
             if self._kept_octets + octets > self._memory:
                 raise OSError(errno.ENOBUFS, "the send queue has no memory left")
             self._kept_octets += octets
-        elif self._make_room(ticket, octets):
-            self._sheddable.add((*ticket.flow, ticket), octets)
+        elif self._make_room(message, octets):
+            self._sheddable.add((*message.flow, message), octets)
         else:
-            self.settle(ticket, Outcome.SHED)
+            self.settle(message, Outcome.SHED)
             return False
-        ticket._octets = octets
-        if ticket._backlog is None:
-            self._enter(ticket, now)
-        if ticket.state is State.WAITING_FOR_ROOM:
-            self._leave_line(ticket)
+        message._octets = octets
+        if message._backlog is None:
+            self._enter(message, now)
+        if message.state is State.WAITING_FOR_ROOM:
+            self._leave_line(message)
         return True
 
     # Addresses
 
-    def wait_for_address(self, ticket: Ticket, address: Hashable, packets: Any) -> None:
-        self._move(ticket, State.WAITING_FOR_ADDRESS, address, packets)
+    def wait_for_address(self, message: QueuedMessage, address: Hashable, packets: Any) -> None:
+        self._move(message, State.WAITING_FOR_ADDRESS, address, packets)
 
-    def take_unresolved(self, address: Hashable) -> list[tuple[Ticket, Any]]:
+    def take_unresolved(self, address: Hashable) -> list[tuple[QueuedMessage, Any]]:
         """Resolution has ended. The caller must submit or settle each message, in this order."""
         taken = [(each, each.contents) for each in self.unresolved.get(address, {}).values()]
-        for ticket, _ in taken:
-            self._leave_line(ticket)
+        for message, _ in taken:
+            self._leave_line(message)
         self.wake()
         return taken
 
     # The MAC
 
-    def submit(self, ticket: Ticket, parts: tuple[Any, ...]) -> None:
+    def submit(self, message: QueuedMessage, parts: tuple[Any, ...]) -> None:
         """Hand an admitted message to the MAC, unless it has been settled meanwhile."""
-        if ticket._backlog is None:
+        if message._backlog is None:
             return
-        ticket._packets = len(parts)
-        self._count(ticket.flow, ticket._packets)
+        message._packets = len(parts)
+        self._count(message.flow, message._packets)
         if self._paused:
-            self._move(ticket, State.WAITING_FOR_MAC, None, parts)
+            self._move(message, State.WAITING_FOR_MAC, None, parts)
         else:
-            self._hand_over(ticket, parts)
+            self._hand_over(message, parts)
 
     def report(self, settled: Settled) -> None:
         """The MAC says what became of a message."""
         self.frames_sent += settled.parts_sent
-        if (ticket := self._tickets.get(settled.number)) is None:
+        if (message := self._messages.get(settled.number)) is None:
             return
         if settled.outcome is Outcome.LEFT:
-            self.delays.add(max(0, settled.started_at - ticket.queued_at))
-            self.settle(ticket, Outcome.LEFT, settled.left_at)
+            self.delays.add(max(0, settled.started_at - message.queued_at))
+            self.settle(message, Outcome.LEFT, settled.left_at)
         elif settled.outcome is Outcome.WITHDRAWN:
-            self.settle(ticket, ticket._recalled_as or Outcome.WITHDRAWN)
+            self.settle(message, message._recalled_as or Outcome.WITHDRAWN)
         else:
-            self.settle(ticket, settled.outcome)
+            self.settle(message, settled.outcome)
 
     def set_online(self, online: bool, now: float) -> None:
         """Whether the link is sending."""
@@ -295,153 +295,166 @@ class Backlog:
         """The MAC has not answered since then. Hand it nothing, and keep its deadlines for it."""
         if not self._paused:
             self._paused = True
-            for ticket in self._handed_over():
-                self._other_deadlines.add(ticket._number, ticket, max(since, ticket._handed_at))
+            for message in self._handed_over():
+                self._other_deadlines.add(message._number, message, max(since, message._handed_at))
             self._follow_outage(since)
 
     def resume(self, now: float) -> None:
         if self._paused:
             self.advance(now)
             self._paused = False
-            for ticket in self._handed_over():
-                self._other_deadlines.remove(ticket._number)
-            for ticket in list(self._held.get(None, {}).values()):
-                self._hand_over(ticket, ticket.contents)
+            for message in self._handed_over():
+                self._other_deadlines.remove(message._number)
+            for message in list(self._held.get(None, {}).values()):
+                self._hand_over(message, message.contents)
             self._follow_outage(now)
 
     def lose_handed_over(self) -> None:
         """The MAC's process has died. Sending its messages again could deliver one twice."""
-        for ticket in self._handed_over():
-            self.settle(ticket, Outcome.UNKNOWN)
+        for message in self._handed_over():
+            self.settle(message, Outcome.UNKNOWN)
 
     # Outcomes
 
-    def recall(self, ticket: Ticket, outcome: Outcome) -> None:
+    def recall(self, message: QueuedMessage, outcome: Outcome) -> None:
         """Ask for a message back. It gets this outcome, unless it has left."""
-        if ticket.state is not State.HANDED_OVER:
-            self.settle(ticket, outcome)
-        elif ticket._recalled_as is None:
-            self._free_memory(ticket)
-            ticket._recalled_as = outcome
-            self._queue.withdraw(ticket._number)
+        if message.state is not State.HANDED_OVER:
+            self.settle(message, outcome)
+        elif message._recalled_as is None:
+            self._free_memory(message)
+            message._recalled_as = outcome
+            self._queue.withdraw(message._number)
 
-    def settle(self, ticket: Ticket, outcome: Outcome, left_at: float | None = None) -> None:
+    def settle(
+        self, message: QueuedMessage, outcome: Outcome, left_at: float | None = None
+    ) -> None:
         """End a message that the MAC does not hold, and count it if it is lost."""
-        if ticket.outcome is not None:
+        if message.outcome is not None:
             return
-        ticket.outcome, ticket.left_at = outcome, left_at
-        if reason := _DROP_REASONS[ticket.flow[0]].get(outcome) or _ANY_KIND.get(outcome):
+        message.outcome, message.left_at = outcome, left_at
+        if reason := _DROP_REASONS[message.flow[0]].get(outcome) or _ANY_KIND.get(outcome):
             self.drops[reason] += 1
-        if ticket._backlog is not None:
-            self._leave_line(ticket)
-            self._free_memory(ticket)
-            self._count(ticket.flow, -ticket._packets)
-            del self._tickets[ticket._number]
-            if ticket.key is not None and self._by_key.get((ticket.flow, ticket.key)) is ticket:
-                del self._by_key[ticket.flow, ticket.key]
-            ticket._backlog = None
-        elif ticket.on_settled is None:
+        if message._backlog is not None:
+            self._leave_line(message)
+            self._free_memory(message)
+            self._count(message.flow, -message._packets)
+            del self._messages[message._number]
+            if message.key is not None and self._by_key.get((message.flow, message.key)) is message:
+                del self._by_key[message.flow, message.key]
+            message._backlog = None
+        elif message.on_settled is None:
             return
-        if ticket.on_settled is not None:
-            self._callbacks.append((ticket.on_settled, ticket))
+        if message.on_settled is not None:
+            self._callbacks.append((message.on_settled, message))
         self.wake()
 
     def advance(self, now: float) -> None:
         """Give up the messages whose time has run out."""
         self._now = now
         if now >= self.deadline:
-            for ticket in self._room_deadlines.take_due(now) + self._other_deadlines.take_due(now):
-                self.recall(ticket, Outcome.EXPIRED)
-                self.settle(ticket, Outcome.UNKNOWN)  # if a MAC that does not answer holds it
+            for message in self._room_deadlines.take_due(now) + self._other_deadlines.take_due(now):
+                self.recall(message, Outcome.EXPIRED)
+                self.settle(message, Outcome.UNKNOWN)  # if a MAC that does not answer holds it
             self._update_deadline()
 
     def run(self) -> None:
         """Make the callbacks that are due, and start the messages for which there is room now."""
         while self._callbacks:
-            callback, ticket = self._callbacks.popleft()
-            callback(ticket)
+            callback, message = self._callbacks.popleft()
+            callback(message)
         # One message from each line at a time, so that the lines share the room.
         while any([self._start_next(name) for name in list(self._roomless)]):  # noqa: C419
             pass
 
     def close(self, *, mac_is_gone: bool = True) -> None:
         """The node has ended. A MAC that still runs reports on what it holds."""
-        for ticket in self:
-            if mac_is_gone or ticket.state is not State.HANDED_OVER:
-                self.settle(ticket, Outcome.CLOSED)
+        for message in self:
+            if mac_is_gone or message.state is not State.HANDED_OVER:
+                self.settle(message, Outcome.CLOSED)
 
-    def _enter(self, ticket: Ticket, now: float) -> None:
+    def _enter(self, message: QueuedMessage, now: float) -> None:
         """Add a message. If it replaces another, it takes that one's place in its line."""
-        ticket._backlog, ticket.queued_at, self._now = self, now, now
-        ticket._number = ticket._position = next(self._numbers)
-        self._tickets[ticket._number] = ticket
-        if ticket.key is None:
+        message._backlog, message.queued_at, self._now = self, now, now
+        message._number = message._position = next(self._numbers)
+        self._messages[message._number] = message
+        if message.key is None:
             return
-        older = self.replaced_by(ticket)
-        self._by_key[ticket.flow, ticket.key] = ticket
+        older = self.replaced_by(message)
+        self._by_key[message.flow, message.key] = message
         if older is None:
             return
         if older.state is State.HANDED_OVER:
-            ticket._replaces = older._number  # only the MAC knows whether it has left
+            message._replaces = older._number  # only the MAC knows whether it has left
             return
-        ticket._replaces = older._replaces
+        message._replaces = older._replaces
         if older.state is not None:
-            ticket.state, ticket._line, ticket._position = older.state, older._line, older._position
-            self._lines[older.state][older._line][older._position] = ticket
+            message.state, message._line, message._position = (
+                older.state,
+                older._line,
+                older._position,
+            )
+            self._lines[older.state][older._line][older._position] = message
             older.state = None
         self.settle(older, Outcome.REPLACED)
 
-    def _move(self, ticket: Ticket, state: State, line: Hashable, contents: Any) -> None:
-        if (ticket.state, ticket._line) != (state, line):
-            if ticket.state is not None:
-                self._leave_line(ticket)
-            ticket.state, ticket._line = state, line
-            self._lines[state].setdefault(line, OrderedDict())[ticket._position] = ticket
-        ticket.contents = contents
+    def _move(self, message: QueuedMessage, state: State, line: Hashable, contents: Any) -> None:
+        if (message.state, message._line) != (state, line):
+            if message.state is not None:
+                self._leave_line(message)
+            message.state, message._line = state, line
+            self._lines[state].setdefault(line, OrderedDict())[message._position] = message
+        message.contents = contents
         waits_for_room = state is State.WAITING_FOR_ROOM
         deadlines = self._room_deadlines if waits_for_room else self._other_deadlines
-        deadlines.add(ticket._number, ticket, self._now)
+        deadlines.add(message._number, message, self._now)
         self._update_deadline()
 
-    def _leave_line(self, ticket: Ticket) -> None:
-        if ticket.state is not None and ticket.state is not State.HANDED_OVER:
-            lines = self._lines[ticket.state]
-            del lines[ticket._line][ticket._position]
-            if not lines[ticket._line]:
-                del lines[ticket._line]
-        ticket.state = ticket.contents = None
-        self._room_deadlines.remove(ticket._number, self._now)
-        self._other_deadlines.remove(ticket._number, self._now)
-        if ticket._on_room is not None:
-            self._callbacks.append((ticket._on_room, ticket))
-            ticket._on_room = None
+    def _leave_line(self, message: QueuedMessage) -> None:
+        if message.state is not None and message.state is not State.HANDED_OVER:
+            lines = self._lines[message.state]
+            del lines[message._line][message._position]
+            if not lines[message._line]:
+                del lines[message._line]
+        message.state = message.contents = None
+        self._room_deadlines.remove(message._number, self._now)
+        self._other_deadlines.remove(message._number, self._now)
+        if message._on_room is not None:
+            self._callbacks.append((message._on_room, message))
+            message._on_room = None
             self.wake()
 
     def _start_next(self, name: Hashable) -> bool:
         if not (line := self._roomless.get(name)):
             return False
-        ticket = next(iter(line.values()))
+        message = next(iter(line.values()))
         try:
-            if self.is_full(ticket.flow) or not ticket.contents():
+            if self.is_full(message.flow) or not message.contents():
                 return False
         except OSError as error:
-            ticket.error = error
-            self.settle(ticket, Outcome.UNREACHABLE)
+            message.error = error
+            self.settle(message, Outcome.UNREACHABLE)
         if name in self._roomless:
             self._roomless[name] = self._roomless.pop(name)  # to the back
         return True
 
-    def _hand_over(self, ticket: Ticket, parts: tuple[Any, ...]) -> None:
-        if ticket.state is not None:
-            self._leave_line(ticket)
-        ticket.state, ticket._handed_at = State.HANDED_OVER, self._now
+    def _hand_over(self, message: QueuedMessage, parts: tuple[Any, ...]) -> None:
+        if message.state is not None:
+            self._leave_line(message)
+        message.state, message._handed_at = State.HANDED_OVER, self._now
         # A flow may be named by any objects, but only numbers can cross to another process.
-        flow = tuple([step if type(step) is Priority else hash(step) for step in ticket.flow])
-        limits = ticket.expires, ticket.patience, ticket._replaces, flow[0] == Kind.FORWARDED
-        self._queue.enqueue(Entry(ticket._number, flow, parts, *limits))
+        flow = tuple([step if type(step) is Priority else hash(step) for step in message.flow])
+        limits = (
+            message.expires,
+            message.offline_timeout,
+            message._replaces,
+            flow[0] == Kind.FORWARDED,
+        )
+        self._queue.enqueue(Entry(message._number, flow, parts, *limits))
 
-    def _handed_over(self) -> list[Ticket]:
-        return [ticket for ticket in self._tickets.values() if ticket.state is State.HANDED_OVER]
+    def _handed_over(self) -> list[QueuedMessage]:
+        return [
+            message for message in self._messages.values() if message.state is State.HANDED_OVER
+        ]
 
     def _follow_outage(self, when: float) -> None:
         if self._online and not self._paused:
@@ -461,18 +474,18 @@ class Backlog:
         if remaining := self._by_flow.pop(flow, 0) + packets:
             self._by_flow[flow] = remaining
 
-    def _free_memory(self, ticket: Ticket) -> None:
-        octets, ticket._octets = ticket._octets, 0
-        if not ticket.sheddable:
+    def _free_memory(self, message: QueuedMessage) -> None:
+        octets, message._octets = message._octets, 0
+        if not message.sheddable:
             self._kept_octets -= octets
         elif octets:
-            self._sheddable.add((*ticket.flow, ticket), -octets)
+            self._sheddable.add((*message.flow, message), -octets)
 
-    def _make_room(self, ticket: Ticket, octets: int) -> bool:
-        if self.is_full(ticket.flow) and self.replaced_by(ticket) is None:
+    def _make_room(self, message: QueuedMessage, octets: int) -> bool:
+        if self.is_full(message.flow) and self.replaced_by(message) is None:
             return False
         while self._sheddable.octets + octets > SHEDDABLE_MEMORY:
-            if (loser := self._sheddable.loser(ticket.flow, octets)) is None:
+            if (loser := self._sheddable.loser(message.flow, octets)) is None:
                 return False
             self.recall(loser, Outcome.SHED)
         return True
@@ -503,16 +516,24 @@ class _Load:
             self._largest = max(reversed(self.parts), key=lambda step: self.parts[step].octets)
         return self._largest
 
-    def loser(self, flow: Flow, octets: int) -> Ticket | None:
+    def loser(self, flow: Flow, octets: int) -> QueuedMessage | None:
         """The message to drop for a new one in `flow`. None if that flow would hold most."""
         load = self
         for step in flow:
             own, largest = load.parts.get(step), load.parts[load.largest()]
             if largest.octets > (own.octets if own else 0) + octets:
-                while not isinstance(key := largest.largest(), Ticket):
+                while not isinstance(key := largest.largest(), QueuedMessage):
                     largest = largest.parts[key]
                 return key
             if own is None:
                 break
             load = own
         return None
+
+
+class Ticket(QueuedMessage):
+    """The old name and keyword, until `coap` and `bacnet` use `OutgoingMessage`."""
+
+    def __init__(self, *args: Any, patience: float = inf, **keywords: Any) -> None:
+        super().__init__(*args, offline_timeout=patience, **keywords)
+        self.patience = patience

@@ -47,7 +47,7 @@ class Entry(NamedTuple):
     parts: tuple[Any, ...]
     """What the link sends, one to a turn: a frame, or the fragments of a datagram."""
     expires: float = inf
-    patience: float = inf
+    offline_timeout: float = inf
     """Seconds that it may wait while the queue is stalled."""
     replaces: int | None = None
     """The entry whose place it takes, if that has not begun to leave."""
@@ -67,7 +67,7 @@ class Settled(NamedTuple):
 
 class _Timed(Protocol):
     expires: float
-    patience: float
+    offline_timeout: float
     """Seconds that it may still wait while sending is stalled."""
 
 
@@ -86,7 +86,7 @@ class Deadlines(Generic[_T]):
         """Nothing is due before this time."""
 
     def add(self, number: int, item: _T, now: float) -> None:
-        if item.expires == item.patience == inf:
+        if item.expires == item.offline_timeout == inf:
             return
         self._items[number] = item, now
         if len(self._heap) > 2 * len(self._items) + 16:
@@ -124,12 +124,12 @@ class Deadlines(Generic[_T]):
 
     def _charge(self, item: _T, since: float, now: float) -> None:
         if self.stalled_since is not None:
-            item.patience -= max(0, now - max(since, self.stalled_since))
+            item.offline_timeout -= max(0, now - max(since, self.stalled_since))
 
     def _deadline_of(self, item: _T, since: float) -> float:
         if self.stalled_since is None:
             return item.expires
-        return min(item.expires, max(since, self.stalled_since) + item.patience)
+        return min(item.expires, max(since, self.stalled_since) + item.offline_timeout)
 
     def _rebuild(self) -> None:
         deadlines = ((self._deadline_of(*each), number) for number, each in self._items.items())
@@ -162,7 +162,7 @@ class Place:
 
     entry: Entry
     expires: float
-    patience: float
+    offline_timeout: float
     parts_sent: int = 0
     started_at: float = inf
 
@@ -201,9 +201,13 @@ class SendQueue:
             place = self._places.pop(twin.entry.number)
             self.settled.append(Settled(twin.entry.number, Outcome.REPLACED))
             self._deadlines.remove(twin.entry.number)
-            place.entry, place.expires, place.patience = entry, entry.expires, entry.patience
+            place.entry, place.expires, place.offline_timeout = (
+                entry,
+                entry.expires,
+                entry.offline_timeout,
+            )
         else:
-            place, share = Place(entry, entry.expires, entry.patience), self._root
+            place, share = Place(entry, entry.expires, entry.offline_timeout), self._root
             for step in (*entry.flow, _END):
                 if type(step) is Priority:
                     share.has_priorities = True
@@ -251,7 +255,7 @@ class SendQueue:
         self.deadline = self._deadlines.earliest
 
     def stall(self, since: float) -> None:
-        """We have had no turn since then. From then on, each entry's `patience` runs."""
+        """We have had no turn since then. From then on, each entry's `offline_timeout` runs."""
         self._deadlines.stall(since)
         self.stalled_since, self.deadline = self._deadlines.stalled_since, self._deadlines.earliest
 

@@ -4,7 +4,7 @@ from collections import Counter, deque
 from dataclasses import dataclass
 from random import Random
 
-from aiolobac.base.backlog import Kind, Ticket
+from aiolobac.base.backlog import Kind, QueuedMessage
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.inet import NextHeader
 from aiolobac.base.token_bucket import TokenBucket
@@ -64,7 +64,7 @@ class Interface:
         self.retrans_timer = RETRANS_TIMER
 
         # The caller empties these after every call.
-        self.outgoing: list[tuple[Ticket, list[OutgoingPacket]]] = []
+        self.outgoing: list[tuple[QueuedMessage, list[OutgoingPacket]]] = []
         self.events: deque[Event] = deque()
 
         self.counters = Counters()
@@ -74,7 +74,7 @@ class Interface:
         self._warned = ExpiringMap[str, bool](self.clock, limit=20)
 
     @property
-    def patience(self) -> float:
+    def retransmit_timeout(self) -> float:
         """Seconds to wait for a neighbour's answer, at the link's present pace."""
         return max(self.retrans_timer, self.link.round_trip)
 
@@ -98,15 +98,15 @@ class Interface:
             return self.profile.multicast(address)
         return self.profile.address_of(address[8:]) if address[:8] == LINK_LOCAL_PREFIX else None
 
-    def admit(self, ticket: Ticket, packets: list[Packet]) -> bool:
+    def admit(self, queued: QueuedMessage, packets: list[Packet]) -> bool:
         """Find a packet, or its fragments, room to wait. False if it is shed."""
-        return self.backlog.admit(ticket, sum(each.size for each in packets), self.clock.now)
+        return self.backlog.admit(queued, sum(each.size for each in packets), self.clock.now)
 
-    def transmit(self, ticket: Ticket, packets: list[Packet], link_address: bytes) -> None:
+    def transmit(self, queued: QueuedMessage, packets: list[Packet], link_address: bytes) -> None:
         """Send what has been admitted."""
         ghc = self.parameters.ghc and self._reads_ghc(link_address)
         parts = [OutgoingPacket(packet.encode(), link_address, use_ghc=ghc) for packet in packets]
-        self.outgoing.append((ticket, parts))
+        self.outgoing.append((queued, parts))
         self.counters.packets_sent += len(parts)
 
     def send_nd(
@@ -116,25 +116,25 @@ class Interface:
         link_address: bytes | None = None,
         *,
         source: bytes | None = None,
-        ticket: Ticket | None = None,
+        queued: QueuedMessage | None = None,
     ) -> None:
         """By default from our link-local address and to a group.
 
-        A request brings its `ticket`, and waits until it is withdrawn. Anything else expires.
+        A request passes `queued`, and waits until it is withdrawn. Anything else expires.
         """
         source = source or self.addresses.link_local
         next_hop = link_address or self.profile.multicast(destination)
         payload = self.layouts.adapt(message, next_hop).to_icmp().encode(source, destination)
         packet = Packet(source, destination, NextHeader.ICMPV6, payload, ND_HOP_LIMIT)
-        ticket = ticket or Ticket(expires=self.reply_deadline)
-        ticket.flow, ticket.sheddable = (Kind.DISCOVERY, next_hop), True
+        queued = queued or QueuedMessage(expires=self.reply_deadline)
+        queued.flow, queued.sheddable = (Kind.DISCOVERY, next_hop), True
         # A busy router is asked again before its answers are out. The newest says it all.
         subject = getattr(message, "target", None), message.find(AddressRegistration) is None
-        ticket.key = source, destination, payload[0], subject
-        if self.admit(ticket, [packet]):
+        queued.key = source, destination, payload[0], subject
+        if self.admit(queued, [packet]):
             # These messages are what repairs contexts that are out of step, so they rely on none.
             part = OutgoingPacket(packet.encode(), next_hop, use_contexts=False)
-            self.outgoing.append((ticket, [part]))
+            self.outgoing.append((queued, [part]))
             self.counters.packets_sent += 1
 
     def probe_options(self, link_address: bytes) -> tuple[SourceLinkAddress, ...]:

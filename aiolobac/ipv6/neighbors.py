@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from enum import StrEnum
 from functools import partial
 
-from aiolobac.base.backlog import Outcome, Ticket
+from aiolobac.base.backlog import Outcome, QueuedMessage
 from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.addressing import solicited_node
 from aiolobac.ipv6.clock import Timer
@@ -51,7 +51,7 @@ class NeighborEntry:
         """A packet is on its way to this neighbour."""
         if self.state is NeighborState.STALE:
             self._enter(NeighborState.DELAY)
-            self._timer.start(max(DELAY_FIRST_PROBE_TIME, self._interface.patience))
+            self._timer.start(max(DELAY_FIRST_PROBE_TIME, self._interface.retransmit_timeout))
         elif self.state is NeighborState.INCOMPLETE and not self._retry.running:
             # With the packet's own source, the neighbour can reply without resolving us.
             if self._interface.addresses.is_usable(source):
@@ -96,16 +96,16 @@ class NeighborEntry:
         else:
             self._enter(NeighborState.STALE)
 
-    def _solicit(self, ticket: Ticket) -> None:
+    def _solicit(self, queued: QueuedMessage) -> None:
         interface = self._interface
         if self.link_address:
             options = interface.probe_options(self.link_address)
             message = NeighborSolicitation(self.address, options=options)
-            interface.send_nd(message, self.address, self.link_address, ticket=ticket)
+            interface.send_nd(message, self.address, self.link_address, queued=queued)
         else:
             message = NeighborSolicitation(self.address, options=(interface.link_address_option,))
             source = self._source if interface.addresses.is_usable(self._source) else None
-            interface.send_nd(message, solicited_node(self.address), source=source, ticket=ticket)
+            interface.send_nd(message, solicited_node(self.address), source=source, queued=queued)
 
 
 class NeighborCache:
@@ -123,36 +123,36 @@ class NeighborCache:
     def is_resolving(self) -> bool:
         return any(entry.link_address is None for entry in self._entries.values())
 
-    def has_room(self, address: bytes, ticket: Ticket) -> bool:
+    def has_room(self, address: bytes, queued: QueuedMessage) -> bool:
         """Whether one more message could wait for this address, if it had to."""
         if waiting := self._waiting.get(address):
-            older = self._interface.backlog.replaced_by(ticket)
+            older = self._interface.backlog.replaced_by(queued)
             return len(waiting) < QUEUE_LIMIT or older in waiting.values()
         if len(self._waiting) < MAX_WAITING_NEIGHBORS:
             return True
         known = self._entries.get(address)
         return bool(known.link_address if known else self._interface.link_address_of(address))
 
-    def send(self, address: bytes, fragments: list[Packet], ticket: Ticket) -> None:
+    def send(self, address: bytes, fragments: list[Packet], queued: QueuedMessage) -> None:
         """A sender that can wait has asked `has_room`."""
-        if ticket.sheddable and not self.has_room(address, ticket):
+        if queued.sheddable and not self.has_room(address, queued):
             raise Dropped("nd_queue_full")
-        if not self._interface.admit(ticket, fragments):
+        if not self._interface.admit(queued, fragments):
             return
         entry = self._entry(address)
         entry.use(fragments[0].source)
         if entry.link_address and address not in self._waiting:
-            self._interface.transmit(ticket, fragments, entry.link_address)
+            self._interface.transmit(queued, fragments, entry.link_address)
         else:
-            self._interface.backlog.wait_for_address(ticket, address, fragments)
+            self._interface.backlog.wait_for_address(queued, address, fragments)
 
     def release(self) -> None:
         """Pass on the messages whose neighbours have been resolved."""
         for address in list(self._waiting):
             if link_address := (entry := self._entries[address]).link_address:
-                for ticket, fragments in self._interface.backlog.take_unresolved(address):
+                for queued, fragments in self._interface.backlog.take_unresolved(address):
                     entry.use(fragments[0].source)
-                    self._interface.transmit(ticket, fragments, link_address)
+                    self._interface.transmit(queued, fragments, link_address)
 
     def learn(self, address: bytes, link_address: bytes) -> None:
         """A solicitation, router advertisement or Redirect has named a link address."""
@@ -175,6 +175,6 @@ class NeighborCache:
     def _give_up(self, entry: NeighborEntry) -> None:
         del self._entries[entry.address]
         lost = self._interface.backlog.take_unresolved(entry.address)
-        for ticket, _ in lost:
-            self._interface.backlog.settle(ticket, Outcome.UNREACHABLE)
+        for queued, _ in lost:
+            self._interface.backlog.settle(queued, Outcome.UNREACHABLE)
         self._unreachable(entry.address, [fragments[0] for _, fragments in lost])

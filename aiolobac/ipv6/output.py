@@ -4,7 +4,7 @@ import errno
 from collections import deque
 from dataclasses import replace
 
-from aiolobac.base.backlog import Kind, Outcome, Ticket
+from aiolobac.base.backlog import Kind, Outcome, QueuedMessage
 from aiolobac.base.drops import Dropped
 from aiolobac.base.inet import IPV6_HEADER_SIZE, MIN_MTU, NextHeader
 from aiolobac.base.token_bucket import TokenBucket
@@ -72,16 +72,16 @@ class Output:
             raise OSError(errno.EADDRNOTAVAIL, message)
         return source, next_hop
 
-    def has_room(self, ticket: Ticket, size: int, next_hop: NextHop) -> bool:
+    def has_room(self, queued: QueuedMessage, size: int, next_hop: NextHop) -> bool:
         """Whether a program's message of `size` octets may be sent now."""
         if isinstance(next_hop, ToNeighbor):
-            if not self._neighbors.has_room(next_hop.address, ticket):
+            if not self._neighbors.has_room(next_hop.address, queued):
                 return False
         elif isinstance(next_hop, ToSelf):
             return True
-        return self._interface.backlog.has_room(ticket, size + _HEADERS)
+        return self._interface.backlog.has_room(queued, size + _HEADERS)
 
-    def send(self, packet: Packet, next_hop: NextHop, ticket: Ticket) -> None:
+    def send(self, packet: Packet, next_hop: NextHop, queued: QueuedMessage) -> None:
         """Send a packet of our own, in fragments if its path needs that."""
         interface = self._interface
         mtu = min(interface.mtu, self._path_mtus.get(packet.destination) or interface.mtu)
@@ -90,25 +90,25 @@ class Output:
         else:
             interface.counters.packets_fragmented += 1
             packets = fragment(packet, mtu, interface.rng.getrandbits(32))
-        self.pass_on(packets, next_hop, ticket)
+        self.pass_on(packets, next_hop, queued)
         if packet.destination in interface.uplink_groups and is_routable(packet.source):
             interface.events.extend(UplinkPacket(each.encode()) for each in packets)
 
-    def pass_on(self, packets: list[Packet], next_hop: NextHop, ticket: Ticket) -> None:
+    def pass_on(self, packets: list[Packet], next_hop: NextHop, queued: QueuedMessage) -> None:
         """Hand packets to their next hop as they are."""
         interface = self._interface
         match next_hop:
             case ToStation(link_address):
-                if interface.admit(ticket, packets):
-                    interface.transmit(ticket, packets, link_address)
+                if interface.admit(queued, packets):
+                    interface.transmit(queued, packets, link_address)
             case ToNeighbor(address):
-                self._neighbors.send(address, packets, ticket)
+                self._neighbors.send(address, packets, queued)
             case ToUplink():
                 interface.events.extend(UplinkPacket(packet.encode()) for packet in packets)
-                interface.backlog.settle(ticket, Outcome.LEFT, interface.clock.now)
+                interface.backlog.settle(queued, Outcome.LEFT, interface.clock.now)
             case ToSelf():
                 self.looped.extend(packets)
-                interface.backlog.settle(ticket, Outcome.LEFT, interface.clock.now)
+                interface.backlog.settle(queued, Outcome.LEFT, interface.clock.now)
 
     def lower_path_mtu(self, destination: bytes, mtu: int) -> None:
         if mtu < MIN_MTU:
@@ -122,16 +122,16 @@ class Output:
         source: bytes,
         destination: bytes,
         next_hop: NextHop,
-        ticket: Ticket | None = None,
+        queued: QueuedMessage | None = None,
     ) -> None:
-        """Without a `ticket` it is a reply, which nobody here waits for."""
+        """Without `queued` it is a reply, which nobody here waits for."""
         interface = self._interface
-        if ticket is None:
+        if queued is None:
             flow = Kind.REPLIES, next_hop, destination
-            ticket = Ticket(flow, expires=interface.reply_deadline, sheddable=True)
+            queued = QueuedMessage(flow, expires=interface.reply_deadline, sheddable=True)
         payload = message.encode(source, destination)
         packet = Packet(source, destination, NextHeader.ICMPV6, payload, interface.hop_limit)
-        self.send(packet, next_hop, ticket)
+        self.send(packet, next_hop, queued)
 
     def route_reply(self, request: Packet) -> tuple[bytes, NextHop]:
         """The way back to a sender, from the address that it used if that is ours."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from aiolobac.base.backlog import Outcome, Ticket
+from aiolobac.base.backlog import Outcome, QueuedMessage
 from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.interface import Interface
 
@@ -15,17 +15,20 @@ class Retry:
     """
 
     def __init__(
-        self, interface: Interface, send: Callable[[Ticket], None], give_up: Callable[[], None]
+        self,
+        interface: Interface,
+        send: Callable[[QueuedMessage], None],
+        give_up: Callable[[], None],
     ) -> None:
         self._interface, self._send, self._give_up = interface, send, give_up
         self._timer = Timer(interface.clock, self._check)
-        self._ticket: Ticket | None = None
+        self._queued: QueuedMessage | None = None
         self._attempts = self._sent = 0
         self._waiting_since = 0.0
 
     @property
     def running(self) -> bool:
-        return self._ticket is not None
+        return self._queued is not None
 
     @property
     def unanswered(self) -> int:
@@ -39,26 +42,26 @@ class Retry:
 
     def stop(self) -> None:
         self._timer.stop()
-        ticket, self._ticket = self._ticket, None
-        if ticket is not None:
-            ticket.withdraw()
+        queued, self._queued = self._queued, None
+        if queued is not None:
+            queued.withdraw()
 
     def _attempt(self) -> None:
-        self._ticket = Ticket(on_settled=self._settled)
-        self._send(self._ticket)
+        self._queued = QueuedMessage(on_settled=self._settled)
+        self._send(self._queued)
 
-    def _settled(self, ticket: Ticket) -> None:
-        if ticket is self._ticket:
+    def _settled(self, queued: QueuedMessage) -> None:
+        if queued is self._queued:
             # A request that was lost on our own side uses up no attempt.
-            self._sent += ticket.outcome in (Outcome.LEFT, Outcome.REPLACED)
+            self._sent += queued.outcome in (Outcome.LEFT, Outcome.REPLACED)
             self._waiting_since = self._interface.clock.now
-            self._timer.start(self._interface.patience)
+            self._timer.start(self._interface.retransmit_timeout)
 
     def _check(self) -> None:
         interface, link = self._interface, self._interface.link
         if not link.joined:  # silence then says nothing of the neighbour
             self._waiting_since = interface.clock.now
-        wait = interface.patience * (1 << max(self._sent - 1, 0))
+        wait = interface.retransmit_timeout * (1 << max(self._sent - 1, 0))
         if self._sent == self._attempts > 1:
             # The neighbour has a queue too, in which every station may be ahead of us.
             wait = max(wait, len(link.stations) * link.round_trip)
@@ -67,5 +70,5 @@ class Retry:
         elif self._sent < self._attempts:
             self._attempt()
         else:
-            self._ticket = None
+            self._queued = None
             self._give_up()

@@ -7,7 +7,7 @@ and a new `deadline`, at which the caller must call `advance`.
 import errno
 from random import Random
 
-from aiolobac.base.backlog import Ticket
+from aiolobac.base.backlog import QueuedMessage
 from aiolobac.base.drops import Dropped
 from aiolobac.base.inet import NextHeader
 from aiolobac.ipv6.addressing import LINK_SCOPE, LOOPBACK, UNSPECIFIED, is_multicast, scope
@@ -64,7 +64,7 @@ class Stack:
         """Infinity if no timer runs."""
         return min(self.interface.clock.deadline, self.interface.backlog.deadline)
 
-    def packets_to_send(self) -> list[tuple[Ticket, list[OutgoingPacket]]]:
+    def packets_to_send(self) -> list[tuple[QueuedMessage, list[OutgoingPacket]]]:
         self.neighbors.release()
         packets, self.interface.outgoing = self.interface.outgoing, []
         return packets
@@ -111,26 +111,26 @@ class Stack:
         message: UdpMessage,
         source: bytes | None,
         destination: bytes,
-        ticket: Ticket,
+        queued: QueuedMessage,
         now: float,
     ) -> bool:
         self.advance(now)
         source, next_hop = self._output.route(source, destination)
-        if ticket.outcome or not self._output.has_room(ticket, len(message.data), next_hop):
+        if queued.outcome or not self._output.has_room(queued, len(message.data), next_hop):
             return False
         payload = message.encode(source, destination)
         packet = Packet(source, destination, NextHeader.UDP, payload, self.interface.hop_limit)
-        self._output.send(packet, next_hop, ticket)
+        self._output.send(packet, next_hop, queued)
         self.interface.counters.datagrams_sent += 1
         self._take_looped()
         return True
 
-    def send_echo(self, echo: Echo, destination: bytes, ticket: Ticket, now: float) -> bool:
+    def send_echo(self, echo: Echo, destination: bytes, queued: QueuedMessage, now: float) -> bool:
         self.advance(now)
         source, next_hop = self._output.route(None, destination)
-        if ticket.outcome or not self._output.has_room(ticket, len(echo.data), next_hop):
+        if queued.outcome or not self._output.has_room(queued, len(echo.data), next_hop):
             return False
-        self._output.send_icmp(echo.to_icmp(), source, destination, next_hop, ticket)
+        self._output.send_icmp(echo.to_icmp(), source, destination, next_hop, queued)
         self._take_looped()
         return True
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
-from aiolobac.base.backlog import Backlog, Ticket
+from aiolobac.base.backlog import Backlog, QueuedMessage
 from aiolobac.link.health import Health
 
 if TYPE_CHECKING:
@@ -58,9 +58,9 @@ class Link(ABC):
         returns. Whatever happens here, the caller must call `aclose`.
         """
 
-    def send(self, ticket: Ticket, packets: Sequence[OutgoingPacket]) -> None:
-        """Queue a packet or its fragments, on a ticket that `backlog` has admitted."""
-        self.backlog.submit(ticket, tuple(map(self.to_part, packets)))
+    def send(self, queued: QueuedMessage, packets: Sequence[OutgoingPacket]) -> None:
+        """Queue a packet or its fragments, for a message that `backlog` has admitted."""
+        self.backlog.submit(queued, tuple(map(self.to_part, packets)))
 
     @abstractmethod
     def to_part(self, outgoing: OutgoingPacket) -> Any:

@@ -5,7 +5,7 @@ import errno
 from collections.abc import Callable, Hashable
 from typing import Literal, TypeAlias, TypedDict
 
-from aiolobac.base.backlog import Backlog, State, Ticket
+from aiolobac.base.backlog import Backlog, QueuedMessage, State
 from aiolobac.base.errors import ClosedError
 from aiolobac.base.queue import Flow, Outcome, Priority
 from aiolobac.link.waiting import Signal
@@ -34,10 +34,10 @@ class QueueOptions(TypedDict, total=False):
 class OutgoingMessage:
     """A datagram or frame that a program has sent. It tells what became of it."""
 
-    __slots__ = "_callbacks", "_done", "_loop", "_ticket"
+    __slots__ = "_callbacks", "_done", "_loop", "_queued"
 
-    def __init__(self, ticket: Ticket, loop: asyncio.AbstractEventLoop) -> None:
-        self._ticket, self._loop = ticket, loop
+    def __init__(self, queued: QueuedMessage, loop: asyncio.AbstractEventLoop) -> None:
+        self._queued, self._loop = queued, loop
         self._callbacks: list[Callable[[OutgoingMessage], object]] = []
         self._done: Signal | None = None
 
@@ -47,26 +47,26 @@ class OutgoingMessage:
     @property
     def outcome(self) -> Outcome | None:
         """None while it waits."""
-        return self._ticket.outcome
+        return self._queued.outcome
 
     @property
     def may_have_left(self) -> bool:
         """Whether the outcome is `LEFT` or `UNKNOWN`."""
-        return self._ticket.may_have_left
+        return self._queued.may_have_left
 
     @property
     def queued_at(self) -> float:
         """When it was sent, by the event loop's clock."""
-        return self._ticket.queued_at
+        return self._queued.queued_at
 
     @property
     def left_at(self) -> float | None:
         """When its last octet is off the wire, which may be a moment ahead. None unless `LEFT`."""
-        return self._ticket.left_at
+        return self._queued.left_at
 
     def withdraw(self) -> None:
         """Take it back. The outcome is `WITHDRAWN` if that was in time."""
-        self._ticket.withdraw()
+        self._queued.withdraw()
 
     async def wait(self) -> Outcome:
         """Wait until it is off the wire, or dropped. Cancelling the wait does not withdraw it."""
@@ -98,15 +98,15 @@ class Sender:
         """`check_open` raises the reason if the socket or its node has ended."""
         self._backlog, self._flow, self._check_open = backlog, (*flow, object()), check_open
         self._loop = asyncio.get_running_loop()
-        self._messages: dict[Ticket, OutgoingMessage] = {}
-        self._awaited: dict[Ticket, asyncio.Future[None]] = {}
+        self._messages: dict[QueuedMessage, OutgoingMessage] = {}
+        self._awaited: dict[QueuedMessage, asyncio.Future[None]] = {}
         self._wire_clear_at: float | None = None
-        self.buffer: dict[Ticket, int] = {}
+        self.buffer: dict[QueuedMessage, int] = {}
         """The messages that wait for room while no task waits with them, and their sizes."""
         self.buffered_octets = 0
-        self.on_unbuffered: Callable[[Ticket], None] = lambda ticket: None
+        self.on_unbuffered: Callable[[QueuedMessage], None] = lambda queued: None
 
-    def new_ticket(
+    def new_message(
         self,
         destination: Hashable,
         expires: float | None = None,
@@ -115,64 +115,64 @@ class Sender:
         offline_timeout: float | None = None,
         flow: tuple[Hashable, ...] = (),
         priority: int = 0,
-    ) -> Ticket:
+    ) -> QueuedMessage:
         """Check the keywords that a program gave."""
-        ticket = Ticket(self._flow)
-        ticket.queued_at = self._loop.time()
+        queued = QueuedMessage(self._flow)
+        queued.queued_at = self._loop.time()
         if expires is not None:
-            ticket.expires = ticket.queued_at + _seconds("expires", expires)
+            queued.expires = queued.queued_at + _seconds("expires", expires)
         if offline_timeout is not None:
-            ticket.patience = _seconds("offline_timeout", offline_timeout)
+            queued.offline_timeout = _seconds("offline_timeout", offline_timeout)
         if replace is not None:
             if not _is_hashable(replace):
                 raise TypeError(f"replace is a key such as a str or a tuple, not {replace!r}")
-            ticket.key = destination, replace
+            queued.key = destination, replace
         if priority != 0:
             if not isinstance(priority, int) or priority < 0:
                 raise ValueError(f"priority is a whole number, 0 or more, not {priority!r}")
-            ticket.flow += (Priority(int(priority)),)
+            queued.flow += (Priority(int(priority)),)
         if flow != ():
             if not (isinstance(flow, tuple) and len(flow) <= MAX_FLOW_STEPS and _is_hashable(flow)):
                 raise TypeError(f"flow is a tuple of up to {MAX_FLOW_STEPS} keys, not {flow!r}")
-            ticket.flow += flow
-        return ticket
+            queued.flow += flow
+        return queued
 
-    async def send(self, ticket: Ticket, start: Start) -> OutgoingMessage:
+    async def send(self, queued: QueuedMessage, start: Start) -> OutgoingMessage:
         """Send when there is room. If this is cancelled first, nothing is sent."""
-        ticket.on_settled = self._settled
+        queued.on_settled = self._settled
         if start():
-            return self._follow(ticket)
-        message, room = self._follow(ticket), self._loop.create_future()
-        self._awaited[ticket] = room
+            return self._follow(queued)
+        message, room = self._follow(queued), self._loop.create_future()
+        self._awaited[queued] = room
         self._backlog.wait_for_room(
-            ticket, lambda: not room.cancelled() and start(), self._got_room, self._loop.time()
+            queued, lambda: not room.cancelled() and start(), self._got_room, self._loop.time()
         )
         try:
             await room
         except asyncio.CancelledError:
-            ticket.withdraw()
+            queued.withdraw()
             raise
-        if ticket.error is not None:
-            raise ticket.error
-        if ticket.outcome is Outcome.CLOSED:
+        if queued.error is not None:
+            raise queued.error
+        if queued.outcome is Outcome.CLOSED:
             self._raise_closed()
         return message
 
     def send_nowait(
-        self, ticket: Ticket, start: Start, size: int, if_full: IfFull
+        self, queued: QueuedMessage, start: Start, size: int, if_full: IfFull
     ) -> OutgoingMessage:
         if if_full not in ("raise", "queue", "drop"):
             raise ValueError(f'if_full is "raise", "queue" or "drop", not {if_full!r}')
-        ticket.on_settled, ticket.sheddable = self._settled, if_full == "drop"
+        queued.on_settled, queued.sheddable = self._settled, if_full == "drop"
         if not start():
-            older = self._backlog.replaced_by(ticket)
+            older = self._backlog.replaced_by(queued)
             if if_full == "queue" or (older and older.state is State.WAITING_FOR_ROOM):
-                self._add_to_buffer(ticket, start, size, needs_space=older not in self.buffer)
+                self._add_to_buffer(queued, start, size, needs_space=older not in self.buffer)
             elif if_full == "drop":
-                self._backlog.settle(ticket, Outcome.SHED)
+                self._backlog.settle(queued, Outcome.SHED)
             else:
                 raise BlockingIOError(errno.EAGAIN, "the send queue is full")
-        return self._follow(ticket)
+        return self._follow(queued)
 
     async def drain(self) -> None:
         """Wait until all that waits now is off the wire or dropped. Raises if closing took some."""
@@ -185,40 +185,42 @@ class Sender:
 
     def close(self) -> None:
         """End the sends that tasks still wait in. The other messages still leave."""
-        for ticket in list(self._awaited):
-            if ticket.state is State.WAITING_FOR_ROOM:
-                ticket.withdraw(Outcome.CLOSED)
+        for queued in list(self._awaited):
+            if queued.state is State.WAITING_FOR_ROOM:
+                queued.withdraw(Outcome.CLOSED)
 
     def discard_buffer(self) -> None:
         discarded, self.buffer, self.buffered_octets = self.buffer, {}, 0
-        for ticket in discarded:
-            if ticket.state is State.WAITING_FOR_ROOM:
-                ticket.withdraw(Outcome.CLOSED)
+        for queued in discarded:
+            if queued.state is State.WAITING_FOR_ROOM:
+                queued.withdraw(Outcome.CLOSED)
 
-    def _follow(self, ticket: Ticket) -> OutgoingMessage:
-        message = self._messages[ticket] = OutgoingMessage(ticket, self._loop)
+    def _follow(self, queued: QueuedMessage) -> OutgoingMessage:
+        message = self._messages[queued] = OutgoingMessage(queued, self._loop)
         return message
 
-    def _add_to_buffer(self, ticket: Ticket, start: Start, size: int, needs_space: bool) -> None:
+    def _add_to_buffer(
+        self, queued: QueuedMessage, start: Start, size: int, needs_space: bool
+    ) -> None:
         full = self.buffered_octets >= MAX_BUFFER or len(self.buffer) >= MAX_BUFFERED_MESSAGES
         if full and needs_space:
             self._backlog.drops["udp_send_buffer_full"] += 1
             raise OSError(errno.ENOBUFS, "the send buffer is full")
-        self.buffer[ticket] = size
+        self.buffer[queued] = size
         self.buffered_octets += size
-        self._backlog.wait_for_room(ticket, start, self._got_room, self._loop.time())
+        self._backlog.wait_for_room(queued, start, self._got_room, self._loop.time())
 
-    def _got_room(self, ticket: Ticket) -> None:
-        if (room := self._awaited.pop(ticket, None)) is None:
-            self.buffered_octets -= self.buffer.pop(ticket, 0)
-            self.on_unbuffered(ticket)
+    def _got_room(self, queued: QueuedMessage) -> None:
+        if (room := self._awaited.pop(queued, None)) is None:
+            self.buffered_octets -= self.buffer.pop(queued, 0)
+            self.on_unbuffered(queued)
         elif not room.done():
             room.set_result(None)
 
-    def _settled(self, ticket: Ticket) -> None:
-        if ticket.left_at is not None:
-            self._wire_clear_at = ticket.left_at
-        self._messages.pop(ticket)._announce()
+    def _settled(self, queued: QueuedMessage) -> None:
+        if queued.left_at is not None:
+            self._wire_clear_at = queued.left_at
+        self._messages.pop(queued)._announce()
 
     def _raise_closed(self) -> None:
         self._check_open()

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from random import Random
 from typing import TYPE_CHECKING
 
-from aiolobac.base.backlog import Ticket
+from aiolobac.base.backlog import QueuedMessage
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.errors import SettingsError
 from aiolobac.link.sending import Sender
@@ -51,16 +51,16 @@ class NodeAccess:
         sock: UdpSocket,
         data: Data,
         address: Address,
-        ticket: Ticket,
+        queued: QueuedMessage,
         source: Host | None = None,
     ) -> None:
-        """Queue a datagram at once, on the ticket's terms. Its flow is a part of the socket's.
+        """Queue a datagram at once, on the queued's terms. Its flow is a part of the socket's.
 
         The caller bounds how many it has waiting, unless they are sheddable. After an `OSError`
-        the ticket is never settled.
+        the queued is never settled.
         """
-        start = sock._prepare(ticket, data, pack_remote(address), source)
-        self._transmit(sock._port.sender, ticket, start)
+        start = sock._prepare(queued, data, pack_remote(address), source)
+        self._transmit(sock._port.sender, queued, start)
 
     def send_frame(
         self,
@@ -68,12 +68,12 @@ class NodeAccess:
         frame_type: int,
         destination: int,
         data: bytes,
-        ticket: Ticket,
+        queued: QueuedMessage,
         reply_to: "DataIndication | None" = None,
     ) -> None:
         """Like `send_datagram`. A reply that is in time needs no token."""
-        start = endpoint._prepare(ticket, frame_type, destination, data, reply_to)
-        self._transmit(endpoint._sender, ticket, start)
+        start = endpoint._prepare(queued, frame_type, destination, data, reply_to)
+        self._transmit(endpoint._sender, queued, start)
 
     async def ping_all(self, destination: Host, size: int, timeout: float) -> list[EchoReply]:
         """Like `Node.ping_all`, but a request that never left raises `NotSent`."""
@@ -87,8 +87,8 @@ class NodeAccess:
             raise SettingsError("watching frames needs an MS/TP link")
         return self._driver.link.watchers.watch(watcher)
 
-    def _transmit(self, sender: Sender, ticket: Ticket, start: Callable[[], bool]) -> None:
-        ticket.flow, on_settled = sender._flow + ticket.flow, ticket.on_settled
-        message = sender.send_nowait(ticket, start, 500, "drop" if ticket.sheddable else "queue")
+    def _transmit(self, sender: Sender, queued: QueuedMessage, start: Callable[[], bool]) -> None:
+        queued.flow, on_settled = sender._flow + queued.flow, queued.on_settled
+        message = sender.send_nowait(queued, start, 500, "drop" if queued.sheddable else "queue")
         if on_settled is not None:
-            message.add_done_callback(lambda _: on_settled(ticket))
+            message.add_done_callback(lambda _: on_settled(queued))

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 from typing import Any
 
-from aiolobac.base.backlog import Ticket
+from aiolobac.base.backlog import QueuedMessage
 from aiolobac.base.errors import ClosedError
 from aiolobac.base.inet import UDP_HEADER_SIZE
 from aiolobac.ipv6.addressing import UNSPECIFIED
@@ -61,10 +61,10 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
             if self.is_closing():
                 self._driver.stack.interface.drops["closed_unsent"] += 1
                 return
-            ticket = self._sender.new_ticket(remote)
-            start = self._port.prepare(ticket, data, remote)
+            queued = self._sender.new_message(remote)
+            start = self._port.prepare(queued, data, remote)
             size = memoryview(data).nbytes + UDP_HEADER_SIZE
-            self._sender.send_nowait(ticket, start, size, "queue")
+            self._sender.send_nowait(queued, start, size, "queue")
             self._pause_if_full()
         except OSError as error:
             self._protocol.error_received(error)
@@ -117,9 +117,9 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
             raise ValueError(f"Invalid address: must be None or {self._info['peername']}")
         return connected
 
-    def _unbuffered(self, ticket: Ticket) -> None:
-        if ticket.error is not None:
-            self._loop.call_soon(self._send_failed, ticket.error)
+    def _unbuffered(self, queued: QueuedMessage) -> None:
+        if queued.error is not None:
+            self._loop.call_soon(self._send_failed, queued.error)
         self._wake()
 
     def _send_failed(self, error: Exception) -> None:

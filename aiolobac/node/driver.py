@@ -91,8 +91,8 @@ class Driver:
         if self.failure is not None:
             return
         while outgoing := self.stack.packets_to_send():
-            for ticket, packets in outgoing:
-                self.link.send(ticket, packets)
+            for queued, packets in outgoing:
+                self.link.send(queued, packets)
         while (event := self.stack.next_event()) is not None:
             self._dispatch(event)
         if self.stack.deadline != self._timer_at:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Self, TypeAlias, Unpack
 
-from aiolobac.base.backlog import Kind, Ticket
+from aiolobac.base.backlog import Kind, QueuedMessage
 from aiolobac.base.errors import ClosedError, fresh
 from aiolobac.ipv6.addressing import UNSPECIFIED, is_multicast, text
 from aiolobac.ipv6.events import DatagramFailed, DatagramReceived, Event
@@ -93,7 +93,11 @@ class BoundPort:
         self.driver.stack.interface.addresses.leave(group)
 
     def prepare(
-        self, ticket: Ticket, data: Data, remote: tuple[bytes, int], source: bytes | None = None
+        self,
+        queued: QueuedMessage,
+        data: Data,
+        remote: tuple[bytes, int],
+        source: bytes | None = None,
     ) -> Callable[[], bool]:
         """Check and copy the data. The result sends it, or returns False if there is no room."""
         self.check()
@@ -112,11 +116,11 @@ class BoundPort:
             source = bound
         driver, udp = self.driver, UdpMessage(self.binding.port, remote[1], payload)
 
-        ticket.destination = remote[0]
+        queued.destination = remote[0]
 
         def start() -> bool:
             try:
-                return driver.stack.send_udp(udp, source, remote[0], ticket, driver.loop.time())
+                return driver.stack.send_udp(udp, source, remote[0], queued, driver.loop.time())
             finally:
                 driver.flush()
 
@@ -192,12 +196,12 @@ class UdpSocket:
         takes the place of this socket's waiting datagram for the same address and key.
         """
         remote, sender = pack_remote(address), self._port.sender
-        ticket = sender.new_ticket(remote, expires, replace, **options)
-        start = self._prepare(ticket, data, remote, source)
+        queued = sender.new_message(remote, expires, replace, **options)
+        start = self._prepare(queued, data, remote, source)
         if self._driver.stack.interface.addresses.is_usable(remote[0]):
             await asyncio.sleep(0)  # no link slows this sender down, so give the reader a turn
             self._port.check()
-        return await sender.send(ticket, start)
+        return await sender.send(queued, start)
 
     def sendto_nowait(
         self,
@@ -216,9 +220,9 @@ class UdpSocket:
         "drop" gives it the outcome `SHED`, which it may also get later if memory runs short.
         """
         remote, sender = pack_remote(address), self._port.sender
-        ticket = sender.new_ticket(remote, expires, replace, **options)
-        start = self._prepare(ticket, data, remote, source)
-        return sender.send_nowait(ticket, start, memoryview(data).nbytes, if_full)
+        queued = sender.new_message(remote, expires, replace, **options)
+        start = self._prepare(queued, data, remote, source)
+        return sender.send_nowait(queued, start, memoryview(data).nbytes, if_full)
 
     async def drain(self) -> None:
         """Wait until every datagram that this socket has sent so far has left or been dropped."""
@@ -270,11 +274,11 @@ class UdpSocket:
         return f"<UdpSocket [{self.getsockname()[0]}]:{self.port}>"
 
     def _prepare(
-        self, ticket: Ticket, data: Data, remote: tuple[bytes, int], source: Host | None
+        self, queued: QueuedMessage, data: Data, remote: tuple[bytes, int], source: Host | None
     ) -> Callable[[], bool]:
         chosen = UNSPECIFIED if source is None else pack_host(source)
         free = chosen == UNSPECIFIED or is_multicast(chosen)
-        return self._port.prepare(ticket, data, remote, None if free else chosen)
+        return self._port.prepare(queued, data, remote, None if free else chosen)
 
     def _wake(self) -> None:
         inbox = self._port.inbox

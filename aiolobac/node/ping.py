@@ -48,19 +48,19 @@ class Pinger:
         driver.check()
         key = divmod(next(self._numbers) % (1 << 32), 1 << 16)
         echo = Echo(*key, _PATTERN[:size])
-        ticket = self._sender.new_ticket(destination, offline_timeout=timeout, flow=(destination,))
+        queued = self._sender.new_message(destination, offline_timeout=timeout, flow=(destination,))
 
         def start() -> bool:
             try:
-                return driver.stack.send_echo(echo, destination, ticket, driver.loop.time())
+                return driver.stack.send_echo(echo, destination, queued, driver.loop.time())
             finally:
                 driver.flush()
 
         driver.clients[key] = ping = _Ping(driver, echo, destination, timeout, first_only)
         try:
-            return await ping.wait(await self._sender.send(ticket, start))
+            return await ping.wait(await self._sender.send(queued, start))
         finally:
-            ticket.withdraw()
+            queued.withdraw()
             driver.clients.pop(key, None)
 
 

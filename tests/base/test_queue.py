@@ -14,7 +14,7 @@ from aiolobac.base.backlog import (
     Kind,
     Outcome,
     Priority,
-    Ticket,
+    QueuedMessage,
 )
 from aiolobac.base.queue import SendQueue
 
@@ -45,10 +45,10 @@ class Rig:
             self.backlog.report(self.queue.settled.pop(0))
 
     def send(self, name, *flow, size=100, parts=1, kind=Kind.SOCKETS, **terms):
-        ticket = Ticket((kind, *flow), **terms)
-        if self.backlog.admit(ticket, size, self.now):
-            self.backlog.submit(ticket, (name,) * parts)
-        return ticket
+        queued = QueuedMessage((kind, *flow), **terms)
+        if self.backlog.admit(queued, size, self.now):
+            self.backlog.submit(queued, (name,) * parts)
+        return queued
 
     def forward(self, name, *flow, size=1400):
         return self.send(name, *flow, size=size, kind=Kind.FORWARDED, sheddable=True)
@@ -108,27 +108,27 @@ def test_a_replacement_keeps_the_place_but_spares_what_has_begun_to_leave():
     assert rig.backlog.drops == {"send_replaced": 1}
 
 
-def test_patience_is_used_up_only_while_stalled_and_adds_up():
+def test_offline_timeout_is_used_up_only_while_stalled_and_adds_up():
     rig = Rig()
-    ticket = rig.send("a", patience=5)
+    queued = rig.send("a", offline_timeout=5)
     rig.queue.stall(100)
     rig.queue.resume(103)
     assert rig.queue.deadline == inf
     rig.queue.stall(200)
     assert rig.queue.deadline == 202
     rig.now = 202
-    assert (rig.rest(), ticket.outcome) == ("", Outcome.EXPIRED)
+    assert (rig.rest(), queued.outcome) == ("", Outcome.EXPIRED)
 
 
 def test_a_withdrawal_that_comes_too_late_says_so():
     rig = Rig(lag=True)
-    tickets = rig.send("a"), rig.send("b")
+    messages = rig.send("a"), rig.send("b")
     rig.cross()
-    for ticket in tickets:
-        ticket.withdraw()
+    for queued in messages:
+        queued.withdraw()
     assert rig.turn() == "a"
     rig.cross()
-    assert [ticket.outcome for ticket in tickets] == [Outcome.LEFT, Outcome.WITHDRAWN]
+    assert [queued.outcome for queued in messages] == [Outcome.LEFT, Outcome.WITHDRAWN]
 
 
 @pytest.mark.parametrize(
@@ -143,15 +143,15 @@ def test_a_flood_is_shed_before_it_crosses_and_the_largest_share_loses(flood):
     for number in range(5000):
         rig.forward("x", *flood(number))
     assert rig.rest()[:40] == "xy" * 20
-    assert {ticket.outcome for ticket in others} == {Outcome.LEFT}
+    assert {queued.outcome for queued in others} == {Outcome.LEFT}
     assert rig.backlog.drops["uplink_queue_full"] == 10_020 - rig.backlog.frames_sent
 
 
 def test_memory_has_one_bound_and_a_backlog_leaves_others_their_room():
     rig, size = Rig(room=1024), 60_000
-    while rig.backlog.has_room(Ticket((Kind.SOCKETS, "big")), size):
+    while rig.backlog.has_room(QueuedMessage((Kind.SOCKETS, "big")), size):
         rig.send("b", "big", size=size)
-    assert rig.backlog.has_room(Ticket((Kind.SOCKETS, "other")), size)
+    assert rig.backlog.has_room(QueuedMessage((Kind.SOCKETS, "other")), size)
     fits = MEMORY // (size + OVERHEAD)
     for _ in range(fits - len(rig.backlog)):
         rig.send("b", "big", size=size)
@@ -167,7 +167,7 @@ class Model:
     def __init__(self, seed):
         self.rng = rng = Random(seed)
         self.rig = Rig(room=rng.choice([2, 8, 64]), lag=rng.random() < 0.5)
-        self.tickets, self.parts, self.withdrawn = [], [], set()
+        self.messages, self.parts, self.withdrawn = [], [], set()
         self.left = Counter()
         self.order = defaultdict(list)
         self.passed_over, self.places = Counter(), set()
@@ -178,8 +178,8 @@ class Model:
         rng, rig = self.rng, self.rig
         kind = rng.choice([Kind.SOCKETS, Kind.FORWARDED, Kind.FRAMES])
         self.parts.append(rng.choice([1, 1, 1, 3]))
-        ticket = rig.send(
-            len(self.tickets),
+        queued = rig.send(
+            len(self.messages),
             *(rng.randrange(2) for _ in range(rng.randint(1, 2))),
             size=rng.choice([10, 1400, 30_000 if kind is Kind.FORWARDED else 500]),
             parts=self.parts[-1],
@@ -187,13 +187,13 @@ class Model:
             sheddable=kind is Kind.FORWARDED,
             key=rng.choice([None, None, 0, 1]),
             expires=rng.choice([inf, rig.now + rng.uniform(0, 20)]),
-            patience=rng.choice([inf, rng.uniform(0, 3)]),
+            offline_timeout=rng.choice([inf, rng.uniform(0, 3)]),
         )
-        self.tickets.append(ticket)
+        self.messages.append(queued)
 
     def withdraw(self):
-        number = self.rng.randrange(len(self.tickets))
-        self.tickets[number].withdraw()
+        number = self.rng.randrange(len(self.messages))
+        self.messages[number].withdraw()
         self.rig.cross()
         self.withdrawn.add(number)
 
@@ -212,15 +212,15 @@ class Model:
     def turn(self):
         if self.stalled or (number := self.rig.turn()) is None:
             return
-        ticket = self.tickets[number]
-        assert self.rig.now < ticket.expires
-        assert self.outage[number] <= ticket.patience + 1e-9
+        queued = self.messages[number]
+        assert self.rig.now < queued.expires
+        assert self.outage[number] <= queued.offline_timeout + 1e-9
         assert number not in self.withdrawn
         self.left[number] += 1
-        if ticket.key is None:
-            self.order[ticket.flow].append(number)
+        if queued.key is None:
+            self.order[queued.flow].append(number)
         places = set(self.rig.queue._places.values())
-        flows = {self.tickets[place.part].flow for place in places & self.places} - {ticket.flow}
+        flows = {self.messages[place.part].flow for place in places & self.places} - {queued.flow}
         self.passed_over = Counter({flow: self.passed_over[flow] + 1 for flow in flows})
         self.places = places
         # Three kinds, two peers, and at most three parts under a peer.
@@ -243,12 +243,12 @@ class Model:
 def test_model(seed):
     model = Model(seed)
     model.run()
-    backlog, outcomes = model.rig.backlog, [ticket.outcome for ticket in model.tickets]
+    backlog, outcomes = model.rig.backlog, [queued.outcome for queued in model.messages]
     whole = [model.left[number] == parts for number, parts in enumerate(model.parts)]
     assert whole == [outcome is Outcome.LEFT for outcome in outcomes]
     assert 0 < sum(whole) == len(outcomes) - backlog.drops.total()
     assert all(numbers == sorted(numbers) for numbers in model.order.values())
-    assert all(ticket.sheddable for ticket in model.tickets if ticket.outcome is Outcome.SHED)
+    assert all(queued.sheddable for queued in model.messages if queued.outcome is Outcome.SHED)
     assert (len(backlog), backlog.packets.total()) == (0, 0)
     assert backlog._by_key == backlog._by_flow == backlog._sheddable.parts == {}
     assert backlog._kept_octets == backlog._sheddable.octets == 0

@@ -10,7 +10,7 @@ from ipaddress import IPv6Address, IPv6Network
 from random import Random
 from types import SimpleNamespace
 
-from aiolobac.base.backlog import Backlog, Kind, Ticket
+from aiolobac.base.backlog import Backlog, Kind, QueuedMessage
 from aiolobac.base.drops import Dropped
 from aiolobac.base.inet import NextHeader, checksum
 from aiolobac.base.queue import SendQueue
@@ -93,11 +93,11 @@ class Subject:
 
     def collect(self):
         backlog, queue = self.link.backlog, self.queue
-        for ticket, packets in self.stack.packets_to_send():
+        for queued, packets in self.stack.packets_to_send():
             for outgoing in packets:
                 assert Packet.parse(outgoing.packet).size == len(outgoing.packet) <= PROFILE.mtu
                 assert outgoing.packet[8] != 0xFF
-            backlog.submit(ticket, tuple(packets))
+            backlog.submit(queued, tuple(packets))
         while self.link.joined and (place := queue.head(self.now)):
             queue.sent(place, self.now, self.now)
         while queue.settled:
@@ -117,7 +117,7 @@ class Subject:
         if action == SEND:
             with suppress(OSError):
                 udp = UdpMessage(7, 7, payload * 8)
-                stack.send_udp(udp, None, destination, Ticket((Kind.SOCKETS,)), now)
+                stack.send_udp(udp, None, destination, QueuedMessage((Kind.SOCKETS,)), now)
         elif action == LINK:
             self.link.joined = bool(station & 1)
             stack.link_changed(now)

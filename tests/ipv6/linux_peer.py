@@ -13,7 +13,7 @@ import sys
 from pathlib import Path
 
 from aiolobac import Settings, open_lobac
-from aiolobac.base.backlog import Kind, Ticket
+from aiolobac.base.backlog import Kind, QueuedMessage
 from aiolobac.base.inet import NextHeader, checksum
 from aiolobac.lowpan.context import ContextTable
 from aiolobac.lowpan.link import OutgoingPacket
@@ -58,10 +58,10 @@ class Shim:
         frame = os.read(self.tap, 2048)
         if frame[12:14] == ETHERTYPE:
             packet = translate(frame[14:], lambda address: bytes([0, address[5], 0, 0, 0, 0]))
-            ticket = Ticket((Kind.FORWARDED,))
-            self.link.backlog.admit(ticket, len(packet), 0)
+            queued = QueuedMessage((Kind.FORWARDED,))
+            self.link.backlog.admit(queued, len(packet), 0)
             self.link.send(
-                ticket, [OutgoingPacket(packet, b"\xff" if frame[0] & 1 else frame[5:6])]
+                queued, [OutgoingPacket(packet, b"\xff" if frame[0] & 1 else frame[5:6])]
             )
 
     def packet_received(self, packet, source, destination):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from aiolobac.base.backlog import Ticket
+from aiolobac.base.backlog import QueuedMessage
 from aiolobac.ipv6.addresses import OwnAddress
 from aiolobac.ipv6.addressing import UNSPECIFIED, solicited_node, text
 from aiolobac.ipv6.host.registration import Registrations
@@ -117,9 +117,9 @@ class Claims:
         elif not (claim.entry.usable or claim.detection.running) and self._interface.link.joined:
             claim.detection.start(DUP_ADDR_DETECT_TRANSMITS)
 
-    def _probe(self, address: bytes, ticket: Ticket) -> None:
+    def _probe(self, address: bytes, queued: QueuedMessage) -> None:
         message = NeighborSolicitation(address)
-        self._interface.send_nd(message, solicited_node(address), source=UNSPECIFIED, ticket=ticket)
+        self._interface.send_nd(message, solicited_node(address), source=UNSPECIFIED, queued=queued)
 
     def _found_unique(self, address: bytes) -> None:
         self._claims[address].unique = True

@@ -3,7 +3,7 @@
 from math import ceil
 from typing import Protocol
 
-from aiolobac.base.backlog import Ticket
+from aiolobac.base.backlog import QueuedMessage
 from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.addressing import text
 from aiolobac.ipv6.clock import Timer
@@ -109,7 +109,7 @@ class Registrations:
             self._refused(self._current, option.status)
         elif option.status == RegistrationStatus.REMOVED:
             for address in self._due:
-                self.register(address, self._interface.patience)
+                self.register(address, self._interface.retransmit_timeout)
 
     def _registered(self, address: bytes, lifetime: int) -> None:
         """Plan the renewal. Temporary addresses are always renewed right after the stable one.
@@ -183,17 +183,17 @@ class Registrations:
         self._asked[self._tag] = self._current
         self._retry.start(ATTEMPTS_AT_REGISTRAR if self.is_registrar else ATTEMPTS)
 
-    def _solicit(self, ticket: Ticket) -> None:
+    def _solicit(self, queued: QueuedMessage) -> None:
         if self._retry.unanswered == ATTEMPTS:
             self._interface.layouts.try_other(self.router.link_address)
         if self._current is not None:
-            self._send(self._current, self._lifetime + 60 * self._tag, ticket)
+            self._send(self._current, self._lifetime + 60 * self._tag, queued)
 
-    def _send(self, address: bytes, lifetime: int, ticket: Ticket | None = None) -> None:
+    def _send(self, address: bytes, lifetime: int, queued: QueuedMessage | None = None) -> None:
         interface, router = self._interface, self.router
         registration = AddressRegistration(interface.profile.eui64, lifetime)
         options = interface.link_address_option, registration
         message = NeighborSolicitation(router.address, options=options)
         interface.send_nd(
-            message, router.address, router.link_address, source=address, ticket=ticket
+            message, router.address, router.link_address, source=address, queued=queued
         )

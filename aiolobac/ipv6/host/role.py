@@ -144,7 +144,7 @@ class Host:
         if border and state.version != border.version:
             if state.version is not None:
                 # It may have restarted, and then it has forgotten us.
-                delay = interface.rng.uniform(0, interface.patience)
+                delay = interface.rng.uniform(0, interface.retransmit_timeout)
                 self._claims.register_all(state.registrations, delay)
             state.version = border.version
 

@@ -3,7 +3,7 @@
 from functools import partial
 from math import inf
 
-from aiolobac.base.backlog import Ticket
+from aiolobac.base.backlog import QueuedMessage
 from aiolobac.ipv6.addressing import ALL_ROUTERS
 from aiolobac.ipv6.clock import RateLimit, Timer
 from aiolobac.ipv6.host.routes import DefaultRouter
@@ -16,7 +16,7 @@ MAX_RTR_SOLICITATIONS = 3
 MAX_RTR_SOLICITATION_DELAY = 0.25
 """RFC 4861 waits up to a second to avoid collisions, which these links avoid by themselves."""
 
-# In units of `Interface.patience`, which is a second unless the link is slow. So the more
+# In units of `Interface.retransmit_timeout`, which is a second unless the link is slow. So the more
 # stations a ring has, the more rarely each one asks for a router that is not there.
 SOLICITATION_INTERVALS = (10, 10, 20, 40, 60)
 MAX_INTERVAL = 3600.0  # RFC 7559
@@ -35,14 +35,14 @@ class RouterSearch:
     def __init__(self, interface: Interface) -> None:
         self._interface = interface
         self._timer = Timer(interface.clock, self._solicit)
-        self._ticket: Ticket | None = None
+        self._queued: QueuedMessage | None = None
         self._sent = 0
         self._next_at = -inf
         # On a noisy ring all stations rejoin often, and a faulty router may come and go.
         self._fresh_starts = RateLimit(interface.clock, burst=3, per_second=1 / 300)
 
     def start(self) -> None:
-        if self._ticket is not None:
+        if self._queued is not None:
             return  # a solicitation is waiting to leave
         interface = self._interface
         if self._fresh_starts.allow():
@@ -52,24 +52,26 @@ class RouterSearch:
 
     def stop(self) -> None:
         self._timer.stop()
-        ticket, self._ticket = self._ticket, None
-        if ticket is not None:
-            ticket.withdraw()
+        queued, self._queued = self._queued, None
+        if queued is not None:
+            queued.withdraw()
 
     def _solicit(self) -> None:
         interface = self._interface
         if not interface.link.joined:
-            self._timer.start(interface.patience)
+            self._timer.start(interface.retransmit_timeout)
             return
         interval = SOLICITATION_INTERVALS[min(self._sent, len(SOLICITATION_INTERVALS) - 1)]
-        delay = min(interval * interface.patience * interface.rng.uniform(1, 1.1), MAX_INTERVAL)
+        delay = min(
+            interval * interface.retransmit_timeout * interface.rng.uniform(1, 1.1), MAX_INTERVAL
+        )
         self._sent, self._next_at = self._sent + 1, interface.clock.now + delay
-        self._ticket = Ticket(on_settled=partial(self._await_answer, delay))
-        interface.send_nd(_solicitation(interface), ALL_ROUTERS, ticket=self._ticket)
+        self._queued = QueuedMessage(on_settled=partial(self._await_answer, delay))
+        interface.send_nd(_solicitation(interface), ALL_ROUTERS, queued=self._queued)
 
-    def _await_answer(self, delay: float, ticket: Ticket) -> None:
-        if ticket is self._ticket:
-            self._ticket, self._next_at = None, self._interface.clock.now + delay
+    def _await_answer(self, delay: float, queued: QueuedMessage) -> None:
+        if queued is self._queued:
+            self._queued, self._next_at = None, self._interface.clock.now + delay
             self._timer.start_at(self._next_at)
 
 
@@ -97,7 +99,7 @@ class Refresh:
         share = interface.rng.uniform(*REFRESH_AT)
         for kind, values in lifetimes.items():
             if shortest := min(filter(None, values), default=0):
-                self._due[kind] = now + max(share * shortest, interface.patience)
+                self._due[kind] = now + max(share * shortest, interface.retransmit_timeout)
         self._retry.stop()
         self._timer.start_at(min(self._due.values()))
 
@@ -105,6 +107,6 @@ class Refresh:
         self._timer.stop()
         self._retry.stop()
 
-    def _solicit(self, ticket: Ticket) -> None:
+    def _solicit(self, queued: QueuedMessage) -> None:
         message, router = _solicitation(self._interface), self._router
-        self._interface.send_nd(message, router.address, router.link_address, ticket=ticket)
+        self._interface.send_nd(message, router.address, router.link_address, queued=queued)

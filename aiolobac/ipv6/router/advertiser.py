@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from math import inf
 
-from aiolobac.base.backlog import Ticket
+from aiolobac.base.backlog import QueuedMessage
 from aiolobac.ipv6.addressing import ALL_NODES
 from aiolobac.ipv6.clock import RateLimit, Timer
 from aiolobac.ipv6.interface import Interface
@@ -35,7 +35,7 @@ class Advertiser:
     @property
     def spacing(self) -> float:
         """The least time between two multicasts."""
-        return max(MIN_DELAY_BETWEEN_RAS, self._interface.patience)
+        return max(MIN_DELAY_BETWEEN_RAS, self._interface.retransmit_timeout)
 
     def announce(self, times: int = ANNOUNCEMENTS) -> None:
         self._multicasts_left = max(self._multicasts_left, times)
@@ -70,14 +70,14 @@ class Advertiser:
             options = (each for each in message.options if not isinstance(each, SourceLinkAddress))
             message, riot_hosts = replace(message, options=tuple(options)), []
 
-        def correct(_: Ticket) -> None:  # after the multicast, which it must not overtake
+        def correct(_: QueuedMessage) -> None:  # after the multicast, which it must not overtake
             for station in riot_hosts:
                 interface.send_nd(self._compose(), interface.link_local_of(station), station)
 
-        ticket = Ticket(
+        queued = QueuedMessage(
             expires=interface.reply_deadline, on_settled=correct if riot_hosts else None
         )
-        interface.send_nd(message, ALL_NODES, ticket=ticket)
+        interface.send_nd(message, ALL_NODES, queued=queued)
 
     def _multicast(self) -> None:
         interface = self._interface

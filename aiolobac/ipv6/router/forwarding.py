@@ -4,7 +4,7 @@ import errno
 from collections.abc import Callable
 from dataclasses import replace
 
-from aiolobac.base.backlog import Kind, Outcome, Ticket
+from aiolobac.base.backlog import Kind, Outcome, QueuedMessage
 from aiolobac.base.drops import Dropped
 from aiolobac.base.inet import NextHeader
 from aiolobac.base.queue import Flow
@@ -117,9 +117,9 @@ class Forwarder:
         self._pass_on(packet, next_hop, flow)
 
     def _pass_on(self, packet: Packet, next_hop: NextHop, flow: Flow) -> None:
-        ticket = Ticket(flow, expires=self._deadline(), sheddable=True)
-        self._output.pass_on([replace(packet, hop_limit=packet.hop_limit - 1)], next_hop, ticket)
-        self._interface.counters.packets_forwarded += ticket.outcome is not Outcome.SHED
+        queued = QueuedMessage(flow, expires=self._deadline(), sheddable=True)
+        self._output.pass_on([replace(packet, hop_limit=packet.hop_limit - 1)], next_hop, queued)
+        self._interface.counters.packets_forwarded += queued.outcome is not Outcome.SHED
 
     def _deadline(self) -> float:
         interface, link = self._interface, self._interface.link
@@ -169,7 +169,7 @@ class Forwarder:
             return
         if not self._redirect_limit.allow():
             return
-        self._redirected.put(pair, True, max(REDIRECT_INTERVAL, interface.patience))
+        self._redirected.put(pair, True, max(REDIRECT_INTERVAL, interface.retransmit_timeout))
         option = TargetLinkAddress(interface.profile.encode_option(target))
         message = Redirect(packet.destination, packet.destination, options=(option,))
         interface.send_nd(message, packet.source, station)

@@ -8,7 +8,7 @@ from contextlib import suppress
 from types import TracebackType
 from typing import Self, Unpack
 
-from aiolobac.base.backlog import Kind, Ticket
+from aiolobac.base.backlog import Kind, QueuedMessage
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.errors import ClosedError
 from aiolobac.link.interface import Link
@@ -124,9 +124,9 @@ class FrameEndpoint:
         After a unicast request (type 3, 5 or 32) the MAC keeps the token for the reply.
         The keywords are those of `UdpSocket.sendto`.
         """
-        ticket = self._sender.new_ticket(destination, expires, replace, **options)
-        start = self._prepare(ticket, frame_type, destination, data, None)
-        return await self._sender.send(ticket, start)
+        queued = self._sender.new_message(destination, expires, replace, **options)
+        start = self._prepare(queued, frame_type, destination, data, None)
+        return await self._sender.send(queued, start)
 
     def send_nowait(
         self,
@@ -144,9 +144,9 @@ class FrameEndpoint:
 
         `if_full` is that of `UdpSocket.sendto_nowait`.
         """
-        ticket = self._sender.new_ticket(destination, expires, replace, **options)
-        start = self._prepare(ticket, frame_type, destination, data, reply_to)
-        return self._sender.send_nowait(ticket, start, len(data), if_full)
+        queued = self._sender.new_message(destination, expires, replace, **options)
+        start = self._prepare(queued, frame_type, destination, data, reply_to)
+        return self._sender.send_nowait(queued, start, len(data), if_full)
 
     async def reply(
         self,
@@ -160,9 +160,9 @@ class FrameEndpoint:
     ) -> OutgoingMessage:
         """Answer a request: at once if its sender is still waiting, or else with a token."""
         options.setdefault("flow", ("replies", request.source))  # it then has room of its own
-        ticket = self._sender.new_ticket(request.source, expires, replace, **options)
-        start = self._prepare(ticket, frame_type, request.source, data, request)
-        return await self._sender.send(ticket, start)
+        queued = self._sender.new_message(request.source, expires, replace, **options)
+        start = self._prepare(queued, frame_type, request.source, data, request)
+        return await self._sender.send(queued, start)
 
     async def drain(self) -> None:
         """Wait until every frame that this endpoint has sent so far has left or been dropped."""
@@ -221,7 +221,7 @@ class FrameEndpoint:
 
     def _prepare(
         self,
-        ticket: Ticket,
+        queued: QueuedMessage,
         frame_type: int,
         destination: int,
         data: bytes,
@@ -242,10 +242,10 @@ class FrameEndpoint:
         part = DataRequest(int(frame_type), int(destination), data, reply_to)
 
         def start() -> bool:
-            if not backlog.has_room(ticket, len(data)):
+            if not backlog.has_room(queued, len(data)):
                 return False
-            if backlog.admit(ticket, len(data), asyncio.get_running_loop().time()):
-                backlog.submit(ticket, (part,))
+            if backlog.admit(queued, len(data), asyncio.get_running_loop().time()):
+                backlog.submit(queued, (part,))
             return True
 
         return start

@@ -26,9 +26,9 @@ from aiolobac.node.control.messages import (
 if TYPE_CHECKING:
     from aiolobac.node.control.probe import Probe
 
-PATIENCE = 5.0
+ANSWER_TIMEOUT = 5.0
 """Seconds for a node to answer. Its program may be busy."""
-GLANCE = 1.0
+SHORT_TIMEOUT = 1.0
 """The same, for a node that is probably on another port."""
 _RETRY = 0.02
 
@@ -53,7 +53,7 @@ class RunningNode:
         return f"the running node ({station}process {self.pid})"
 
     async def status(self) -> Message:
-        return await _ask(self.socket, PATIENCE, request="status")
+        return await _ask(self.socket, ANSWER_TIMEOUT, request="status")
 
     async def probe(self, destination: IPv6Address, size: int, timeout: float | None) -> "Probe":
         """`probe.probe` at the node, with its errors. Cancelling it withdraws the request."""
@@ -91,7 +91,7 @@ async def find_node(port: object, control: bool | Path = True) -> RunningNode | 
             if places.resolved((node := await identify(path)).port) == wanted:
                 return node
     # A service may name its socket freely, and an adapter may come back under another name.
-    for other in await _identify_all([path for path in paths if path not in likely], GLANCE):
+    for other in await _identify_all([path for path in paths if path not in likely], SHORT_TIMEOUT):
         if isinstance(other, RunningNode) and places.resolved(other.port) == wanted:
             return other
     return None
@@ -100,21 +100,21 @@ async def find_node(port: object, control: bool | Path = True) -> RunningNode | 
 async def find_nodes(control: bool | Path = True) -> list[RunningNode | ControlError]:
     """Every node that has a socket, or why it could not be asked."""
     places.check_platform()
-    return await _identify_all(places.known_sockets(control), PATIENCE)
+    return await _identify_all(places.known_sockets(control), ANSWER_TIMEOUT)
 
 
-async def identify(path: Path, patience: float = PATIENCE) -> RunningNode:
-    answer = await _ask(path, patience, request="identify")
+async def identify(path: Path, timeout: float = ANSWER_TIMEOUT) -> RunningNode:
+    answer = await _ask(path, timeout, request="identify")
     try:
         return RunningNode(path, *(answer[field.name] for field in fields(RunningNode)[1:]))
     except KeyError:
         raise ControlError(f"{path} is not the control socket of a node") from None
 
 
-async def _identify_all(paths: list[Path], patience: float) -> list[RunningNode | ControlError]:
+async def _identify_all(paths: list[Path], timeout: float) -> list[RunningNode | ControlError]:
     async def attempt(path: Path) -> RunningNode | ControlError:
         try:
-            return await identify(path, patience)
+            return await identify(path, timeout)
         except ControlError as error:
             return error
 
@@ -144,7 +144,7 @@ class NodeListener:
     async def opened(self) -> AsyncIterator[None]:
         with socket.socket(socket.AF_UNIX) as sock:
             self._connection = _Connection(sock, self.node.socket)
-            view = await self._connection.ask(PATIENCE, request="watch")
+            view = await self._connection.ask(ANSWER_TIMEOUT, request="watch")
             self._earlier_noise: int = view["noise"]
             self._update(view)
             yield
@@ -181,9 +181,9 @@ class NodeListener:
         return Frame(header.frame_type, header.destination, header.source, data, octets)
 
 
-async def _ask(path: Path, patience: float | None, **request: object) -> Message:
+async def _ask(path: Path, timeout: float | None, /, **request: object) -> Message:
     with socket.socket(socket.AF_UNIX) as sock:
-        return await _Connection(sock, path).ask(patience, **request)
+        return await _Connection(sock, path).ask(timeout, **request)
 
 
 class _Connection:
@@ -192,9 +192,9 @@ class _Connection:
         self._sock, self._path = sock, path
         self._reader = MessageReader(sock, MAX_ANSWER_SIZE)
 
-    async def ask(self, patience: float | None, **request: object) -> Message:
+    async def ask(self, timeout: float | None, /, **request: object) -> Message:
         try:
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(timeout):
                 while not self._connect():  # noqa: ASYNC110 (nothing signals room)
                     await asyncio.sleep(_RETRY)
                 with suppress(ConnectionError):  # refused at once; the reason can still be read
@@ -202,7 +202,7 @@ class _Connection:
                 return await self.read()
         except TimeoutError:
             raise ControlError(
-                f"the node at {self._path} did not answer in {patience:g} s; "
+                f"the node at {self._path} did not answer in {timeout:g} s; "
                 f"its program is stopped or blocked"
             ) from None
 

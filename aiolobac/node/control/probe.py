@@ -7,7 +7,7 @@ from aiolobac.node.access import NodeAccess
 from aiolobac.node.node import Node
 from aiolobac.node.ping import EchoReply
 
-UNICAST_PATIENCE, MULTICAST_PATIENCE = 5, 1
+UNICAST_MARGIN, MULTICAST_MARGIN = 5, 1
 """Seconds to wait beyond what the wire needs. A group's replies are given when they are up."""
 HEADERS = 64
 """Octets around the data of a reply, at most: MS/TP, IPv6 and ICMPv6."""
@@ -33,4 +33,4 @@ def _time_for_replies(node: Node, multicast: bool, size: int) -> float:
     frames = 1 + size // node.mtu
     wire = repliers * (size + frames * HEADERS) / node.octets_per_second
     # Twice, since the replier may have other flows that take turns with the reply.
-    return 2 * frames * turn + wire + (MULTICAST_PATIENCE if multicast else UNICAST_PATIENCE)
+    return 2 * frames * turn + wire + (MULTICAST_MARGIN if multicast else UNICAST_MARGIN)

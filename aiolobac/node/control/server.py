@@ -33,7 +33,7 @@ MAX_CALLERS = 32
 """Those that have yet to ask, or to read their answer. The oldest gives way."""
 MAX_PINGS = 64
 MAX_WATCHERS = 8
-PATIENCE = 5.0
+CLIENT_TIMEOUT = 5.0
 """Seconds for a client to ask, and again to read the answer."""
 ACCEPT_PAUSE = 1.0
 
@@ -133,10 +133,10 @@ class ControlServer:
 
     async def _serve(self, client: _Client) -> None:
         try:
-            async with asyncio.timeout(PATIENCE):
+            async with asyncio.timeout(CLIENT_TIMEOUT):
                 request = await MessageReader(client.sock, MAX_REQUEST_SIZE).read()
             if request is not None and (answer := await self._answer(client, request)):
-                async with asyncio.timeout(PATIENCE):
+                async with asyncio.timeout(CLIENT_TIMEOUT):
                     await self._loop.sock_sendall(client.sock, encode(**answer))
         except BadMessage as error:
             self._refuse(client.sock, "control_bad_request", str(error))

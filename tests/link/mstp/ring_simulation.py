@@ -94,7 +94,7 @@ class Simulation:
             terms = {
                 "flow": (rng.randrange(2), rng.randrange(2)),
                 "expires": rng.choice([inf, inf, now() + rng.uniform(0, 2)]),
-                "patience": rng.choice([inf, inf, rng.uniform(0, 1)]),
+                "offline_timeout": rng.choice([inf, inf, rng.uniform(0, 1)]),
                 "replaces": station.entries if rng.random() < 0.1 else None,
             }
             number = station.send(destination, data, **terms)

@@ -82,7 +82,7 @@ async def test_garbage_is_refused_and_counted(router, path, connect, octets):
 
 async def test_a_client_that_never_asks_is_dropped(router, connect):
     silent, halting = connect(), connect(b'{"version"')
-    await asyncio.sleep(server.PATIENCE + 1)
+    await asyncio.sleep(server.CLIENT_TIMEOUT + 1)
     assert silent.recv(1) == halting.recv(1) == b""
     assert router.statistics().drops == {"control_client_timeout": 2}
 
