@@ -15,8 +15,13 @@ from aiolobac.settings.spelling import unquoted
 from aiolobac.settings.toml import read_toml
 
 PREFIX = "AIOLOBAC_"
-TABLES = ("border",)
+TABLES = ("border", "bacnet")
 """The tables that a file may hold beside a node's settings. Each is checked by its user."""
+ARGUMENTS = {
+    "port": 'a serial device or a URL in quotes, such as "/dev/ttyUSB0"',
+    "metrics": 'a TCP port, or "HOST:PORT" in quotes',
+}
+"""The arguments of a command that a file may hold too, each with a description of its value."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,8 @@ class GivenSettings:
     """Only the settings that the user gave, as written. They have been validated."""
     tables: dict[str, dict[str, Any]]
     """Each of `TABLES`, empty if the file lacks it."""
+    arguments: dict[str, str]
+    """Those of `ARGUMENTS` that the file has."""
     unknown_variables: list[str]
     """Variables that begin with our prefix, but resemble no setting."""
 
@@ -40,6 +47,7 @@ def gather(flags: Mapping[str, Any], config: Path | None, *, client: bool = Fals
     config = config or (Path(named) if named else None)
     values = read_toml(config) if config else {}
     tables = {name: _take_table(values, name, config) for name in TABLES}
+    arguments = _take_arguments(values, config)
     origins = dict.fromkeys(values, str(config)) | {n: PREFIX + n.upper() for n in variables}
     values |= variables
     if client:
@@ -58,7 +66,7 @@ def gather(flags: Mapping[str, Any], config: Path | None, *, client: bool = Fals
         words = re.findall(r"\w+", str(error))
         blamed = dict.fromkeys(origins[n] for n in values if n in origins and n in words)
         raise SettingsError(f"{error} (from {', '.join(blamed)})" if blamed else error) from None
-    return GivenSettings(values, tables, unknown_variables)
+    return GivenSettings(values, tables, arguments, unknown_variables)
 
 
 def _with_any_prefix(values: dict[str, Any]) -> dict[str, Any]:
@@ -76,9 +84,24 @@ def _take_table(values: dict[str, Any], name: str, path: Path | None) -> dict[st
     if not isinstance(table, dict):
         raise SettingsError(f"{path}: {name} must be a table, which begins with [{name}]")
     # A line added at the end of the file lands in its last table, where most commands never look.
-    if misplaced := [key for key in table if key in SETTING_INFO]:
+    if misplaced := [key for key in table if key in SETTING_INFO or key in ARGUMENTS]:
         raise SettingsError(f"{path}: {misplaced[0]} is a node's setting; put it above [{name}]")
     return table
+
+
+def _take_arguments(values: dict[str, Any], path: Path | None) -> dict[str, str]:
+    arguments = {}
+    for key in values.keys() - SETTING_INFO.keys() - ARGUMENTS.keys():
+        if nearest := get_close_matches(key, ARGUMENTS, cutoff=0.75):
+            raise SettingsError(f"{path}: unknown setting {key!r} (did you mean {nearest[0]!r}?)")
+    for name in values.keys() & ARGUMENTS.keys():
+        value = values.pop(name)
+        text = unquoted(str(value))
+        is_right_type = isinstance(value, str) or (name == "metrics" and type(value) is int)
+        if not (is_right_type and text and text.isprintable()):
+            raise SettingsError(f"{path}: {name}={value!r}: must be {ARGUMENTS[name]}")
+        arguments[name] = text
+    return arguments
 
 
 def _read_environment() -> tuple[dict[str, str], list[str]]:

@@ -25,6 +25,8 @@ LINES = {
         "I-Am device,86114, max APDU 480, no-segmentation, vendor 260  (from 5:12)"
     ),
     "0100 1007 3c 00414855": "Who-Has name 'AHU'",
+    "0100 1007 3d07 01 0352 4281726f": "Who-Has name 'Büro'",  # in code page 850
+    f"0100 30030c {AI} 194d 3e 7505 02 32394559 3f": "object-name = '温度'",  # in JIS X 0208
     "0100 1001 c402000009 c400000001 7400414855": "I-Have analog-input,1, of device,9, name 'AHU'",
     f"0124 0009 06 c0a80067bac0 ff 0005 03 0c {AI} 1955": (
         "ReadProperty request, invoke 3: analog-input,1 present-value  (to 9:192.168.0.103)"

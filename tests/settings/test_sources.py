@@ -129,4 +129,4 @@ def test_a_client_does_not_take_a_standing_nodes_part(config, monkeypatch):
 def test_the_border_table_is_no_setting_of_the_node(config):
     config.write_text('mac = 1\n[border]\ntun = "lobac0"')
     gathered = gather({}, config)
-    assert (gathered.keywords, gathered.tables) == ({"mac": 1}, {"border": {"tun": "lobac0"}})
+    assert (gathered.keywords, gathered.tables["border"]) == ({"mac": 1}, {"tun": "lobac0"})

@@ -16,6 +16,7 @@ from bacpypes3.vendor import ASHRAE_vendor_info
 
 from aiolobac.analysis.contents.decoded import Item, Parameters, Value
 from aiolobac.analysis.describe import describe_data
+from aiolobac.base.charsets import decode_character_string
 
 _ITEMS_SHOWN = 4
 _LONGEST_TEXT = 64
@@ -237,6 +238,9 @@ def _describe_item(item: dict[str, Any], *, with_object: bool) -> str:
 @lru_cache(maxsize=4096)
 def _primitive(role: str, tag_class: Any, number: int, data: bytes) -> Value:
     kind = _TYPES.get(role, primitivedata.Unsigned)
+    may_be_text = tag_class == TagClass.context or number == TagNumber.characterString
+    if kind is primitivedata.CharacterString and may_be_text and data:
+        return decode_character_string(data)
     if tag_class == TagClass.context:
         number = next(
             n for n, base in enumerate(Tag._app_tag_class) if base and issubclass(kind, base)
@@ -252,8 +256,11 @@ def _read_value(item: dict[str, Any], tags: list[Any]) -> tuple[Value, str]:
     kind = _enumeration(item["object"].partition(",")[0], item["property"])
     values, words = [], []
     for tag in tags:
-        is_named = tag.tag_number == TagNumber.enumerated and kind
-        value = _plain(kind.decode(TagList([tag])) if is_named else tag.app_to_object())
+        if tag.tag_number == TagNumber.characterString:
+            value = _primitive("text", tag.tag_class, tag.tag_number, bytes(tag.tag_data))
+        else:
+            is_named = tag.tag_number == TagNumber.enumerated and kind
+            value = _plain(kind.decode(TagList([tag])) if is_named else tag.app_to_object())
         values.append(value)
         if tag.tag_number == TagNumber.characterString:
             words.append(repr(_shortened(str(value))))

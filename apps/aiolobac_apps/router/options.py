@@ -13,6 +13,19 @@ ROUTER_FLAGS = [name for name in FLAGS if name not in ("router_discovery", "temp
 """The node's settings that a router has flags for."""
 _PANEL = "Border router"
 
+RouterPort = Annotated[
+    str | None,
+    typer.Argument(
+        metavar="PORT", help="A serial device or a URL. If left out, the port in --config's file."
+    ),
+]
+
+
+def require_port(port: str | None) -> str:
+    if port is None:
+        raise typer.BadParameter("give it, or set port in the file of --config", param_hint="PORT")
+    return port
+
 
 def _option(flag: str, metavar: str, text: str, kind: Any = str) -> Any:
     return Annotated[

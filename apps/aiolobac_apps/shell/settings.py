@@ -32,7 +32,8 @@ def with_settings(
     """Give a command `--config` and the flags of these settings, by default those of a node.
 
     The command has a parameter `settings: Keywords`, which gets what all sources say, and one
-    named after each of `tables`, which gets that table of the file, unchecked.
+    named after each of `tables`, which gets that table of the file, unchecked. If it has a
+    parameter `port` or `metrics` that the user has left out, the file's value is used.
 
     A `client` is short-lived, and takes neither `router` nor `capture` from a file or variable.
     Nor does a command without `mac`, which opens no node.
@@ -51,6 +52,11 @@ def with_settings(
             for variable in gathered.unknown_variables:
                 note(f"warning: {variable} is not a setting, and is ignored", "yellow")
             arguments |= {name: gathered.tables[name] for name in tables}
+            arguments |= {
+                name: value
+                for name, value in gathered.arguments.items()
+                if name in arguments and arguments[name] is None
+            }
             command(**arguments, settings=gathered.keywords)
 
         parameters = dict(inspect.signature(command).parameters)
