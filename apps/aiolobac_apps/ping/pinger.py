@@ -6,8 +6,7 @@ import math
 import os
 from functools import partial
 
-from aiolobac import EchoReply, LobacError, Node, Settings, open_lobac
-from aiolobac.base.errors import NotSent
+from aiolobac import EchoReply, LobacError, Node, NotSent, Settings, open_lobac
 from aiolobac.ipv6.wire.icmp import ICMP_HEADER_SIZE
 from aiolobac.link.registry import Port
 from aiolobac.node.control.client import RunningNode, find_node
@@ -74,12 +73,12 @@ class Pinger:
         ask = node.probe if isinstance(node, RunningNode) else partial(probe, node)
         try:
             replies, timeout = await ask(self._destination, self._size, self._timeout)
-        except LobacError:
-            raise
         except NotSent as error:
             self._unsent += 1
             say(f"icmp_seq={sequence} {error}", "red")
             return
+        except LobacError:
+            raise
         except OSError as error:
             self._errors += 1
             say(f"icmp_seq={sequence} {os.strerror(error.errno) if error.errno else error}", "red")
