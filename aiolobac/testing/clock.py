@@ -19,10 +19,14 @@ def virtual_time() -> Iterator[None]:
     loop: Any = asyncio.get_running_loop()
     if not isinstance(loop, asyncio.BaseEventLoop):
         raise RuntimeError("virtual time needs asyncio's own event loop, not uvloop")
-    if "time" in vars(loop):
+    if is_virtual(loop):
         raise RuntimeError("this event loop already runs in virtual time")
     with _alarm_exceptions() as raised, _jumping_clock(loop, raised):
         yield
+
+
+def is_virtual(loop: asyncio.AbstractEventLoop) -> bool:
+    return "time" in getattr(loop, "__dict__", ())
 
 
 @contextmanager

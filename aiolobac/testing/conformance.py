@@ -1,17 +1,24 @@
 """Checks that an MS/TP transport does what the MAC relies on."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from random import Random
+from statistics import median
 from typing import cast
 
 from aiolobac.link.registry import Port, resolve_port
 from aiolobac.link.transport import PortRequest
-from aiolobac.mstp.timing import octet_time
+from aiolobac.mstp.timing import T_USAGE_DELAY, octet_time
 from aiolobac.node.opening import open_lobac
+from aiolobac.testing.clock import is_virtual
 
-PATIENCE = 10.0
+TIMEOUT = 10.0
+MAX_DELAY = 0.004
+"""How long the quickest of `_TIMED_WRITES` may take, beyond its time on the wire."""
+_TIMED_WRITES = 21
+_FIFO_TIMEOUT = 4  # octets of silence before a UART hands over what it has
 _SETTLE = 0.2  # for a device server to attach a new connection to its line
 
 
@@ -21,7 +28,7 @@ async def check_transport(port: Port, peer: Port, *, baud: int = 115200) -> None
     Both arguments are as for `open_lobac`. They must be two ports of one otherwise empty line
     that does not echo: these checks write without regard to any token.
     """
-    for check in (_carries_every_octet, _keeps_order, _aborts_and_reopens):
+    for check in (_carries_every_octet, _keeps_order, _is_prompt, _aborts_and_reopens):
         async with _open(port, baud) as ours, _open(peer, baud) as theirs:
             await asyncio.sleep(_SETTLE)
             await check(ours, theirs)
@@ -35,6 +42,9 @@ class _Probe(asyncio.Protocol):
         self.lost = asyncio.Event()
         self._received = bytearray()
         self.transport: asyncio.Transport
+        loop = asyncio.get_running_loop()
+        self.now = loop.time if is_virtual(loop) else time.perf_counter  # a loop's can be coarse
+        self.received_at = 0.0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.calls.append("connection_made")
@@ -42,6 +52,7 @@ class _Probe(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self.calls.append("data_received" if isinstance(data, bytes) else "not bytes")
         self._received += data
+        self.received_at = self.now()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.calls.append("connection_lost")
@@ -49,7 +60,7 @@ class _Probe(asyncio.Protocol):
 
     async def expect(self, octets: bytes, rule: str) -> None:
         loop = asyncio.get_running_loop()
-        deadline = loop.time() + PATIENCE + len(octets) * octet_time(self.baud)
+        deadline = loop.time() + TIMEOUT + len(octets) * octet_time(self.baud)
         while len(self._received) < len(octets) and loop.time() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(0.01)
         _require(self._received == octets, rule)
@@ -62,9 +73,9 @@ def _require(condition: object, rule: str) -> None:
         raise AssertionError(rule)
 
 
-async def _within_patience(awaitable: Awaitable[object], rule: str) -> None:
+async def _within_timeout(awaitable: Awaitable[object], rule: str) -> None:
     try:
-        await asyncio.wait_for(awaitable, PATIENCE)
+        await asyncio.wait_for(awaitable, TIMEOUT)
     except TimeoutError:
         raise AssertionError(rule) from None
 
@@ -81,7 +92,7 @@ async def _open(port: Port, baud: int) -> AsyncIterator[_Probe]:
         yield probe
     finally:
         probe.transport.abort()
-        await _within_patience(probe.lost.wait(), "abort must lead to connection_lost")
+        await _within_timeout(probe.lost.wait(), "abort must lead to connection_lost")
         await asyncio.sleep(_SETTLE)
 
 
@@ -103,10 +114,33 @@ async def _keeps_order(ours: _Probe, theirs: _Probe) -> None:
     await theirs.expect(b"".join(pieces), "writes must arrive whole and in order")
 
 
+async def _is_prompt(ours: _Probe, theirs: _Probe) -> None:
+    """A busy host can delay any one write, so this judges the quickest and the median."""
+    octets, rng = bytes(range(8)), Random(0)
+    on_wire = (len(octets) + _FIFO_TIMEOUT) * octet_time(ours.baud)
+    for sender, receiver, rule in (
+        (ours, theirs, "written octets must reach the line at once"),
+        (theirs, ours, "octets from the line must be handed over at once"),
+    ):
+        delays = []
+        for _ in range(_TIMED_WRITES):
+            await asyncio.sleep(rng.uniform(0, 0.008))  # out of step with any adapter's timer
+            written_at = sender.now()
+            sender.transport.write(octets)
+            await receiver.expect(octets, "writes must arrive whole and in order")
+            delays.append(receiver.received_at - written_at - on_wire)
+        quickest, usual = min(delays), median(delays)
+        _require(
+            quickest <= MAX_DELAY and usual <= T_USAGE_DELAY,
+            f"{rule}, but they were {quickest * 1000:.1f} ms late at best, "
+            f"and {usual * 1000:.1f} ms as a rule",
+        )
+
+
 async def _aborts_and_reopens(ours: _Probe, theirs: _Probe) -> None:
     ours.transport.abort()
     ours.transport.abort()
-    await _within_patience(ours.lost.wait(), "abort must lead to connection_lost")
+    await _within_timeout(ours.lost.wait(), "abort must lead to connection_lost")
     await asyncio.sleep(_SETTLE)
     async with _open(ours.port, ours.baud) as again:
         await asyncio.sleep(_SETTLE)

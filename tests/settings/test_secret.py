@@ -20,10 +20,10 @@ from tests.support import needs
 
 class RealPort(Connector):
     def __init__(self, segment):
-        self.segment = segment
+        self._find = lambda name: getattr(segment, name)  # hidden, or this would be a wrapper
 
     def __getattr__(self, name):
-        return getattr(self.segment, name)
+        return self._find(name)
 
     async def connect(self, request, protocol):
         raise AssertionError("the link in use opens no port")
