@@ -10,7 +10,7 @@ from aiolobac.base.inet import UDP_HEADER_SIZE
 from aiolobac.ipv6.addressing import UNSPECIFIED
 from aiolobac.ipv6.events import DatagramFailed
 from aiolobac.link.sending import MAX_BUFFER, MAX_BUFFERED_MESSAGES
-from aiolobac.node.driver import Driver
+from aiolobac.node.backend import Backend
 from aiolobac.node.endpoint import BoundPort, Data
 from aiolobac.node.sockaddr import Address, pack_remote, socket_error, unpack_address
 
@@ -19,22 +19,22 @@ HIGH_WATER = 64 * 1024
 
 class NodeDatagramTransport(asyncio.DatagramTransport):
     def __init__(
-        self, driver: Driver, local: Address, remote: Address | None, receive_queue: int
+        self, backend: Backend, local: Address, remote: Address | None, receive_queue: int
     ) -> None:
         super().__init__()
-        self._driver, self._loop = driver, driver.loop
+        self._backend, self._loop = backend, backend.loop
         self._protocol: Any = None
         self._low_water, self._high_water = HIGH_WATER // 4, HIGH_WATER
         self._writing_paused = self._reading_paused = False
         self._closing = self._lost = self._attention_due = False
-        self._port = BoundPort(driver, local, remote, receive_queue, self._wake)
+        self._port = BoundPort(backend, local, remote, receive_queue, self._wake)
         self._sender = self._port.sender
         self._sender.on_unbuffered = self._unbuffered
         binding = self._port.binding
         host = binding.address
         if binding.remote is not None and host == UNSPECIFIED:
             try:
-                host = driver.stack.source_for(binding.remote[0])
+                host = backend.source_for(binding.remote[0])
             except OSError:
                 self._port.close()
                 raise
@@ -59,7 +59,7 @@ class NodeDatagramTransport(asyncio.DatagramTransport):
         try:
             remote = self._remote(addr)
             if self.is_closing():
-                self._driver.stack.interface.drops["closed_unsent"] += 1
+                self._backend.drops["closed_unsent"] += 1
                 return
             queued = self._sender.new_message(remote)
             start = self._port.prepare(queued, data, remote)

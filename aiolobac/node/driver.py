@@ -1,33 +1,20 @@
-"""Drives the pure stack from a link and an event loop, with one timer."""
+"""Drives the pure stack from a link and an event loop."""
 
-import asyncio
 import logging
-from collections.abc import Callable, Hashable
-from math import inf
-from typing import Protocol
-from weakref import WeakKeyDictionary
+from collections.abc import Hashable
 
-from aiolobac.base.errors import ClosedError, fresh
+from aiolobac.base.backlog import QueuedMessage
 from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.ipv6 import events
+from aiolobac.ipv6.addressing import UNSPECIFIED, is_multicast
+from aiolobac.ipv6.ports import Binding
 from aiolobac.ipv6.stack import Stack
+from aiolobac.ipv6.wire.udp import UdpMessage
 from aiolobac.link.interface import Link
-from aiolobac.link.waiting import Signal
+from aiolobac.link.sending import Sender
+from aiolobac.node.backend import Backend
 
 logger = logging.getLogger("aiolobac.ipv6")
-
-
-class Client(Protocol):
-    """A socket, a ping or an uplink. Its methods must not call the application or the driver."""
-
-    def handle(self, event: events.Event) -> None: ...
-
-    def node_ended(self, cause: Exception) -> None: ...
-
-
-class LinkWatcher(Protocol):
-    def link_event(self, event: LinkEvent) -> None: ...
-
 
 UPLINK = "uplink"
 
@@ -43,48 +30,67 @@ _OUTAGES = frozenset(
 )
 
 
-class Driver:
-    """The link's listener."""
+class Driver(Backend):
+    """The backend of a node that holds its port, and the listener of its link."""
 
     stack: Stack
     """Set by `start`."""
 
     def __init__(self, link: Link) -> None:
+        super().__init__(link.backlog, link.health)
         self.link = link
-        self.loop = asyncio.get_running_loop()
-        self.failure: Exception | None = None
-        """Why the node no longer works: it is closed, or its link has died."""
-        self.clients: dict[Hashable, Client] = {}
-        """By a socket's binding, a ping's identifier and sequence number, or `UPLINK`."""
-        self.link_watchers = WeakKeyDictionary[LinkWatcher, None]()
-        """A weak set that keeps its order."""
         self._outage = "this node has not joined the ring yet"
-        self.changed = Signal()
-        """The link's state or backlog, our addresses, or `failure`."""
-        self._timer: asyncio.TimerHandle | None = None
-        self._timer_at = inf
-        self._settling = False
-        link.backlog.wake = self._wake
 
     def start(self, stack: Stack) -> None:
-        self.stack = stack
+        self.stack, self.drops, self.rng = stack, stack.interface.drops, stack.interface.rng
         stack.link_changed(self.loop.time())
         self.flush()
 
     @property
+    def joined(self) -> bool:
+        return self.link.joined and self.link.responsive
+
+    @property
     def outage(self) -> str:
-        """Why we were last out of the ring."""
         return self._outage if self.link.responsive else "the MAC's worker process does not answer"
 
-    def check(self) -> None:
-        if self.failure is not None:
-            raise fresh(self.failure)
+    def bind(self, host: bytes, port: int, remote: tuple[bytes, int] | None) -> Binding:
+        addresses = self.stack.interface.addresses
+        if host != UNSPECIFIED and not is_multicast(host) and addresses.get(host) is None:
+            addresses.check_source(host)
+        return self.stack.ports.bind(host, port, remote)
 
-    async def wait_until(self, condition: Callable[[], object]) -> None:
-        self.check()
-        while not condition():
-            await self.changed.wait()
-            self.check()
+    def unbind(self, binding: Binding, sender: Sender) -> None:
+        for group in binding.groups:
+            self.stack.interface.addresses.leave(group)
+        self.stack.ports.release(binding)
+
+    def set_member(self, binding: Binding, group: bytes, member: bool) -> None:
+        addresses = self.stack.interface.addresses
+        (addresses.join if member else addresses.leave)(group)
+
+    def is_own(self, address: bytes) -> bool:
+        return self.stack.interface.addresses.is_usable(address)
+
+    def source_for(self, destination: bytes, source: bytes | None = None) -> bytes:
+        return self.stack.source_for(destination, source)
+
+    def send_udp(
+        self,
+        binding: Binding,
+        data: bytes,
+        source: bytes | None,
+        remote: tuple[bytes, int],
+        queued: QueuedMessage,
+    ) -> bool:
+        udp = UdpMessage(binding.port, remote[1], data)
+        try:
+            return self.stack.send_udp(udp, source, remote[0], queued, self.loop.time())
+        finally:
+            self.flush()
+
+    def advance(self, now: float) -> None:
+        self.stack.advance(now)
 
     def flush(self) -> None:
         """Carry out all that the stack has asked for. Every call into the stack ends with this."""
@@ -95,20 +101,16 @@ class Driver:
                 self.link.send(queued, packets)
         while (event := self.stack.next_event()) is not None:
             self._dispatch(event)
-        if self.stack.deadline != self._timer_at:
-            self._set_timer(self.stack.deadline)
+        self._set_timer(self.stack.deadline)
 
     async def leave(self) -> None:
         """Let what is queued go, then say goodbye to the link. The caller limits the time."""
-        await self._drain()
+        await self.drain()
         if self.failure is None:
             # Not sooner, or the router would refuse the data that a deregistration overtook.
             self.stack.leave(self.loop.time())
             self.flush()
-            await self._drain()
-
-    def close(self) -> None:
-        self.link_failed(ClosedError("the node is closed"))
+            await self.drain()
 
     # LinkListener
 
@@ -127,34 +129,7 @@ class Driver:
             self.flush()
 
     def link_failed(self, error: Exception) -> None:
-        if self.failure is not None:
-            return
-        self.failure = error
-        self._set_timer(inf)
-        self.link.backlog.close(mac_is_gone=False)
-        clients, self.clients = self.clients, {}
-        for client in clients.values():
-            client.node_ended(error)
-        self.link.health.end(error)
-        self.changed.notify()
-
-    async def _drain(self) -> None:
-        while self.failure is None and self.link.backlog:
-            await self.changed.wait()
-
-    def _wake(self) -> None:
-        """Messages end in the middle of other work, so their senders are told from the loop."""
-        if not self._settling:
-            self._settling = True
-            self.loop.call_soon(self._settle)
-
-    def _settle(self) -> None:
-        self._settling = False
-        if self.failure is None:
-            self.stack.advance(self.loop.time())
-        self.link.backlog.run()
-        self.flush()
-        self.changed.notify()
+        self.end(error)
 
     def _dispatch(self, event: events.Event) -> None:
         key: Hashable
@@ -179,21 +154,3 @@ class Driver:
             client.handle(event)
         elif isinstance(event, events.EchoReceived):
             self.stack.interface.drops["icmp_echo_unexpected"] += 1
-
-    def _tell_watchers(self, event: LinkEvent) -> None:
-        for watcher in self.link_watchers:
-            watcher.link_event(event)
-        self.changed.notify()
-
-    def _set_timer(self, when: float) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        self._timer_at = when
-        self._timer = None if when == inf else self.loop.call_at(when, self._timer_fired)
-
-    def _timer_fired(self) -> None:
-        # A loop may call a little early, and the deadline must count as reached.
-        now, self._timer_at = max(self._timer_at, self.loop.time()), inf
-        self.stack.advance(now)
-        self.flush()
-        self.changed.notify()

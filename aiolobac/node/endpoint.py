@@ -5,16 +5,17 @@ import errno
 from collections import deque
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self, TypeAlias, Unpack
 
 from aiolobac.base.backlog import Kind, QueuedMessage
 from aiolobac.base.errors import ClosedError, fresh
 from aiolobac.ipv6.addressing import UNSPECIFIED, is_multicast, text
 from aiolobac.ipv6.events import DatagramFailed, DatagramReceived, Event
-from aiolobac.ipv6.wire.udp import MAX_DATAGRAM, UdpMessage
+from aiolobac.ipv6.wire.udp import MAX_DATAGRAM
 from aiolobac.link.sending import IfFull, OutgoingMessage, QueueOptions, Sender
 from aiolobac.link.waiting import Signal
-from aiolobac.node.driver import Driver
+from aiolobac.node.backend import Backend
 from aiolobac.node.sockaddr import (
     Address,
     Host,
@@ -48,25 +49,22 @@ class BoundPort:
 
     def __init__(
         self,
-        driver: Driver,
+        backend: Backend,
         local: Address,
         remote: Address | None,
         receive_queue: int,
         wake: Callable[[], None],
     ) -> None:
         """`wake` is called when there is input, and when the port has ended."""
-        driver.check()
+        backend.check()
         host, port = pack_address(local)
-        addresses = driver.stack.interface.addresses
-        if host != UNSPECIFIED and not is_multicast(host) and addresses.get(host) is None:
-            addresses.check_source(host)
-        self.binding = driver.stack.ports.bind(host, port, pack_remote(remote) if remote else None)
-        self.driver, self._limit, self._wake = driver, receive_queue, wake
+        self.binding = backend.bind(host, port, pack_remote(remote) if remote else None)
+        self.backend, self._limit, self._wake = backend, receive_queue, wake
         self.failure: Exception | None = None
         self.inbox: deque[DatagramReceived | DatagramFailed] = deque()
         self._octets = 0
-        self.sender = Sender(driver.link.backlog, (Kind.SOCKETS,), self.check)
-        driver.clients[self.binding] = self
+        self.sender = Sender(backend.backlog, (Kind.SOCKETS,), self.check)
+        backend.clients[self.binding] = self
         if is_multicast(host):
             self.join(host)
 
@@ -83,14 +81,14 @@ class BoundPort:
         if group not in self.binding.groups:
             if len(self.binding.groups) >= MAX_GROUPS:
                 raise OSError(errno.ENOBUFS, f"a socket can join {MAX_GROUPS} groups at most")
+            self.backend.set_member(self.binding, group, True)
             self.binding.groups.add(group)
-            self.driver.stack.interface.addresses.join(group)
 
     def leave(self, group: bytes) -> None:
         if group not in self.binding.groups:
             raise OSError(errno.EADDRNOTAVAIL, f"this socket has not joined {text(group)}")
         self.binding.groups.remove(group)
-        self.driver.stack.interface.addresses.leave(group)
+        self.backend.set_member(self.binding, group, False)
 
     def prepare(
         self,
@@ -114,17 +112,8 @@ class BoundPort:
             if source not in (None, bound):
                 raise OSError(errno.EINVAL, f"this socket sends only from {text(bound)}")
             source = bound
-        driver, udp = self.driver, UdpMessage(self.binding.port, remote[1], payload)
-
         queued.destination = remote[0]
-
-        def start() -> bool:
-            try:
-                return driver.stack.send_udp(udp, source, remote[0], queued, driver.loop.time())
-            finally:
-                driver.flush()
-
-        return start
+        return partial(self.backend.send_udp, self.binding, payload, source, remote, queued)
 
     def take(self) -> DatagramReceived | DatagramFailed:
         event = self.inbox.popleft()
@@ -133,19 +122,19 @@ class BoundPort:
         return event
 
     def close(self) -> None:
-        if self.driver.clients.pop(self.binding, None) is None:
+        if self.backend.clients.pop(self.binding, None) is None:
             return
         self.node_ended(ClosedError("the socket is closed"))
         self.inbox.clear()
         self.sender.close()
-        self.driver.changed.notify()
+        self.backend.changed.notify()
 
     # Client
 
     def handle(self, event: Event) -> None:
         assert isinstance(event, DatagramReceived | DatagramFailed)
         if len(self.inbox) >= self._limit or self._octets >= self._limit * OCTETS_PER_QUEUE_SLOT:
-            self.driver.stack.interface.drops["udp_queue_full"] += 1
+            self.backend.drops["udp_queue_full"] += 1
             return
         self.inbox.append(event)
         if isinstance(event, DatagramReceived):
@@ -154,9 +143,7 @@ class BoundPort:
 
     def node_ended(self, cause: Exception) -> None:
         self.failure = cause
-        for group in list(self.binding.groups):
-            self.leave(group)
-        self.driver.stack.ports.release(self.binding)
+        self.backend.unbind(self.binding, self.sender)
         self._wake()
 
 
@@ -164,11 +151,11 @@ class UdpSocket:
     """A bound UDP port. `Node.udp` makes one; closing it, or its node, frees the port."""
 
     def __init__(
-        self, driver: Driver, local: Address, receive_queue: int, on_error: ErrorHandler | None
+        self, backend: Backend, local: Address, receive_queue: int, on_error: ErrorHandler | None
     ) -> None:
-        self._driver, self._on_error = driver, on_error
+        self._backend, self._on_error = backend, on_error
         self._input = Signal()
-        self._port = BoundPort(driver, local, None, receive_queue, self._wake)
+        self._port = BoundPort(backend, local, None, receive_queue, self._wake)
 
     @property
     def port(self) -> int:
@@ -198,7 +185,7 @@ class UdpSocket:
         remote, sender = pack_remote(address), self._port.sender
         queued = sender.new_message(remote, expires, replace, **options)
         start = self._prepare(queued, data, remote, source)
-        if self._driver.stack.interface.addresses.is_usable(remote[0]):
+        if self._backend.is_own(remote[0]):
             await asyncio.sleep(0)  # no link slows this sender down, so give the reader a turn
             self._port.check()
         return await sender.send(queued, start)
@@ -284,7 +271,7 @@ class UdpSocket:
         inbox = self._port.inbox
         if self._on_error and inbox and isinstance(failed := inbox[-1], DatagramFailed):
             inbox.pop()
-            self._driver.loop.call_soon(self._report, failed)
+            self._backend.loop.call_soon(self._report, failed)
         else:
             self._input.notify()
 

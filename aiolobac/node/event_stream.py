@@ -5,7 +5,7 @@ from typing import Self
 
 from aiolobac.base.errors import ClosedError, fresh
 from aiolobac.base.events import LinkEvent
-from aiolobac.node.driver import Driver
+from aiolobac.node.backend import Backend
 
 MAX_UNREAD_EVENTS = 256
 
@@ -13,13 +13,13 @@ MAX_UNREAD_EVENTS = 256
 class EventStream:
     """The link's events since `Node.events` made this. It ends when the node is closed."""
 
-    def __init__(self, driver: Driver) -> None:
-        self._driver = driver
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
         self._unread: deque[LinkEvent] = deque(maxlen=MAX_UNREAD_EVENTS)
         self._closed = False
         self.missed = 0
         """Old events that gave way to new ones, because too many were unread."""
-        driver.link_watchers[self] = None
+        backend.link_watchers[self] = None
 
     def link_event(self, event: LinkEvent) -> None:
         self.missed += len(self._unread) == MAX_UNREAD_EVENTS
@@ -30,17 +30,17 @@ class EventStream:
 
     async def __anext__(self) -> LinkEvent:
         while not self._unread:
-            failure = self._driver.failure
+            failure = self._backend.failure
             if self._closed or isinstance(failure, ClosedError):
                 raise StopAsyncIteration
             if failure is not None:
                 raise fresh(failure)
-            await self._driver.changed.wait()
+            await self._backend.changed.wait()
         return self._unread.popleft()
 
     async def aclose(self) -> None:
         """End the stream. Dropping it does as well."""
         self._closed = True
         self._unread.clear()
-        self._driver.link_watchers.pop(self, None)
-        self._driver.changed.notify()
+        self._backend.link_watchers.pop(self, None)
+        self._backend.changed.notify()
