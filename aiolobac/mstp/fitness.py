@@ -1,4 +1,4 @@
-"""Whether two adapters are fit for a trunk, judged by how frames crossed between them. Pure."""
+"""Judges the self-test's measurements: are the two adapters fit for a trunk?"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,10 +9,10 @@ from typing import Literal
 from aiolobac.mstp.frames import HEADER_SIZE
 from aiolobac.mstp.timing import T_USAGE_DELAY, octet_time
 
-SLOW = 0.008
+TOO_SLOW = 0.008
 """The upper quartile of latency that is a fault. A port that hands over octets on a timer of
 11 ms reaches it, which leaves a station nothing to spare of its Tusage_delay."""
-SLUGGISH = 0.004
+RATHER_SLOW = 0.004
 PACE_TOLERANCE = 0.15
 """Neighbouring rates differ by a quarter or more."""
 ANSWERS_LOST = 0.25
@@ -222,8 +222,8 @@ def _latency(way: Direction) -> Iterator[Finding]:
         "/sys/class/tty/ttyUSB*/device/latency_timer, on Windows in the driver's settings. "
         "A device server must not gather octets."
     )
-    if usual > SLUGGISH:
-        slow = usual > SLOW
+    if usual > RATHER_SLOW:
+        slow = usual > TOO_SLOW
         yield Finding(
             "latency" if slow else "little_margin",
             "fault" if slow else "advice",

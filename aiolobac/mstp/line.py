@@ -1,8 +1,8 @@
 """What a station knows of the wire: the standard's SilenceTimer and EventCount.
 
-A host learns of an octet some time after it arrived, and its writes return long before the
-octets have left. So silence has two beginnings here. Timeouts run from the latest possible
-one, and time limits on our own answers from the earliest.
+A host reads an octet some time after it arrived, and its writes return long before the octets
+have left. So we know only the earliest and the latest time at which a silence began. Timeouts
+run from the latest (`silent_since`), and the time limits on our own answers from the `earliest`.
 """
 
 from aiolobac.mstp.timing import TURNAROUND_OCTETS, octet_time
@@ -27,7 +27,7 @@ class Line:
         self.sent_until = now
         """When our last transmission leaves the wire."""
         self.held_until = now
-        """We have a reason of our own not to start before this."""
+        """We do not send before this time: after noise, or after a random delay."""
         self.event_count = 0
 
     @property

@@ -5,32 +5,32 @@ from math import inf
 
 from aiolobac.base.events import LinkEvent, LinkEventKind
 
-T_ROLL_CALL = 1.0
+T_CHECK = 1.0
 BURST, T_REPORT = 6, 30.0
 """On a trunk that flaps, changes are told this often, after so many that were told at once."""
 
 
 class Membership:
-    """A change counts once two roll calls agree, since noise can hide a station or forge one."""
+    """A change counts when two checks agree, because noise can hide a station or invent one."""
 
     def __init__(self) -> None:
         self.due = -inf
-        """When the next roll call is worth taking."""
+        """When to call `check` again."""
         self._since: float | None = None
         self._previous: set[int] | None = None
         self._members: set[int] | None = None
         self._quiet_until = -inf
 
     def interrupt(self) -> None:
-        """We are out of the ring, so whom we do not hear says nothing of them."""
+        """We are out of the ring, so a station that we do not hear may still be in it."""
         self._since = self._previous = None
 
     def is_exactly(self, stations: Set[int]) -> bool:
         return self._members == stations == self._previous
 
-    def roll_call(self, last_heard: Mapping[int, float], now: float) -> Iterator[LinkEvent]:
+    def check(self, last_heard: Mapping[int, float], now: float) -> Iterator[LinkEvent]:
         """Call this with the token in hand, when every member has had its turn."""
-        since, self._since, self.due = self._since, now, now + T_ROLL_CALL
+        since, self._since, self.due = self._since, now, now + T_CHECK
         if since is None:
             return
         present = {station for station, heard in last_heard.items() if heard > since}

@@ -1,8 +1,8 @@
-"""One MS/TP station: it joins what is heard, and the queue, to the master node.
+"""One MS/TP station: it connects the receiver and the send queue to the master node.
 
-Drive it with `receive`, `submit` and `handle_timer`. After each, make the `transmission` if
-there is one, `take_events`, and come back at the `deadline`. The queue has a deadline of its own,
-for `expire`.
+Its owner calls `receive`, `submit` and `handle_timer`. After each call, the owner writes the
+`transmission` if there is one, calls `take_events`, and sets a timer for the `deadline`. The queue
+has a deadline of its own, at which the owner calls `expire`.
 """
 
 from collections import Counter
@@ -15,12 +15,9 @@ from aiolobac.base.drops import DropCounter
 from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.base.queue import Entry, SendQueue
 from aiolobac.mstp import service, timing
-from aiolobac.mstp.address import AddressSearch, ConflictJudge
-from aiolobac.mstp.admission import MAX_HESITATION, Admission
-from aiolobac.mstp.conversation import Conversation
-from aiolobac.mstp.diagnosis import Diagnosis
+from aiolobac.mstp.address import MAX_RANDOM_DELAY, AddressCheck, AddressSearch
+from aiolobac.mstp.echo import EchoFreeReceiver
 from aiolobac.mstp.frames import BROADCAST, HEADER_SIZE, Frame, FrameType, with_octets
-from aiolobac.mstp.hearing import Hearing
 from aiolobac.mstp.line import Line
 from aiolobac.mstp.master import (
     ANSWER_DATA_REQUEST,
@@ -31,14 +28,18 @@ from aiolobac.mstp.master import (
     MasterParameters,
     Transmission,
 )
+from aiolobac.mstp.monitor import RingMonitor
 from aiolobac.mstp.receiver import InvalidFrame, control_frame
 from aiolobac.mstp.statistics import RingState, RingStatistics
 
 T_NOISE_GUARD = 0.006
 """Silence to wait for after noise. It reaches a host in batches, whose gaps mean nothing."""
 MAX_SEARCH_JITTER = 0.0015
-MAX_FAMILIAR = 256
-MIN_TRUST, MAX_TRUST = 0.004, 0.020
+MAX_CACHED_TOKENS = 256
+SHORT_SLEEP, LONGEST_SLEEP = 0.004, 0.020
+T_QUICK_ANSWER = 0.004  # from a delivery, which leaves most of Tusage_delay to spare
+ALLOWED_MISSES = 1
+"""How many answers may be late or missing before the token stops waiting for them."""
 
 _WATCHING = IDLE, PASS_TOKEN
 NEVER = float("inf")
@@ -55,6 +56,30 @@ class StationConfig:
     draft: bool = False
 
 
+class _ReplyPredictor:
+    """Predicts that the program is about to answer a frame, so that the token can wait for that.
+
+    The token can reach us a millisecond after a neighbour's frame, just before the program's
+    answer does. If we passed it on, that answer would wait for a whole rotation.
+    """
+
+    def __init__(self) -> None:
+        self._window_ends = -NEVER
+        self._misses = ALLOWED_MISSES + 1
+        self.answer_due = -NEVER
+        """Until when we wait. It is set only if the program has lately answered that quickly."""
+
+    def frame_delivered(self, now: float) -> None:
+        self._window_ends = now + T_QUICK_ANSWER
+        self.answer_due = self._window_ends if self._misses <= ALLOWED_MISSES else -NEVER
+        self._misses += 1
+
+    def frame_queued(self, now: float) -> None:
+        if now <= self._window_ends:
+            self._misses = 0
+        self.answer_due = -NEVER
+
+
 class Station:
     def __init__(self, config: StationConfig, rng: Random, now: float) -> None:
         self._config = config
@@ -67,11 +92,11 @@ class Station:
         self._accepted: frozenset[int] = frozenset()
         self._capturing = False
         self._request_id = rng.getrandbits(32)  # so that a restart does not reuse them
-        self._hearing = Hearing(draft=config.draft)
-        self._receiver = self._hearing.receiver
-        self._conversation = Conversation()
+        self._input = EchoFreeReceiver(draft=config.draft)
+        self._receiver = self._input.receiver
+        self._predictor = _ReplyPredictor()
         self._search = AddressSearch(rng, config.master.max_master) if config.mac is None else None
-        self._muted = False
+        self._silenced = False
         self.mac = config.mac or 0
         self.restart(now)
 
@@ -80,17 +105,16 @@ class Station:
         config = self._config
         if self._search:
             choice = self._search.choose()
-            self._muted = choice is None
+            self._silenced = choice is None
             self.mac = self.mac if choice is None else choice
         self.line = Line(config.baud, now)
         self._master = Master(self.mac, config.master, self.line, self.queue, self, self._counts)
-        self._admission = Admission(self._rng, now, automatic=self._search is not None)
-        self._judge = ConflictJudge()
-        self._diagnosis = Diagnosis(
+        self._address_check = AddressCheck(self._rng, now, automatic=self._search is not None)
+        self._monitor = RingMonitor(
             self.mac, config.baud, config.master.max_master, self._report, self._counts
         )
         self._previous: Frame | None = None
-        self._familiar: dict[bytes, Frame] = {}
+        self._token_cache: dict[bytes, Frame] = {}
         self._asked_at: float | None = None
         self.queue.stall(now)
 
@@ -98,14 +122,14 @@ class Station:
         """The port is gone. Nothing more happens until `restart`."""
         self._master.stop_waiting()
         self._forgo()
-        self._frame_aborted(self._hearing.abort())
-        self._diagnosis.state = RingState.OFFLINE
+        self._frame_aborted(self._input.abort())
+        self._monitor.state = RingState.OFFLINE
         self.queue.stall(now)
 
     def leave(self) -> None:
-        """Take no further turn. One that has begun goes on while `busy`."""
-        self._muted, self._search = True, None
-        self._familiar.clear()
+        """Take no more turns. A turn that has begun goes on until `busy` is false."""
+        self._silenced, self._search = True, None
+        self._token_cache.clear()
         self._master.finish()
 
     # What the owner asks
@@ -119,11 +143,11 @@ class Station:
     def deadline(self) -> float:
         """When to call `handle_timer`, unless there is a transmission to make."""
         master = self._master
-        if self._muted and not self.busy:
+        if self._silenced and not self.busy:
             return NEVER
         deadline = self.line.silent_since + master.timeout
         if self._receiver.partial:
-            return min(deadline, self._hearing.heard_at + timing.T_FRAME_ABORT)
+            return min(deadline, self._input.heard_at + timing.T_FRAME_ABORT)
         return deadline
 
     @property
@@ -138,31 +162,31 @@ class Station:
         return answering or self.holds_token or master.transmission is not None
 
     @property
-    def idle_for(self) -> float:
-        """Seconds in which the frame that is arriving will hardly end, and nothing else is due.
+    def safe_sleep(self) -> float:
+        """How long the owner may sleep in the middle of a long frame without missing its end.
 
-        An adapter may hold octets back, so only half of the rest counts. And a port that is
-        quicker than a wire hands a frame over in a few pieces, so trust grows as it lasts.
+        An adapter may be holding octets back, so this is at most half of the frame's remaining
+        time. A virtual port can be faster than a wire, so it is short early in the frame.
         """
         receiver = self._receiver
         if not receiver.partial or self.busy:
             return 0
-        trust = max(MIN_TRUST, len(receiver.partial) * self.line.octet_time)
-        return min(receiver.missing * self.line.octet_time / 2, trust, MAX_TRUST)
+        limit = max(SHORT_SLEEP, len(receiver.partial) * self.line.octet_time)
+        return min(receiver.missing * self.line.octet_time / 2, limit, LONGEST_SLEEP)
 
     @property
     def rotation(self) -> float | None:
-        return self._diagnosis.rotation
+        return self._monitor.rotation
 
     def stations(self, now: float) -> tuple[int, ...]:
-        return self._diagnosis.stations(now)
+        return self._monitor.stations(now)
 
     def is_idle(self, others: Set[int]) -> bool:
         """Whether more rotations with exactly these other stations would change nothing.
 
         That is so if we are in the ring, and have nothing to send and nothing left to report.
         """
-        return not self.queue and self._is_routine and self._diagnosis.has_reported(others)
+        return not self.queue and self._may_cache_tokens and self._monitor.has_reported(others)
 
     def take_events(self) -> list[service.Event]:
         events: list[service.Event] = [*self.queue.settled, *self.events]
@@ -173,59 +197,60 @@ class Station:
     def statistics(self, now: float) -> RingStatistics:
         successor = self._master.next_station
         return RingStatistics(
-            state=self._diagnosis.state,
+            state=self._monitor.state,
             successor=None if successor == self.mac else successor,
-            stations=self._diagnosis.stations(now),
-            rotation=self._diagnosis.rotation,
+            stations=self._monitor.stations(now),
+            rotation=self._monitor.rotation,
             answer_delay=self._delays.summary(),
-            echo=self._hearing.echo.detected,
+            echo=self._input.echo.detected,
             noise_octets=self._receiver.noise,
             **self._counts,
         )
 
     # Inputs
 
-    def skim(self, octets: bytes, now: float, earliest: float) -> bool:
-        """Take the commonest read by a short cut: a familiar token. False if `receive` must.
+    def receive_cached_token(self, octets: bytes, now: float, earliest: float) -> bool:
+        """Handle a read that is exactly a token that we know. If False, call `receive`.
 
-        Unless it leaves a transmission, it brings nothing to report and no earlier deadline.
+        Nearly every read is one, and this takes less than half the CPU time of `receive`. Unless
+        it leaves a transmission, it causes no event and makes no deadline earlier.
         """
-        token, master = self._familiar.get(octets), self._master
+        token, master = self._token_cache.get(octets), self._master
         if token is None or master.state not in _WATCHING or master.transmission is not None:
             return False
         is_ours = token.destination == self.mac
-        if is_ours and (self.queue or self._conversation.answer_due > now):
+        if is_ours and (self.queue or self._predictor.answer_due > now):
             return False
-        if not self._hearing.control_frame(self.line, now, earliest):
+        if not self._input.feed_token(self.line, now, earliest):
             return False
         self._previous = token
-        self._diagnosis.token_heard(token.source, now)
+        self._monitor.token_heard(token.source, now)
         if is_ours:
             self._asked_at, ring_closed = now, master.next_station != self.mac
             master.pass_straight_on()
-            self._diagnosis.token_received(now, ring_closed=ring_closed)
+            self._monitor.token_received(now, ring_closed=ring_closed)
         else:
             master.line_active()
         return True
 
     def receive(self, octets: bytes, now: float, earliest: float) -> None:
         """Take octets that were read at `now`, and cannot have arrived before `earliest`."""
-        hearing, receiver, line = self._hearing, self._receiver, self.line
+        receiver, line = self._receiver, self.line
         if self._master.state is USE_TOKEN:
-            self._master.stop_waiting()  # so that these octets bear on a transmission as usual
+            self._master.stop_waiting()  # so that these octets can cancel its transmission
         control = control_frame(octets) if len(octets) == HEADER_SIZE else None
-        if control and control.source != self.mac and hearing.control_frame(line, now, earliest):
+        if control and control.source != self.mac and self._input.feed_token(line, now, earliest):
             self._frame_received(control, now)
             return
-        if receiver.partial and earliest - hearing.heard_at > timing.T_FRAME_ABORT:
-            self._frame_aborted(hearing.abort())
+        if receiver.partial and earliest - self._input.heard_at > timing.T_FRAME_ABORT:
+            self._frame_aborted(self._input.abort())
         noise = receiver.noise
-        for frame in hearing.feed(octets, self.mac, line, now, earliest):
+        for frame in self._input.feed(octets, self.mac, line, now, earliest):
             if isinstance(frame, Frame):
                 self._frame_received(frame, now)
             else:
                 self._invalid_frame_received(frame, now)
-        if hearing.stranger_speaks:
+        if self._input.other_station_transmitting:
             self._forgo()
         if line.event_count > timing.N_MIN_OCTETS:
             self._master.line_active()
@@ -245,7 +270,7 @@ class Station:
                 self._accepted = frame_types
             case service.Capture(wanted):
                 self._capturing = wanted
-                self._familiar.clear()
+                self._token_cache.clear()
 
     def expire(self, now: float) -> None:
         self.queue.expire(now)
@@ -253,8 +278,8 @@ class Station:
 
     def handle_timer(self, now: float) -> None:
         """Act on whatever has fallen due. The port must have been read dry first."""
-        if self._receiver.partial and now >= self._hearing.heard_at + timing.T_FRAME_ABORT:
-            self._frame_aborted(self._hearing.abort())
+        if self._receiver.partial and now >= self._input.heard_at + timing.T_FRAME_ABORT:
+            self._frame_aborted(self._input.abort())
         master = self._master
         if master.transmission is not None or now < self.deadline:
             return
@@ -262,10 +287,10 @@ class Station:
         master.timed_out(now)
         if was_given_token:
             return
-        # Two token holders in step would collide for ever, deaf to each other or hearing only
-        # garbage. Out of step, one of them hears the other and gives way.
+        # Two token holders that send at the same moments never hear each other, and collide for
+        # ever. After a random delay, one of them hears the other and gives up its token.
         if self.line.event_count > 0:
-            self.line.held_until = now + self._rng.uniform(0, MAX_HESITATION)
+            self.line.held_until = now + self._rng.uniform(0, MAX_RANDOM_DELAY)
         elif master.next_station == self.mac:
             self.line.held_until = now + self._rng.uniform(0, MAX_SEARCH_JITTER)
 
@@ -275,7 +300,7 @@ class Station:
         assert master.transmission is not None
         frame, place = master.transmission.frame, master.transmission.place
         line.sent(len(frame.octets), now)
-        if aborted := self._hearing.sent(frame.octets, line.sent_until):
+        if aborted := self._input.sent(frame.octets, line.sent_until):
             self._frame_aborted(aborted)
         if self._asked_at is not None:
             self._delays.add(now - self._asked_at)
@@ -289,7 +314,7 @@ class Station:
             queue.resume(now)
         if self._capturing:
             self.events.append(service.Captured(line.sent_until, frame))
-        self._admission.listening = False
+        self._address_check.listening = False
         master.sent()
         self._follow_ring(frame, now)
 
@@ -304,10 +329,10 @@ class Station:
         if frame.frame_type not in self._accepted:
             self.drops["mstp_unwanted_type"] += 1
             return False
-        self._conversation.delivered(self._hearing.heard_at)
+        self._predictor.frame_delivered(self._input.heard_at)
         fields = frame.frame_type, frame.destination, frame.source, frame.data
         request_id = self._request_id if needs_reply else None
-        self.events.append(service.DataIndication(*fields, request_id, self._hearing.heard_at))
+        self.events.append(service.DataIndication(*fields, request_id, self._input.heard_at))
         return True
 
     def discard(self, frame: Frame) -> None:
@@ -315,22 +340,24 @@ class Station:
             self.drops["mstp_unexpected_frame"] += 1
 
     def token_lost(self) -> None:
-        self._diagnosis.token_lost()
+        self._monitor.token_lost()
 
     @property
     def answer_due(self) -> float:
-        return self._conversation.answer_due
+        return self._predictor.answer_due
 
     # Internals
 
     @property
-    def _is_routine(self) -> bool:
-        """Whether tokens may be skimmed. Whatever ends this must clear `_familiar`."""
-        return self._admission.established and not (self._capturing or self._search or self._muted)
+    def _may_cache_tokens(self) -> bool:
+        """Whether tokens may be cached. Whatever makes this false must clear the cache."""
+        return self._address_check.confirmed and not (
+            self._capturing or self._search or self._silenced
+        )
 
     def _has_turns(self, sent: Frame) -> bool:
         # A search for a successor is no turn: it may be that nobody hears us.
-        joined = self._diagnosis.state is _JOINED and sent.frame_type != _POLL
+        joined = self._monitor.state is _JOINED and sent.frame_type != _POLL
         return joined or self._master.sole_master
 
     def _enqueue(self, entry: Entry, now: float) -> None:
@@ -343,39 +370,39 @@ class Station:
         self._master.queue_changed()
         if entry.parts[0].reply_to == self._request_id and (place := self.queue.get(entry.number)):
             self._master.reply(place)
-        self._conversation.requested(now)
+        self._predictor.frame_queued(now)
         self._master.stop_waiting()
 
     def _frame_received(self, frame: Frame, now: float) -> None:
         master = self._master
         if master.transmission is not None:
-            self._forgo()  # what we were about to answer is history
+            self._forgo()  # it is too late to answer the frame before this one
         if self._capturing:
             self.events.append(service.Captured(now, frame))
         if self._search:
-            self._search.overhear(frame, self.mac)
+            self._search.frame_heard(frame, self.mac)
         previous, self._previous = self._previous, frame
         if frame.source == self.mac:
             self._own_address_heard(now)
             return
         if frame.data:
-            self._diagnosis.data_heard(frame.source, previous, master.next_station, now)
-        if self._diagnosis.frame_heard(frame, now) and self._is_routine:
-            if len(self._familiar) >= MAX_FAMILIAR:
-                self._familiar.clear()
-            self._familiar[frame.octets] = frame
+            self._monitor.data_heard(frame.source, previous, master.next_station, now)
+        if self._monitor.frame_heard(frame, now) and self._may_cache_tokens:
+            if len(self._token_cache) >= MAX_CACHED_TOKENS:
+                self._token_cache.clear()
+            self._token_cache[frame.octets] = frame
         if frame.destination == self.mac:
             self._addressed(frame, previous, now)
         elif master.state is not IDLE or frame.destination == BROADCAST:
             master.frame_received(frame)
-        if self._search and self._diagnosis.never_polled:
-            self._search.highest = max(self._diagnosis.highest_polled, 0)
+        if self._search and self._monitor.never_polled:
+            self._search.highest = max(self._monitor.highest_polled, 0)
             self.restart(now)
 
     def _addressed(self, frame: Frame, previous: Frame | None, now: float) -> None:
-        master, admission = self._master, self._admission
-        if (self._muted and not self.busy) or (
-            admission.listening and not admission.admits(frame, previous, now)
+        master, check = self._master, self._address_check
+        if (self._silenced and not self.busy) or (
+            check.listening and not check.may_answer(frame, previous, now)
         ):
             master.line_active()
             if frame.data:
@@ -386,10 +413,10 @@ class Station:
         will_answer = master.transmission is not None or master.state is USE_TOKEN
         if will_answer and frame.frame_type in (_TOKEN, _POLL):
             self._asked_at = now
-            if not admission.established:
-                self.line.held_until = self.line.clear_at + admission.hesitation(frame)
+            if not check.confirmed:
+                self.line.held_until = self.line.clear_at + check.random_delay(frame)
             if frame.frame_type == _TOKEN:
-                self._diagnosis.token_received(now, ring_closed=ring_closed)
+                self._monitor.token_received(now, ring_closed=ring_closed)
 
     def _invalid_frame_received(self, frame: InvalidFrame, now: float) -> None:
         self.drops[frame.reason] += 1
@@ -398,13 +425,13 @@ class Station:
         self._previous = None
         self.line.held_until = now + T_NOISE_GUARD
         if frame.header is None:
-            self._diagnosis.garbage_heard(len(frame.octets), now)
+            self._monitor.garbage_heard(len(frame.octets), now)
         else:
             self._forgo()
         self._master.invalid_frame_received()
 
     def _noise_heard(self, octets: int, now: float) -> None:
-        self._diagnosis.garbage_heard(octets, now)
+        self._monitor.garbage_heard(octets, now)
         # A stray octet as a driver lets go of the line is common, and is no reason to wait.
         if octets > timing.N_MIN_OCTETS or now < self.line.held_until:
             self._previous = None
@@ -415,7 +442,7 @@ class Station:
             return
         self.drops[invalid.reason] += 1
         if self._capturing:
-            self.events.append(service.Captured(self._hearing.heard_at, invalid))
+            self.events.append(service.Captured(self._input.heard_at, invalid))
         self._master.invalid_frame_received()
 
     def _forgo(self) -> None:
@@ -425,30 +452,30 @@ class Station:
             self.queue.stall(self.line.earliest)  # long ago, if this process was stopped
 
     def _follow_ring(self, sent: Frame, now: float) -> None:
-        diagnosis, is_sole = self._diagnosis, self._master.sole_master
+        monitor, is_sole = self._monitor, self._master.sole_master
         if sent.frame_type == _POLL_REPLY:
             self.queue.stall(now)  # only those outside the ring are polled
-            diagnosis.poll_answered(sent.destination)
-        diagnosis.frame_sent(now, sole_master=is_sole)
-        if self._search and (is_sole or (diagnosis.in_ring and self._admission.established)):
+            monitor.poll_answered(sent.destination)
+        monitor.frame_sent(now, sole_master=is_sole)
+        if self._search and (is_sole or (monitor.in_ring and self._address_check.confirmed)):
             self._search = None
             self.events.append(service.AddressSettled(self.mac))
 
     def _own_address_heard(self, now: float) -> None:
         self._master.stand_down()
-        self._familiar.clear()
+        self._token_cache.clear()
         if self._search:
             self.restart(now)
-        elif self._muted:
+        elif self._silenced:
             return
-        elif self._judge.is_proof(now, in_ring=self._diagnosis.in_ring):
-            self._muted = True
-            self._diagnosis.state = RingState.OFFLINE
+        elif self._address_check.proves_conflict(now, in_ring=self._monitor.in_ring):
+            self._silenced = True
+            self._monitor.state = RingState.OFFLINE
             message = f"another station uses address {self.mac}: give one of the two a new one"
             self._report(LinkEvent(LinkEventKind.ADDRESS_CONFLICT, message))
         else:
             self.drops["mstp_own_source"] += 1
-            self._admission.listening = True
+            self._address_check.listening = True
 
     def _report(self, event: LinkEvent) -> None:
         if event.kind is LinkEventKind.TOKEN_LOST:

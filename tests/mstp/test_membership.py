@@ -5,7 +5,7 @@ def reports(present_at, seconds):
     membership, heard = Membership(), {}
     for second in range(seconds):
         heard |= dict.fromkeys(present_at(second), second - 0.5)
-        yield from map(str, membership.roll_call(heard, second))
+        yield from map(str, membership.check(heard, second))
 
 
 def test_a_station_missed_or_forged_once_is_no_news():

@@ -7,9 +7,14 @@ from itertools import cycle
 from aiolobac.base.errors import DetectionError, PortError, SettingsError
 from aiolobac.link.opening import open_port
 from aiolobac.link.transport import Connector, PortRequest
-from aiolobac.mstp.autobaud import BaudTrial, Verdict
+from aiolobac.mstp.frames import Frame
+from aiolobac.mstp.receiver import Receiver
 from aiolobac.mstp.timing import BAUD_RATES
 
+FRAMES_TO_ACCEPT = 4
+"""At a wrong rate, only about one frame in millions of octets is valid."""
+T_FIRST_FRAME = 0.6  # a live bus is never silent for longer than Tno_token
+T_ALL_FRAMES = 5.0
 _CHECK_INTERVAL = 0.05
 
 
@@ -21,9 +26,9 @@ async def detect_baud(connector: Connector, request: PortRequest, timeout: float
     deadline, octets = loop.time() + timeout, 0
     refusals: dict[int, Exception] = {}
     for baud in cycle(reversed(BAUD_RATES)):
-        listener = _Listener(loop.time())
+        trial = _RateTrial()
         try:
-            transport = await open_port(connector, replace(request, baud=baud), listener)
+            transport = await open_port(connector, replace(request, baud=baud), trial)
         except (PortError, SettingsError) as error:
             # No plug-in has to say that the rate is the cause, but if it is, another will open.
             refusals[baud] = error
@@ -31,9 +36,9 @@ async def detect_baud(connector: Connector, request: PortRequest, timeout: float
                 raise
             continue
         refusals.pop(baud, None)
-        if await listener.listen(transport, request.url, deadline):
+        if await trial.listen(transport, request.url, deadline):
             return baud
-        octets += listener.trial.octets
+        octets += trial.octets
         if loop.time() >= deadline:
             break
     finding = (
@@ -47,25 +52,35 @@ async def detect_baud(connector: Connector, request: PortRequest, timeout: float
     raise DetectionError(f"found no baud rate on {request.url} in {timeout:g} s: {finding}")
 
 
-class _Listener(asyncio.Protocol):
-    def __init__(self, now: float) -> None:
-        self.trial = BaudTrial(now)
+class _RateTrial(asyncio.Protocol):
+    """Counts the valid frames that arrive at one rate."""
+
+    def __init__(self) -> None:
+        self._receiver = Receiver()
+        self._frames = self.octets = 0
         self._lost = asyncio.Event()
 
     async def listen(self, transport: asyncio.BaseTransport, url: str, deadline: float) -> bool:
+        """Return whether the rate is right. This closes the transport."""
         now = asyncio.get_running_loop().time
+        start = now()
         try:
-            while self.trial.verdict(now()) is Verdict.UNDECIDED and now() < deadline:
+            while self._frames < FRAMES_TO_ACCEPT:
+                if now() >= min(
+                    deadline, start + (T_ALL_FRAMES if self._frames else T_FIRST_FRAME)
+                ):
+                    return False
                 await asyncio.sleep(_CHECK_INTERVAL)
                 if self._lost.is_set():
                     raise PortError(f"lost the port {url} while finding its baud rate")
         finally:
             transport.abort()  # type: ignore[attr-defined]
             await self._lost.wait()
-        return self.trial.verdict(now()) is Verdict.RIGHT
+        return True
 
     def data_received(self, data: bytes) -> None:
-        self.trial.feed(data)
+        self.octets += len(data)
+        self._frames += sum(isinstance(frame, Frame) for frame in self._receiver.feed(data))
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._lost.set()

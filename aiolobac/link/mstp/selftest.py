@@ -12,7 +12,7 @@ from itertools import cycle
 from random import Random
 
 from aiolobac.base.errors import LinkError, PortError, SettingsError
-from aiolobac.link.mstp.probe import ADDRESSES, Probe
+from aiolobac.link.mstp.selftest_port import ADDRESSES, SelfTestPort
 from aiolobac.link.registry import Port, resolve_port
 from aiolobac.link.transport import PortRequest
 from aiolobac.mstp.fitness import Direction, Failure, Series
@@ -33,7 +33,7 @@ _LATENCY_TIMER = 0.016
 """Short frames are spread over the usual timer's period, so as to meet it in every phase."""
 _REST = 0.02
 """Time for an echo to end, and for a slow adapter to release the line."""
-_FIRST_PATIENCE, _LEAST_PATIENCE = 1.0, 0.25
+_FIRST_TIMEOUT, _MIN_TIMEOUT = 1.0, 0.25
 _ENOUGH_FAILURES = 4
 
 
@@ -69,7 +69,9 @@ class SelfTest:
         for baud in (baud for baud in self._rates if baud not in self.refusals):
             async with self._opened(baud) as (one, other):
                 await _expect_silence([one, other], baud, _SETTLE)
-                both = [await _Trial(*way, baud).run() for way in ((one, other), (other, one))]
+                both = [
+                    await _Measurement(*way, baud).run() for way in ((one, other), (other, one))
+                ]
             for each in both:
                 connected |= each.short.failures.count(Failure.MISSING) < each.short.sent
                 yield each
@@ -81,40 +83,40 @@ class SelfTest:
         errors: dict[int, PortError] = {}
         for baud in 2 * BAUD_RATES[::-1]:
             async with AsyncExitStack() as stack:
-                probes = []
-                for probe in self._probes(baud):
+                ports = []
+                for port in self._new_ports(baud):
                     try:
-                        probes.append(await stack.enter_async_context(probe.opened()))
+                        ports.append(await stack.enter_async_context(port.opened()))
                     except PortError as error:
                         errors[baud] = error
-                if probes:
-                    await _expect_silence(probes, baud, LISTEN)
+                if ports:
+                    await _expect_silence(ports, baud, LISTEN)
         self.refusals = {baud: str(errors[baud]) for baud in self._rates if baud in errors}
         if len(errors) == len(BAUD_RATES):  # so it is not the rate
             raise errors[self._rates[0]]
 
     @asynccontextmanager
-    async def _opened(self, baud: int) -> AsyncIterator[tuple[Probe, Probe]]:
-        one, other = self._probes(baud)
+    async def _opened(self, baud: int) -> AsyncIterator[tuple[SelfTestPort, SelfTestPort]]:
+        one, other = self._new_ports(baud)
         async with one.opened(), other.opened():
             yield one, other
 
-    def _probes(self, baud: int) -> list[Probe]:
+    def _new_ports(self, baud: int) -> list[SelfTestPort]:
         return [
-            Probe(connector, replace(self._request, url=name, baud=baud), address)
+            SelfTestPort(connector, replace(self._request, url=name, baud=baud), address)
             for (connector, name), address in zip(self._ports, ADDRESSES, strict=True)
         ]
 
 
-async def _expect_silence(probes: list[Probe], baud: int, seconds: float) -> None:
+async def _expect_silence(ports: list[SelfTestPort], baud: int, seconds: float) -> None:
     await asyncio.sleep(seconds)
-    for probe in probes:
-        probe.check()
-        if probe.foreign_frames:
-            raise _in_use(f"{probe.name} hears MS/TP frames at {baud} bit/s")
-    for probe in probes:
-        if probe.octets > _GLITCH:
-            raise _in_use(f"{probe.name} hears octets, from a device or from a line without bias")
+    for port in ports:
+        port.check()
+        if port.foreign_frames:
+            raise _in_use(f"{port.name} hears MS/TP frames at {baud} bit/s")
+    for port in ports:
+        if port.octets > _GLITCH:
+            raise _in_use(f"{port.name} hears octets, from a device or from a line without bias")
 
 
 def _in_use(evidence: str) -> LineInUseError:
@@ -124,12 +126,12 @@ def _in_use(evidence: str) -> LineInUseError:
     )
 
 
-class _Trial:
+class _Measurement:
     """One direction at one rate."""
 
-    def __init__(self, sender: Probe, receiver: Probe, baud: int) -> None:
+    def __init__(self, sender: SelfTestPort, receiver: SelfTestPort, baud: int) -> None:
         self._sender, self._receiver, self._baud = sender, receiver, baud
-        self._patience = _FIRST_PATIENCE
+        self._timeout = _FIRST_TIMEOUT
         # The destination numbers the frames, so that a late one is not taken for the next.
         self._destinations = cycle(range(128, min(ADDRESSES)))
         self._full_data = Random(baud).randbytes(MAX_IPV6_DATA)
@@ -141,12 +143,12 @@ class _Trial:
         strays = receiver.strays
         for number in range(SHORT_FRAMES):
             await asyncio.sleep(_LATENCY_TIMER * number / SHORT_FRAMES)
-            if not _record(result.short, *await self._cross(sender, receiver)):
+            if not _record(result.short, *await self._send_frame(sender, receiver)):
                 break
         if result.short.seconds:
-            self._patience = max(_LEAST_PATIENCE, 3 * max(result.short.seconds))
+            self._timeout = max(_MIN_TIMEOUT, 3 * max(result.short.seconds))
             for _ in range(FULL_FRAMES):
-                _record(result.full, *await self._cross(sender, receiver, self._full_data))
+                _record(result.full, *await self._send_frame(sender, receiver, self._full_data))
             await self._answers(result)
         await asyncio.sleep(_SETTLE)
         result.echo, result.strays = sender.echoes > 0, receiver.strays - strays
@@ -155,26 +157,26 @@ class _Trial:
     async def _answers(self, result: Direction) -> None:
         for _ in range(ANSWERS):
             await asyncio.sleep(_REST)
-            asked, heard = await self._cross(self._sender, self._receiver)
+            asked, heard = await self._send_frame(self._sender, self._receiver)
             if isinstance(heard, Failure):
                 result.short.failures.append(heard)
                 continue
             await self._receiver.reach(heard + TURNAROUND_OCTETS * octet_time(self._baud))
-            _, answered = await self._cross(self._receiver, self._sender)
+            _, answered = await self._send_frame(self._receiver, self._sender)
             if not _record(result.answers, asked, answered):
                 break
 
-    async def _cross(
-        self, sender: Probe, receiver: Probe, data: bytes = b""
+    async def _send_frame(
+        self, sender: SelfTestPort, receiver: SelfTestPort, data: bytes = b""
     ) -> tuple[float, float | Failure]:
         if max(sender.foreign_frames, receiver.foreign_frames) >= _FOREIGN_FRAMES:
             raise _in_use(f"a station began to send at {self._baud} bit/s")
         if sender.flooded or receiver.flooded:
             raise _in_use("octets began to arrive that neither port has sent")
         sent = sender.send(self._frame(sender, data), receiver)
-        return sent, await receiver.receive(self._patience)
+        return sent, await receiver.receive(self._timeout)
 
-    def _frame(self, sender: Probe, data: bytes) -> Frame:
+    def _frame(self, sender: SelfTestPort, data: bytes) -> Frame:
         """Of types that ask nobody to answer. Without data, it is as long as a token."""
         frame_type = FrameType.IPV6 if data else FrameType.TEST_RESPONSE
         return with_octets(Frame(frame_type, next(self._destinations), sender.address, data))

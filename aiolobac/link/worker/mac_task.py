@@ -1,4 +1,4 @@
-"""The MAC task: ties one `Station` to a port and a clock, and reopens the port if it is lost."""
+"""The MAC task: runs one `Station` on a port with a clock, and reopens the port if it is lost."""
 
 import asyncio
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from aiolobac.link.clock import MacClock
 from aiolobac.link.opening import open_port
 from aiolobac.link.simulation import connecting
 from aiolobac.link.transport import Connector
-from aiolobac.link.worker.clock import NEVER, HostClock
+from aiolobac.link.worker.host_clock import NEVER, HostClock
 from aiolobac.link.worker.messages import Failed, MacConfig, Report, Snapshot
 from aiolobac.mstp.service import Captured, Command, Withdraw
 from aiolobac.mstp.station import Station
@@ -39,7 +39,7 @@ class MacTask(asyncio.Protocol):
         *,
         may_nap: bool = False,
     ) -> None:
-        """`may_nap` where nothing else needs the event loop."""
+        """`may_nap` lets it block the event loop briefly. Set it where nothing else uses the loop."""
         self._may_nap = may_nap
         self._connector = connector
         self._config = config
@@ -129,7 +129,7 @@ class MacTask(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         station = self._station
         now, earliest = self._clock.stamp_read()
-        if station.skim(data, now, earliest):
+        if station.receive_cached_token(data, now, earliest):
             if station.transmission is None:
                 self._clock.keep_watch()
             else:
@@ -137,8 +137,8 @@ class MacTask(asyncio.Protocol):
             return
         station.receive(data, now, earliest)
         self._drive()
-        # A UART hands a long frame over a millisecond at a time, and each waking is dear.
-        if self._may_nap and (seconds := station.idle_for) > MIN_NAP:
+        # A UART hands a long frame over a millisecond at a time, and each wake-up costs CPU time.
+        if self._may_nap and (seconds := station.safe_sleep) > MIN_NAP:
             self._clock.nap(seconds)
 
     def connection_lost(self, exc: Exception | None) -> None:

@@ -21,7 +21,7 @@ async def test_a_seed_gives_the_same_run_each_time():
 
 
 @pytest.mark.parametrize("seed", [3, 7, 26])
-async def test_skimming_tokens_changes_nothing(seed, monkeypatch):
+async def test_caching_tokens_changes_nothing(seed, monkeypatch):
     usual = await simulate(seed)
-    monkeypatch.setattr(Station, "skim", lambda *_: False)
+    monkeypatch.setattr(Station, "receive_cached_token", lambda *_: False)
     assert await simulate(seed) == pytest.approx(usual)

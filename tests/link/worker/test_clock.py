@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from aiolobac.link.worker import clock as module
-from aiolobac.link.worker.clock import HEARTBEAT, NEVER, HostClock
+from aiolobac.link.worker import host_clock as module
+from aiolobac.link.worker.host_clock import MAX_UNWATCHED, NEVER, HostClock
 
 
 class Host:
@@ -57,7 +57,7 @@ def test_a_turnaround_is_never_short_and_loses_less_than_a_sleep_does(host, usua
 
 def test_the_watch_begins_when_our_own_frame_has_left(host):
     host.clock.set_alarm(NEVER, 0.13)
-    assert host.timer[0] == 0.13 + HEARTBEAT
+    assert host.timer[0] == 0.13 + MAX_UNWATCHED
 
 
 def test_octets_that_come_in_a_nap_are_taken_for_as_old_as_the_nap(host):

@@ -16,11 +16,11 @@ from aiolobac.mstp.receiver import Receiver
 
 ADDRESSES = 253, 254
 """Those of the two ports. No master can have them."""
-_AFTERMATH = 0.05
+_EXTRA_WAIT = 0.05
 """How long to go on listening once a frame's worth of octets has not made the frame."""
 
 
-class Probe(asyncio.Protocol):
+class SelfTestPort(asyncio.Protocol):
     def __init__(self, connector: Connector, request: PortRequest, address: int) -> None:
         self._connector, self._request = connector, request
         self.name, self.address = request.url, address
@@ -29,7 +29,7 @@ class Probe(asyncio.Protocol):
         self.now = asyncio.get_running_loop().time if self._simulated else time.perf_counter
         self._transport: Any = None
         self._receiver = Receiver()
-        self._news, self._lost = asyncio.Event(), asyncio.Event()
+        self._changed, self._lost = asyncio.Event(), asyncio.Event()
         self._awaited: Frame | None = None
         self._arrival: float | None = None
         self._octets_of_awaited = 0
@@ -44,7 +44,7 @@ class Probe(asyncio.Protocol):
         return self._receiver.noise + self._receiver.pads
 
     @asynccontextmanager
-    async def opened(self) -> AsyncIterator["Probe"]:
+    async def opened(self) -> AsyncIterator["SelfTestPort"]:
         self._transport = await open_port(self._connector, self._request, self)
         try:
             yield self
@@ -56,7 +56,7 @@ class Probe(asyncio.Protocol):
         if self._lost.is_set():
             raise PortError(f"lost the port {self.name}")
 
-    def send(self, frame: Frame, to: "Probe") -> float:
+    def send(self, frame: Frame, to: "SelfTestPort") -> float:
         """Write a frame that `to` is to await, and return when."""
         if to._awaited is not None:  # the last one failed, and its remains must not swallow this
             to._receiver.abort()
@@ -65,17 +65,17 @@ class Probe(asyncio.Protocol):
         self._transport.write(frame.octets)
         return now
 
-    async def receive(self, patience: float) -> float | Failure:
-        """When the awaited frame arrived, or how it had failed after `patience` of silence."""
+    async def receive(self, timeout: float) -> float | Failure:
+        """When the awaited frame arrived, or how it had failed after `timeout` of silence."""
         assert self._awaited is not None
         size = len(self._awaited.octets)
         endless = self.octets + 2 * size + 100
         with suppress(TimeoutError):
             while self._arrival is None and self.octets < endless and not self._lost.is_set():
-                self._news.clear()
+                self._changed.clear()
                 complete = self._octets_of_awaited >= size
-                async with asyncio.timeout(_AFTERMATH if complete else patience):
-                    await self._news.wait()
+                async with asyncio.timeout(_EXTRA_WAIT if complete else timeout):
+                    await self._changed.wait()
         self.check()
         self.flooded |= self.octets >= endless
         if self._arrival is not None:
@@ -107,8 +107,8 @@ class Probe(asyncio.Protocol):
                 self._octets_of_awaited = max(0, self._octets_of_awaited - len(frame.octets))
             elif frame.source not in ADDRESSES:
                 self.foreign_frames += 1
-        self._news.set()
+        self._changed.set()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._lost.set()
-        self._news.set()
+        self._changed.set()

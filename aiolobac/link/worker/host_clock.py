@@ -1,8 +1,8 @@
-"""Time for the MAC task, which needs more than an event loop offers.
+"""The MAC's clock on a real port. It does two things that an event loop's timers cannot.
 
-It must not speak before Tturnaround, 0.35 ms at the least, and a loop's timers are good to a
-millisecond or so. And it must not answer octets that sat in the port while this process was
-kept waiting, so it has to know how old they may be.
+It waits for Tturnaround, which can be as short as 0.35 ms, while a loop's timers are accurate to
+about a millisecond. And it knows how old the octets in a read may be, so that the MAC does not
+answer a frame that lay in the port while this process was not running.
 """
 
 import asyncio
@@ -11,16 +11,16 @@ from collections.abc import Callable
 
 NEVER = float("inf")
 
-HEARTBEAT = 0.005
+MAX_UNWATCHED = 0.005
 """The longest that we go without looking at the port while the token may come to us."""
 STALL = 0.005
-"""A timer later than this shows that we were kept waiting."""
+"""A timer that is later than this shows that this process was not running."""
 TIMER_RESOLUTION = 0.001
 _TOO_LATE = -TIMER_RESOLUTION / 2
 SLACK = 0.002
-"""How much too early the alarm may be left."""
-MAX_LEAD, LEAD_STEP, LEAD_RETREAT = 100e-6, 0.1e-6, 2e-6
-"""A sleep ends late, so we ask for less: by as much as leaves one in twenty too short."""
+"""An alarm that is set at most this much too early is not moved."""
+MAX_OVERSLEEP, STEP_UP, STEP_DOWN = 100e-6, 0.1e-6, 2e-6
+"""A sleep ends late, so we ask for less. The amount adapts until one sleep in 20 is too short."""
 
 
 class HostClock:
@@ -28,15 +28,15 @@ class HostClock:
 
     now = staticmethod(time.perf_counter)  # uvloop's own clock counts whole milliseconds
 
-    def __init__(self, ring: Callable[[], None]) -> None:
+    def __init__(self, on_alarm: Callable[[], None]) -> None:
         self._loop = asyncio.get_running_loop()
-        self._ring = ring
+        self._on_alarm = on_alarm
         self._timer: asyncio.TimerHandle | None = None
         self._due = NEVER
-        self._dry_at = self.now()
+        self._empty_at = self.now()
         """When the port was last known to hold nothing."""
         self._stalled = self._napped = False
-        self._lead = 0.0
+        self._oversleep = 0.0
 
     def epoch(self) -> float:
         return time.time() - self.now()
@@ -45,26 +45,26 @@ class HostClock:
         return self.now() - self._loop.time()
 
     def stamp_read(self) -> tuple[float, float]:
-        now, earliest = self.now(), self._dry_at
+        now, earliest = self.now(), self._empty_at
         if now > self._due + STALL:
-            self._recover(now)
+            self._mark_stalled(now)
         elif not self._stalled:
-            self._dry_at, self._napped = now, False
+            self._empty_at, self._napped = now, False
         return now, earliest
 
     def set_alarm(self, when: float, watch_from: float) -> None:
-        look_at = (watch_from if watch_from > self._dry_at else self._dry_at) + HEARTBEAT
+        look_at = (watch_from if watch_from > self._empty_at else self._empty_at) + MAX_UNWATCHED
         if when > look_at:
             when = look_at
         elif when == NEVER:
             return
-        # Waking for nothing costs more than moving the alarm, though not for every read.
+        # Moving the alarm is cheaper than waking for nothing, but too costly for every read.
         if not (_TOO_LATE <= when - self._due < SLACK or self._stalled):
             self._arm(when)
 
     def keep_watch(self) -> None:
-        if self._due < self._dry_at + TIMER_RESOLUTION and not self._stalled:
-            self._arm(self._dry_at + HEARTBEAT)
+        if self._due < self._empty_at + TIMER_RESOLUTION and not self._stalled:
+            self._arm(self._empty_at + MAX_UNWATCHED)
 
     def nap(self, seconds: float) -> None:
         if not self._stalled:
@@ -79,12 +79,12 @@ class HostClock:
         if remainder > 2 * TIMER_RESOLUTION:
             self.set_alarm(when - 1.5 * TIMER_RESOLUTION, NEVER)
             return False
-        if remainder > self._lead:
-            time.sleep(remainder - self._lead)
+        if remainder > self._oversleep:
+            time.sleep(remainder - self._oversleep)
             if (remainder := when - self.now()) > 0:
-                self._lead = max(self._lead - LEAD_RETREAT, 0)
-            elif self._lead < MAX_LEAD:
-                self._lead += LEAD_STEP
+                self._oversleep = max(self._oversleep - STEP_DOWN, 0)
+            elif self._oversleep < MAX_OVERSLEEP:
+                self._oversleep += STEP_UP
         if remainder > 0:
             time.sleep(remainder)
         return True
@@ -106,15 +106,15 @@ class HostClock:
     def _fire(self) -> None:
         now, self._timer = self.now(), None
         if now > self._due + STALL:
-            self._recover(now)
+            self._mark_stalled(now)
         elif self._napped:  # a loop may run its timers before it looks at the port again
             self._napped = False
             self._arm(now)
         else:
-            self._due, self._dry_at, self._stalled = NEVER, now, False
-            self._ring()
+            self._due, self._empty_at, self._stalled = NEVER, now, False
+            self._on_alarm()
 
-    def _recover(self, now: float) -> None:
-        """Trust nothing until the loop has read the port and a timer has been punctual."""
+    def _mark_stalled(self, now: float) -> None:
+        """Treat all octets as old, and send nothing, until a timer fires on time again."""
         self._stalled = True
         self._arm(now)

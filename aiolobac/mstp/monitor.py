@@ -1,4 +1,4 @@
-"""Follows the ring, and names the faults that would otherwise look like mere silence."""
+"""Watches the ring: whether we are in it, who else is, and what keeps us out."""
 
 from collections import Counter
 from collections.abc import Callable, Set
@@ -9,7 +9,7 @@ from aiolobac.mstp.membership import Membership
 from aiolobac.mstp.statistics import RingState
 from aiolobac.mstp.timing import N_POLL
 
-UNREWARDED_POLLS = 3
+POLLS_WITHOUT_TOKEN = 3
 GARBAGE_OCTETS = 64
 T_GARBAGE = 2.0
 ROUNDS_WITHOUT_POLL = N_POLL + MAX_MASTER + 8  # by then any maintenance sweep has reached us
@@ -19,7 +19,7 @@ _TOKEN, _POLL = FrameType.TOKEN, FrameType.POLL_FOR_MASTER
 _JOINED = RingState.JOINED
 
 
-class Diagnosis:
+class RingMonitor:
     """Each finding is reported once, and again only after its cause has gone and come back."""
 
     def __init__(
@@ -39,15 +39,15 @@ class Diagnosis:
         self.rotation: float | None = None
         self.highest_polled = -1
         self._last_token: float | None = None
-        self._admitted = False
-        """Whether our last word was that we may send, be it as the sole master."""
+        self._reported_in_ring = False
+        """Whether our latest event was JOINED or SOLE_MASTER, and not TOKEN_LOST."""
         self._round_began = 0.0
         self._masters: dict[int, float] = {}  # when each was last heard; 255 at most
         self._membership = Membership()
-        self._hidden_master = max_master
-        self._unrewarded_polls = 0
+        self._highest_master = max_master
+        self._polls_without_token = 0
         self._rounds_without_poll = 0
-        self._searching = False
+        self._last_was_poll = False
         self._garbage = 0
         self._garbage_since = 0.0
         self._garbage_reported = False
@@ -75,30 +75,30 @@ class Diagnosis:
         )
 
     def frame_heard(self, frame: Frame, now: float) -> bool:
-        """True for a token that will never be news, so that `token_heard` will always do."""
+        """Return True for an ordinary token, for which `token_heard` is enough from now on."""
         source, destination = frame.source, frame.destination
         if frame.frame_type == _TOKEN:
-            if source > self._hidden_master and source in self._masters:
-                self._hides(source)
+            if source > self._highest_master and source in self._masters:
+                self._max_master_too_low(source)
             self.token_heard(source, now)
             if 0 < (self.mac - source) % 256 < (destination - source) % 256:
                 self.token_lost(f"station {source} passes it over us")
                 self._passed_over(source)
                 return False
-            return source <= self._hidden_master and not frame.data
+            return source <= self._highest_master and not frame.data
         self._garbage = 0
         if frame.frame_type == _POLL:
             self.highest_polled = max(self.highest_polled, destination)
             if destination == self.mac:
                 self._rounds_without_poll = 0
-            elif self._searching and not self.in_ring:  # a sole master passes no token
+            elif self._last_was_poll and not self.in_ring:  # a sole master passes no token
                 self._passed_over(source)
-            self._searching = True
+            self._last_was_poll = True
             self._masters[source] = now
         return False
 
     def token_heard(self, source: int, now: float) -> None:
-        self._garbage, self._searching = 0, False
+        self._garbage, self._last_was_poll = 0, False
         self._masters[source] = now
 
     def data_heard(self, source: int, previous: Frame | None, successor: int, now: float) -> None:
@@ -124,8 +124,8 @@ class Diagnosis:
 
     def poll_answered(self, poller: int) -> None:
         self._counts["polls_answered"] += 1
-        self._unrewarded_polls += 1
-        if self._unrewarded_polls == UNREWARDED_POLLS:
+        self._polls_without_token += 1
+        if self._polls_without_token == POLLS_WITHOUT_TOKEN:
             self.token_lost("it no longer comes to us")
             self._tell(
                 LinkEventKind.TRANSMIT_FAULT,
@@ -136,7 +136,7 @@ class Diagnosis:
     def token_received(self, now: float, *, ring_closed: bool) -> None:
         """`ring_closed`: we have passed the token on before, and it has come round."""
         self._counts["tokens_received"] += 1
-        self._unrewarded_polls = self._rounds_without_poll = 0
+        self._polls_without_token = self._rounds_without_poll = 0
         if not ring_closed:
             self._last_token = None
             return
@@ -148,14 +148,14 @@ class Diagnosis:
         self._round_began = now - T_STATION_MEMORY if self._last_token is None else self._last_token
         self._last_token = now
         if self.state is not _JOINED:
-            self.state, self._admitted = _JOINED, True
+            self.state, self._reported_in_ring = _JOINED, True
             self._tell(LinkEventKind.JOINED, f"joined the ring as station {self.mac}")
         if now >= self._membership.due:
-            self._call_roll(now)
+            self._check_members(now)
 
     def token_lost(self, reason: str = "the bus has fallen silent") -> None:
-        if self._admitted:
-            self._admitted = False
+        if self._reported_in_ring:
+            self._reported_in_ring = False
             self._counts["tokens_lost"] += 1
             self._tell(LinkEventKind.TOKEN_LOST, f"token lost: {reason}")
             self.state, self._last_token = RingState.JOINING, None
@@ -167,18 +167,18 @@ class Diagnosis:
                 self.state = RingState.JOINING
             return
         if now >= self._membership.due:
-            self._call_roll(now)
+            self._check_members(now)
         if self.state is not RingState.SOLE_MASTER:
             self.state, self.rotation, self._last_token = RingState.SOLE_MASTER, None, None
-            self._admitted = True
+            self._reported_in_ring = True
             self._tell(
                 LinkEventKind.SOLE_MASTER,
                 f"station {self.mac} is the sole master: nobody answers its polls of "
                 f"addresses 0 to {self._max_master}",
             )
 
-    def _call_roll(self, now: float) -> None:
-        for event in self._membership.roll_call(self._masters, now):
+    def _check_members(self, now: float) -> None:
+        for event in self._membership.check(self._masters, now):
             self._report(event)
 
     def _passed_over(self, predecessor: int) -> None:
@@ -192,8 +192,8 @@ class Diagnosis:
                 f"{predecessor}, or take a lower address",
             )
 
-    def _hides(self, station: int) -> None:
-        self._hidden_master = station
+    def _max_master_too_low(self, station: int) -> None:
+        self._highest_master = station
         self._tell(
             LinkEventKind.MAX_MASTER_TOO_LOW,
             f"station {station} is above our max_master of {self._max_master}, "
