@@ -17,7 +17,7 @@ from aiolobac.base.queue import Entry, SendQueue
 from aiolobac.mstp import service, timing
 from aiolobac.mstp.address import MAX_RANDOM_DELAY, AddressCheck, AddressSearch
 from aiolobac.mstp.echo import EchoFreeReceiver
-from aiolobac.mstp.frames import BROADCAST, HEADER_SIZE, Frame, FrameType, with_octets
+from aiolobac.mstp.frames import BROADCAST, Frame, FrameType, with_octets
 from aiolobac.mstp.line import Line
 from aiolobac.mstp.master import (
     ANSWER_DATA_REQUEST,
@@ -29,7 +29,7 @@ from aiolobac.mstp.master import (
     Transmission,
 )
 from aiolobac.mstp.monitor import RingMonitor
-from aiolobac.mstp.receiver import InvalidFrame, control_frame
+from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.mstp.statistics import RingState, RingStatistics
 
 T_NOISE_GUARD = 0.006
@@ -238,10 +238,6 @@ class Station:
         receiver, line = self._receiver, self.line
         if self._master.state is USE_TOKEN:
             self._master.stop_waiting()  # so that these octets can cancel its transmission
-        control = control_frame(octets) if len(octets) == HEADER_SIZE else None
-        if control and control.source != self.mac and self._input.feed_token(line, now, earliest):
-            self._frame_received(control, now)
-            return
         if receiver.partial and earliest - self._input.heard_at > timing.T_FRAME_ABORT:
             self._frame_aborted(self._input.abort())
         noise = receiver.noise
