@@ -39,7 +39,7 @@ class MacTask(asyncio.Protocol):
         *,
         may_nap: bool = False,
     ) -> None:
-        """`may_nap` lets it block the event loop briefly. Set it where nothing else uses the loop."""
+        """`may_nap` lets it block the event loop briefly, where nothing else uses that."""
         self._may_nap = may_nap
         self._connector = connector
         self._config = config
