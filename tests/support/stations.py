@@ -34,7 +34,7 @@ async def until(condition, within=30.0, step=0.005):
 class Mac:
     """A MAC task with a record of all that it reports."""
 
-    def __init__(self, bus, mac, baud, accept, parameters):
+    def __init__(self, bus, mac, baud, parameters):
         self.reports = []
         self.entries = 0
         self.on_data = lambda indication: None
@@ -43,7 +43,6 @@ class Mac:
         seed = bus.new_random().getrandbits(32)
         config = MacConfig(request=request, station=station, reconnect=False, seed=seed)
         self.task = MacTask(bus, config, self._report)
-        self.task.submit(Accept(frozenset(accept)))
 
     def _report(self, report):
         self.reports.append(report)
@@ -91,8 +90,9 @@ class Segment(AsyncExitStack):
         self.enter_context(bus.tap(lambda time, frame: self.log.append((time, frame))))
 
     async def start(self, mac, *, baud=None, accept=(FrameType.IPV6,), **parameters):
-        station = Mac(self.bus, mac, baud or self.bus.baud, accept, parameters)
+        station = Mac(self.bus, mac, baud or self.bus.baud, parameters)
         await station.task.open()
+        station.task.submit(Accept(frozenset(accept)))
         self.push_async_callback(station.task.aclose)
         return station
 
