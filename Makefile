@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench fuzz test-drivers test-windows test-versions
+.PHONY: demo test lint bench fuzz simulate test-drivers test-windows test-versions
 
 demo: .venv/has-coap
 	@$(BIN)/aiolobac demo
@@ -27,6 +27,11 @@ bench: .venv/has-bench
 SECONDS ?= 600
 fuzz: .venv/has-dev .venv/has-fuzz
 	$(BIN)/python -m tests.fuzz "$(or $(ONLY),all)" $(SECONDS)
+
+# See docs/simulation.md. SEED repeats one seed; otherwise FIRST, SECONDS and JOBS apply.
+simulate: .venv/has-dev
+	@$(BIN)/python -m tests.simulation --seconds $(SECONDS) $(if $(FIRST),--first $(FIRST)) \
+		$(if $(JOBS),--jobs $(JOBS)) $(if $(SEED),--seed $(SEED))
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from aiolobac.link.clock import MacClock
 from aiolobac.link.transport import Connector, ProtocolT
-from aiolobac.lowpan.context import ContextTable
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # the MAC's worker loads this module, and must stay small
+    from aiolobac.lowpan.context import ContextTable
     from aiolobac.mstp.station import Station
 
 
@@ -25,7 +25,7 @@ class Simulation(Connector[ProtocolT]):
     def new_random(self) -> Random:
         """A generator for one more node. The same seed gives the same sequence of them."""
 
-    def share_contexts(self, contexts: ContextTable) -> None:
+    def share_contexts(self, contexts: "ContextTable") -> None:
         """Each node gives its table of compression contexts, for decoding what it sends."""
 
 

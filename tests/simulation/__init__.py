@@ -1,0 +1,5 @@
+"""The whole product under seeded faults. docs/simulation.md describes it.
+
+`building` runs one seed. `programs` are what runs on its stations, `clients` make their requests,
+and `faults` breaks things. `checker` sees only the public API and the wire.
+"""

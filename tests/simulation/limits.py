@@ -1,0 +1,18 @@
+"""The times that the product promises, in seconds. docs/simulation.md has the same table."""
+
+NOTICE = 30
+"""A station that has had no turn for so long has a problem."""
+RECOVERY = 60
+"""From when the ring is whole and the last fault has ended, until everything works."""
+FORWARDING = 60
+"""How long the border router may hold a packet."""
+MAX_WAIT = 6
+"""How long the BACnet router may hold a message."""
+APDU_TIMEOUT, APDU_TRIES = 3, 4
+COAP_TIMEOUT = 93
+COAP_SEPARATE_RESPONSE = 247
+COAP_STALE = 93
+"""A CoAP server does not carry out a request that is older than this."""
+PING_TIMEOUT = 2
+SLOW_ROTATION = 0.6
+"""Beyond this, a peer's wait for the token can outlast the short timeouts of ping and BACnet."""

@@ -1,0 +1,187 @@
+"""What runs on the stations, written as the manual tells users to write it."""
+
+import asyncio
+from contextlib import AsyncExitStack, closing
+from random import Random
+from types import SimpleNamespace
+
+from aiocoap import Message, resource
+from bacpypes3.apdu import ReadPropertyACK
+from bacpypes3.app import Application
+from bacpypes3.local.analog import AnalogValueObject
+from bacpypes3.local.device import DeviceObject
+from bacpypes3.primitivedata import CharacterString
+
+from aiolobac import AddressConflictError, open_lobac
+from aiolobac.bacnet import bind, open_router
+from aiolobac.coap import create_context
+from aiolobac.testing import Program
+from tests.simulation.checker import MARK, now
+from tests.simulation.clients import NETWORK, UDP_PORT, VALVE, TrunkClient
+
+PREFIX = "fd00:b::/64"
+RESTART_DELAY = 5
+
+
+class Station:
+    """The board at one MAC address. Its program starts again if it fails, as under systemd."""
+
+    def __init__(self, building, mac):
+        self.building, self.checker, self.mac = building, building.checker, mac
+        self.max_master = building.plan.max_master
+        self.busy = asyncio.Lock()
+        """Held by a fault that starts or stops the program."""
+        self.address = None
+        """What a name server would say, which is out of date for a while after a swap."""
+        self.swap_board()
+
+    def swap_board(self):
+        """The new board is switched off. It has another key, and so gets another address."""
+        board = SimpleNamespace(secret=self.building.rng.randbytes(16))
+        self.board, board.program = board, Program(self._supervise, board)
+
+    @property
+    def program(self):
+        return self.board.program
+
+    async def _supervise(self, board):
+        while True:
+            try:
+                await self._run(board)
+            except* AddressConflictError:
+                self.checker.require(
+                    self.mac in self.building.doubled,
+                    "crash",
+                    f"{self.mac} sees a twin that is not there",
+                )
+            except* Exception as errors:
+                if board.program.running:
+                    self.building.crashed(errors)
+                raise
+            await asyncio.sleep(RESTART_DELAY)
+
+    async def _run(self, board):
+        building = self.building
+        self.rng = Random(building.rng.getrandbits(64))
+        settings = {"max_master": self.max_master, "secret": board.secret, **self.settings()}
+        async with open_lobac(building.bus, mac=self.mac, **settings) as node:
+            self.checker.nodes[node] = now()
+            try:
+                async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
+                    await self.start(board, node, stack, tasks)
+                    await node.serve_forever()
+            finally:
+                del self.checker.nodes[node]
+
+    def settings(self):
+        return {"max_info_frames": self.rng.choice([1, 1, 3])}
+
+    def open_bacnet(self, node, stack, kind=Application, *objects):
+        unit = DeviceObject(objectIdentifier=("device", self.mac), objectName=f"unit {self.mac}")
+        app = stack.enter_context(closing(kind.from_object_list([unit, *objects])))
+        bind(app, node)
+        return app
+
+
+class Device(Station):
+    """Serves CoAP, BACnet and plain UDP."""
+
+    async def start(self, board, node, stack, tasks):
+        site, run = resource.Site(), object()
+
+        async def carry_out(number):
+            request = self.checker.carried_out(number, self.mac, run)
+            if request.delay:
+                await asyncio.sleep(request.delay)
+            return request.answer_from(self.mac)
+
+        for path in "command", "reading", "file":
+            site.add_resource([path], CoapResource(carry_out, self.checker))
+        stack.push_async_callback((await create_context(node, site)).shutdown)
+        valve = Valve(objectIdentifier=VALVE, objectName="valve", presentValue=0.0, description="")
+        self.open_bacnet(node, stack, BacnetServer, valve).carry_out = carry_out
+        tasks.create_task(self._take_values(node.udp(UDP_PORT)))
+        tasks.create_task(self._publish_address(board, node))
+
+    async def _publish_address(self, board, node):
+        address = await node.wait_address()
+        if board is self.board:
+            self.address = address
+
+    async def _take_values(self, sock):
+        newest = {}
+        async for datagram in sock:
+            request, value = self.checker.requests[int(datagram.data[1:7])], datagram.data[-1]
+            self.checker.require(request.target == self.mac, "answer", f"{request}, went astray")
+            # Only on the direct way: a Redirect lets a later packet overtake one at the router.
+            if datagram.destination[0].startswith("fe80"):
+                in_order = value > newest.get(request, -1)
+                self.checker.require(
+                    in_order, "once", f"{request}: value {value} came late or twice"
+                )
+            newest[request] = value
+
+
+class CoapResource(resource.Resource):
+    def __init__(self, carry_out, checker):
+        super().__init__()
+        self.carry_out, self.checker = carry_out, checker
+
+    async def render_get(self, request):
+        return Message(payload=await self.carry_out(int(request.opt.uri_query[0])))
+
+    async def render_post(self, request):
+        data = request.payload
+        if mark := MARK.fullmatch(data):
+            return Message(payload=await self.carry_out(int(mark[1])))
+        whole = len(data) in (1200, 3000, 6000) and data == data[:6] * (len(data) // 6)
+        self.checker.require(whole, "answer", f"an upload of {len(data)} octets is damaged")
+        return Message(payload=await self.carry_out(int(data[:6])))
+
+
+class Valve(AnalogValueObject):
+    async def write_property(self, name, value, *_):
+        await self._app.carry_out(int(value[1:7]))
+
+
+class BacnetServer(Application):
+    """Has a text for each request, whose number is the object's."""
+
+    carry_out = None
+
+    async def do_ReadPropertyRequest(self, apdu):  # noqa: N802
+        answer = await self.carry_out(apdu.objectIdentifier[1])
+        await self.response(
+            ReadPropertyACK(
+                objectIdentifier=apdu.objectIdentifier,
+                propertyIdentifier=apdu.propertyIdentifier,
+                propertyValue=CharacterString(answer.decode()),
+                context=apdu,
+            )
+        )
+
+
+class Supervisor(Station):
+    client = None
+
+    async def start(self, board, node, stack, tasks):
+        coap = await create_context(node)
+        stack.push_async_callback(coap.shutdown)
+        app, name = self.open_bacnet(node, stack), f"station {self.mac}"
+        self.client = TrunkClient(self.building, name, self.mac, self.rng, node, coap, app)
+        tasks.create_task(self.client.work())
+
+
+class Router(Station):
+    """The border router and the BACnet/IP router, in one program."""
+
+    uplink = None
+
+    def settings(self):
+        return {"router": PREFIX, "max_info_frames": self.rng.choice([1, 5])}
+
+    async def start(self, board, node, stack, tasks):
+        self.uplink = stack.enter_context(node.open_uplink(self.building.to_office))
+        stack.callback(setattr, self, "uplink", None)
+        router = open_router({NETWORK: node}, device=9000, ip="192.0.2.1/24", ip_network=1)
+        await stack.enter_async_context(router)
