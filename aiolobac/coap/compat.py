@@ -14,8 +14,6 @@ TESTED_VERSIONS = "0.4.17", "0.4.17.post0"
 
 PRIVATE_NAMES = (
     "edhoc.EdhocResponderContext._offer_message_3",
-    "messagemanager.MessageManager._process_request",
-    "messagemanager.MessageManager._process_response",
     "oscore_sitewrapper.OscoreSiteWrapper._inner_site",
     "protocol.BlockwiseRequest._complete_by_requesting_block2",
     "protocol.Context._render_to_pipe",

@@ -33,7 +33,7 @@ async def create_context(
     else:
         from aiolobac.coap.oscore import OscoreClient
 
-        oscore = OscoreClient(context, tokens.token_interface.port.drops)
+        oscore = OscoreClient(context, tokens.token_interface.socket.drops)
     context.request_interfaces += [oscore, tokens]  # the first that accepts a request takes it
 
     def request(request_message: aiocoap.Message, handle_blockwise: bool = True) -> Any:
@@ -51,7 +51,7 @@ class _TokenLayer(RemoteResolver, TokenManager):  # type: ignore[misc]
         super().__init__(context)
         serving = context.serversite is not None
         self.token_interface = MessageLayer(self, node, port, serving=serving)
-        self._last_token = self.token_interface.port.rng.getrandbits(32)
+        self._last_token = self.token_interface.socket.rng.getrandbits(32)
 
     def next_token(self) -> bytes:
         """A restarted program must not meet its old tokens (RFC 7252 section 5.3.1)."""
@@ -59,7 +59,7 @@ class _TokenLayer(RemoteResolver, TokenManager):  # type: ignore[misc]
         return self._last_token.to_bytes(4)
 
     async def determine_remote(self, message: aiocoap.Message) -> Any:
-        return self.token_interface.port.resolve(message.remote)
+        return self.token_interface.socket.resolve(message.remote)
 
 
 class _Renderer:

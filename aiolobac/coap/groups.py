@@ -53,7 +53,7 @@ async def multicast(
 
     def take(response: Message) -> None:
         if len(answers) >= _MAX_ANSWERS:
-            layer.port.drops["coap_too_many_answers"] += 1
+            layer.socket.drops["coap_too_many_answers"] += 1
         elif response.remote not in answers:
             response.request = request
             answers[response.remote] = tasks.start(complete(response))
@@ -129,10 +129,12 @@ async def _collect(
         if failure is not None:
             finish(failure)
             return
-        usual = max(layer.port.leisure, TransportTuning.DEFAULT_LEISURE) + layer.port.peers_turn
-        timer = layer.loop.call_later(usual if timeout is None else timeout, finish, None)
+        usual = max(layer.socket.leisure, TransportTuning.DEFAULT_LEISURE) + layer.socket.peers_turn
+        timer = asyncio.get_running_loop().call_later(
+            usual if timeout is None else timeout, finish, None
+        )
 
-    request.token = layer.token_manager.next_token()
+    request.token = layer.tokens.next_token()
     withdraw = layer.send_request(request, sent)
     finished = CancelHookFuture(withdraw)
     layer.collectors[request.token] = take, finish

@@ -1,245 +1,247 @@
-"""The message layer of RFC 7252 section 4, on the node's queue.
+"""The message layer of RFC 7252 section 4, under aiocoap's token layer.
 
-aiocoap's sorts what arrives, finds duplicates and piggybacks responses. What leaves goes our way:
-aiocoap takes a message to be gone once it is handed down, and never takes one back.
+aiocoap's own assumes that a message is gone once it is handed down. Here it waits for the token,
+and may be replaced or withdrawn meanwhile.
 """
 
 import asyncio
 import errno
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import TypeAlias
 
-import aiocoap
-from aiocoap import Message, error
-from aiocoap.messagemanager import MessageManager
+from aiocoap import ACK, CON, NON, RST, Message, error
+from aiocoap.numbers.constants import TransportTuning
 from aiocoap.tokenmanager import TokenManager
 
-from aiolobac.base.backlog import Ticket
-from aiolobac.coap.errors import PartlySent, network_error
-from aiolobac.coap.message_socket import MessageSocket
+from aiolobac.coap.errors import network_error
+from aiolobac.coap.message_ids import RecentRequests
+from aiolobac.coap.message_socket import Content, MessageSocket
+from aiolobac.coap.observers import Observers
+from aiolobac.coap.outbox import MAX_HELD, Outbox
 from aiolobac.coap.remote import Remote
 from aiolobac.coap.request import RequestPipe
-from aiolobac.coap.transmission import RESPONSE_LIFETIME, Transmission
+from aiolobac.coap.transmission import Transmission
 from aiolobac.node.node import Node
 
-MAX_HELD = 1024
-"""Of each: NON messages in the queue, responses in their leisure, separate ones for a client."""
+OnSent: TypeAlias = Callable[[Exception | None], object]
+_RequestKey: TypeAlias = tuple[Remote, bytes]
 
-OnEnd: TypeAlias = Callable[[Exception | None], object]
+_USUAL = TransportTuning()
 
 
-class MessageLayer(MessageManager):  # type: ignore[misc]
+class MessageLayer:
     def __init__(self, tokens: TokenManager, node: Node, port: int, *, serving: bool) -> None:
-        super().__init__(tokens)
-        self.port = self.message_interface = MessageSocket(
+        self.tokens, self._loop = tokens, asyncio.get_running_loop()
+        self.socket = MessageSocket(
             node,
             port,
             serving=serving,
-            on_message=self.dispatch_message,
-            on_error=self.dispatch_error,
+            on_message=self._received,
+            on_error=self._peer_failed,
             on_end=self._fail_all,
         )
-        self.message_id = self.port.rng.getrandbits(16)
-        self._owners: dict[Transmission, OnEnd] = {}
-        self._lines: dict[tuple[Remote, bool], list[Transmission]] = {}
-        """Confirmable requests, or responses, for a peer. The first is under way (NSTART is 1)."""
-        self._notifications: dict[tuple[Remote, bytes], Transmission] = {}
-        self._at_leisure: dict[tuple[Remote, bytes], tuple[asyncio.TimerHandle, bytes]] = {}
-        self.collectors: dict[bytes, tuple[Callable[[Message], None], OnEnd]] = {}
-        """By token, who takes every response to a request for a group, and who its failure."""
-
-    def send_request(self, request: Message, on_end: OnEnd) -> Callable[[], None]:
-        """Return how to withdraw it. Otherwise `on_end` is called once it has got through."""
-        if request.mtype is None:
-            plain = request.remote.is_multicast or request.transport_tuning.reliability is False
-            request.mtype = aiocoap.NON if plain else aiocoap.CON
-        elif request.mtype is aiocoap.CON and request.remote.is_multicast:
-            raise error.ConToMulticast
-        if request.mtype is aiocoap.NON and self._is_full():
-            self.port.drops["coap_queue_full"] += 1
-            raise network_error(OSError(errno.ENOBUFS, f"{MAX_HELD} messages wait to be sent"))
-        request.mid = self._next_message_id()
-        transmission = self._follow(request, on_end)
-        return lambda: self._withdraw(transmission)
+        self._outbox = Outbox(self.socket)
+        self._observers = Observers(self.socket, self._outbox, self._check_peer)
+        self._recent = RecentRequests(self.socket.drops)
+        self._owed_acks: dict[_RequestKey, tuple[int, asyncio.TimerHandle]] = {}
+        """The message ID of each request whose ACK waits a moment, to carry the response."""
+        self._delayed: dict[_RequestKey, asyncio.TimerHandle] = {}
+        """Responses to requests that were sent to a group."""
+        self.collectors: dict[bytes, tuple[Callable[[Message], None], OnSent]] = {}
+        """For our requests to groups, by token: what takes each response, and what a failure."""
 
     # What aiocoap's token layer calls
 
-    def send_message(
-        self, message: Message, monitor: Callable[[], None]
-    ) -> Callable[[], None] | None:
-        """What it returns is called as soon as a request is answered, fails or is cancelled."""
+    def send_message(self, message: Message, stop: Callable[[], None]) -> Callable[[], None] | None:
+        """For a request, the result is called as soon as it is answered, fails or is cancelled.
+
+        For a response, `stop` ends the rendering or the observation that it comes from.
+        """
         if not message.code.is_request():
-            super().send_message(message, monitor)
+            self._send_response(message, stop)
             return None
         remote = None if message.remote.is_multicast else message.remote
-        pipe = self.token_manager.outgoing_requests[message.token, remote]
-        return self.send_request(message, lambda failure: failure and pipe.add_exception(failure))
+        pipe = self.tokens.outgoing_requests[message.token, remote]
+        timer: asyncio.TimerHandle | None = None
+
+        def sent(failure: Exception | None) -> None:
+            nonlocal timer
+            if failure is not None:
+                pipe.add_exception(failure)
+            elif not message.opt.no_response:  # or a lost response would be awaited for ever
+                limit = message.transport_tuning.EXCHANGE_LIFETIME
+                timer = self._loop.call_later(limit, pipe.add_exception, error.RequestTimedOut())
+
+        def finish() -> None:
+            withdraw()
+            if timer is not None:
+                timer.cancel()
+
+        withdraw = self.send_request(message, sent)
+        return finish
 
     async def shutdown(self) -> None:
         self._fail_all(error.LibraryShutdown())
-        self._active_exchanges = None  # by which the base knows
-        await self.port.close()
+        await self.socket.close()
 
-    # What arrives
+    # Requests that we send
 
-    def dispatch_error(self, cause: Exception, remote: Remote) -> None:
-        failure = cause if isinstance(cause, error.NetworkError) else network_error(cause)
-        for transmission in [each for each in self._owners if each.remote == remote]:
-            self._withdraw(transmission)
-        if remote.is_multicast:
-            self._fail_collectors(failure)
-        if self.token_manager.outgoing_requests is not None:
-            self.token_manager.dispatch_error(failure, None if remote.is_multicast else remote)
+    def send_request(self, request: Message, on_sent: OnSent) -> Callable[[], None]:
+        """Return a function that withdraws it. `on_sent` gets None, or the failure."""
+        if request.mtype is None:
+            plain = request.remote.is_multicast or request.transport_tuning.reliability is False
+            request.mtype = NON if plain else CON
+        elif request.mtype is CON and request.remote.is_multicast:
+            raise error.ConToMulticast
+        content, confirmable = Content.of(request), request.mtype is CON
+        if not self._outbox.has_room(content, confirmable=confirmable):
+            self.socket.drops["coap_queue_full"] += 1
+            raise network_error(OSError(errno.ENOBUFS, f"{MAX_HELD} messages wait to be sent"))
 
-    def _process_request(self, request: Message) -> None:
-        # The token is put to a new use, as when an observer leaves or registers again.
-        if (stale := self._notifications.get((request.remote, request.token))) is not None:
-            self._withdraw(stale)
-        super()._process_request(request)
+        def ended(transmission: Transmission, failure: Exception | None) -> None:
+            on_sent(failure)
+            self._check_peer(transmission, failure)
 
-    def _process_response(self, response: Message) -> bool:
-        if (collector := self.collectors.get(response.token)) is None:
-            pipe = self.token_manager.outgoing_requests.get((response.token, response.remote))
-            if isinstance(pipe, RequestPipe) and not pipe.accepts(response):
-                return True
-            return bool(super()._process_response(response))
-        collector[0](response)
-        return True
+        transmission = self._outbox.add(content, ended, confirmable=confirmable)
+        return lambda: self._outbox.withdraw(transmission)
 
-    def _remove_exchange(self, answer: Message) -> None:
-        """An ACK or a Reset has come."""
-        for is_request in True, False:
-            line = self._lines.get((answer.remote, is_request))
-            if not (line and line[0].was_sent_as(answer.mid)):
-                continue
-            if answer.mtype is aiocoap.RST:
-                line[0].withdraw()
-                self._ended(line[0], error.MessageError())
-            elif not line[0].acknowledged(answer.mid):
-                line.append(line.pop(0))  # observations take turns
-                line[0].start()
+    def _response_received(self, response: Message) -> None:
+        pipe = self.tokens.outgoing_requests.get((response.token, response.remote))
+        if (collector := self.collectors.get(response.token)) is not None:
+            collector[0](response)
+        elif isinstance(pipe, RequestPipe) and not pipe.accepts(response):
+            pass  # it may be a retransmission, so it is acknowledged
+        elif not self.tokens.process_response(response):
+            # The Reset also ends an observation that we no longer want (RFC 7641 section 3.6).
+            notified = response.mtype is NON and response.opt.observe is not None
+            if (response.mtype is CON or notified) and not response.remote.is_multicast_locally:
+                self.socket.send_empty(RST, response.mid, response.remote)
             return
+        if response.mtype is CON:
+            self.socket.send_empty(ACK, response.mid, response.remote)
 
-    # What leaves
+    # Requests that we serve
 
-    def _send_initially(self, message: Message, monitor: Callable[[], None] | None = None) -> None:
-        """Anything but a request. `monitor` ends the observation or the rendering behind it."""
-        if message.mtype in (aiocoap.ACK, aiocoap.RST):
-            self._store_response_for_duplicates(message)
-            self._send_once(message.encode(), message.remote, (message.mtype, message.mid))
+    def _request_received(self, request: Message) -> None:
+        remote, token = key = request.remote, request.token
+        # A peer that has restarted may use an ID again, but hardly with the same token.
+        if (first := self._recent.see((*key, request.mid), self._loop.time())) is not None:
+            if first.answer:
+                self.socket.send_answer(first.answer, remote, replace=(ACK, request.mid))
             return
-        assert monitor is not None
-        key = message.remote, message.token
-        if (older := self._notifications.pop(key, None)) is not None:
-            if older.is_confirmable or message.mtype is aiocoap.NON:
-                same_type = older.is_confirmable == (message.mtype is aiocoap.CON)
-                older.update(message if same_type else message.copy(mtype=aiocoap.CON))
-                if older.is_notification:
-                    self._notifications[key] = older
-                return
-            self._withdraw(older)
-        if message.request.remote.is_multicast_locally:
-            self._send_at_leisure(message)
-        elif message.opt.observe is not None:
-            self._notifications[key] = self._follow(message, lambda failure: failure and monitor())
-        elif message.mtype is aiocoap.NON:
-            self._send_once(message.encode(), message.remote)
-        elif len(self._lines.get((message.remote, False), ())) < MAX_HELD:
-            self._follow(message, lambda failure: None)
+        self._observers.token_reused(remote, token)
+        empty = Content(remote)
+        if key in self._owed_acks:
+            self._acknowledge(key, empty)
+        if request.mtype is CON:
+            timer = self._loop.call_later(_USUAL.EMPTY_ACK_DELAY, self._acknowledge, key, empty)
+            self._owed_acks[key] = request.mid, timer
+        self.tokens.process_request(request)
+
+    def _acknowledge(self, key: _RequestKey, content: Content) -> None:
+        """Send the ACK that is owed. Its content is the response, or empty."""
+        mid, timer = self._owed_acks.pop(key)
+        timer.cancel()
+        answer = content.encode(ACK, mid)
+        self._recent.answered((*key, mid), answer)
+        self.socket.send_answer(answer, content.remote, replace=(ACK, mid))
+
+    def _send_response(self, response: Message, stop: Callable[[], None]) -> None:
+        request, key = response.request, (response.remote, response.token)
+        unwanted = (response.opt.no_response or 0) & 1 << response.code.class_ - 1  # RFC 7967
+        response.opt.no_response = None
+        content, confirmable = Content.of(response), _is_confirmable(response)
+        is_first = key not in self._observers
+        if is_first and content.is_notification:
+            pipe, _ = self.tokens.incoming_requests[request.token, request.remote]
+            pipe.on_interest_end(self._observers.add(content, stop))
+        if key in self._owed_acks:
+            self._acknowledge(key, Content(content.remote) if unwanted else content)
+        elif unwanted:
+            pass
+        elif request.remote.is_multicast_locally and is_first:
+            if response.code.is_successful():
+                self._send_after_leisure(content)
+        elif key in self._observers:
+            self._observers.notify(content, confirmable=confirmable)
+        elif not confirmable:
+            self.socket.send_unconfirmed(content)
+        elif self._outbox.has_room(content, confirmable=True):
+            self._outbox.add(content, self._check_peer, confirmable=True)
         else:
-            self.port.drops["coap_queue_full"] += 1
+            self.socket.drops["coap_queue_full"] += 1
 
-    def _send_once(self, data: bytes, remote: Remote, key: Hashable = None) -> None:
-        expires = self.loop.time() + RESPONSE_LIFETIME
-        self.port.send(data, remote, Ticket(("answer",), expires, key=key, sheddable=True))
-
-    def _send_at_leisure(self, response: Message) -> None:
-        """RFC 7252 section 8.2."""
-        if not response.code.is_successful():
-            return
-        remote, token = key = response.remote, response.token
+    def _send_after_leisure(self, response: Content) -> None:
+        """The servers of a group must not all answer at once (RFC 7252 section 8.2)."""
+        key = response.remote, response.token
 
         def send() -> None:
-            _, newest = self._at_leisure.pop(key)
-            self._send_once(newest, remote, token)
+            del self._delayed[key]
+            self.socket.send_unconfirmed(response)
 
-        if key in self._at_leisure:
-            timer, _ = self._at_leisure[key]
-            self.port.drops["coap_stale_notification"] += 1
-        elif len(self._at_leisure) < MAX_HELD:
-            timer = self.loop.call_later(self.port.rng.uniform(0, self.port.leisure), send)
+        if key in self._delayed:  # the client has asked again
+            self._delayed.pop(key).cancel()
+        if len(self._delayed) < MAX_HELD:
+            delay = self.socket.rng.uniform(0, self.socket.leisure)
+            self._delayed[key] = self._loop.call_later(delay, send)
         else:
-            self.port.drops["coap_queue_full"] += 1
+            self.socket.drops["coap_queue_full"] += 1
+
+    # Both
+
+    def _received(self, message: Message) -> None:
+        if self.tokens.outgoing_requests is None:  # we are shutting down
             return
-        self._at_leisure[key] = timer, response.copy(mtype=aiocoap.NON).encode()
+        matched = message.mtype in (ACK, RST) and self._outbox.answered(message)
+        if message.mtype is RST and not matched:
+            self._observers.reset(message.remote, message.mid)
+        if message.code.is_request() and message.mtype in (CON, NON):
+            self._request_received(message)
+        elif message.code.is_response() and message.mtype is not RST:
+            self._response_received(message)
+        elif message.mtype is CON:  # a ping, or a code that we do not know (section 4.2)
+            self.socket.send_empty(RST, message.mid, message.remote)
+        elif message.code or message.mtype is NON:
+            self.socket.drops["coap_unexpected"] += 1
 
-    def _is_full(self) -> bool:
-        confirmable = sum(map(len, self._lines.values()))  # these reach the queue one at a time
-        return len(self._owners) - confirmable >= MAX_HELD
+    def _check_peer(self, transmission: Transmission, failure: Exception | None) -> None:
+        """A peer that was silent for the usual time is gone, for all who need it."""
+        tuning = transmission.content.tuning
+        hasty = tuning.MAX_TRANSMIT_WAIT < _USUAL.MAX_TRANSMIT_WAIT
+        if failure is not None and type(failure) is error.ConRetransmitsExceeded and not hasty:
+            self._peer_failed(failure, transmission.content.remote)
 
-    def _follow(self, message: Message, on_end: OnEnd) -> Transmission:
-        transmission = Transmission(self.port, message, self._ended)
-        self._owners[transmission] = on_end
-        if transmission.is_confirmable:
-            line = self._lines.setdefault((transmission.remote, transmission.is_request), [])
-            line.append(transmission)
-            if len(line) > 1:
-                return transmission
-        transmission.start()
-        return transmission
-
-    def _ended(self, transmission: Transmission, failure: Exception | None) -> None:
-        on_end = self._owners[transmission]
-        expired = isinstance(failure, PartlySent)
-        self._forget(transmission, after_outage=expired)
-        if isinstance(failure, error.ConRetransmitsExceeded) and not expired:
-            self.dispatch_error(
-                failure, transmission.remote
-            )  # the peer is gone, for all who need it
-        else:
-            on_end(failure)
-
-    def _withdraw(self, transmission: Transmission) -> None:
-        if transmission in self._owners:
-            transmission.withdraw()
-            self._forget(transmission)
-
-    def _forget(self, transmission: Transmission, *, after_outage: bool = False) -> None:
-        del self._owners[transmission]
-        if self._notifications.get((transmission.remote, transmission.token)) is transmission:
-            del self._notifications[transmission.remote, transmission.token]
-        if transmission.is_confirmable:
-            line = self._lines[key := (transmission.remote, transmission.is_request)]
-            was_first = line[0] is transmission
-            line.remove(transmission)
-            if not line:
-                del self._lines[key]
-            elif was_first:  # not at once: whoever gave this one up may be giving up the next
-                self.loop.call_soon(self._start_if_wanted, line[0], after_outage)
-
-    def _start_if_wanted(self, transmission: Transmission, after_outage: bool) -> None:
-        if transmission in self._owners:
-            transmission.start(after_outage=after_outage)
+    def _peer_failed(self, cause: Exception, remote: Remote) -> None:
+        failure = cause if isinstance(cause, error.NetworkError) else network_error(cause)
+        self._observers.peer_lost(remote)
+        self._outbox.withdraw_all_for(remote)
+        if remote.is_multicast:
+            self._fail_collectors(failure)
+        if self.tokens.outgoing_requests is not None:
+            self.tokens.dispatch_error(failure, None if remote.is_multicast else remote)
 
     def _fail_collectors(self, failure: Exception) -> None:
         for _, on_failure in list(self.collectors.values()):
             on_failure(failure)
 
     def _fail_all(self, cause: Exception) -> None:
-        """Requests are withdrawn. A response that is in the queue already may still leave."""
-        unsent = len(self._at_leisure)
-        unsent += sum(len(line) - 1 for (_, asks), line in self._lines.items() if not asks)
-        if unsent:
-            self.port.drops["closed_unsent"] += unsent
-        while self._at_leisure:
-            _, (timer, _) = self._at_leisure.popitem()
+        if self._delayed:
+            self.socket.drops["closed_unsent"] += len(self._delayed)
+        for timer in *self._delayed.values(), *(timer for _, timer in self._owed_acks.values()):
             timer.cancel()
-        for transmission in list(self._owners):
-            if not transmission.is_request:
-                transmission.stop()
-            self._withdraw(transmission)
-        failure, tokens = network_error(cause), self.token_manager
+        self._delayed.clear()
+        self._owed_acks.clear()
+        self._outbox.close()
+        failure, tokens = network_error(cause), self.tokens
         self._fail_collectors(failure)
         pending = [*(tokens.outgoing_requests or ()), *(tokens.incoming_requests or ())]
         for remote in {remote for _, remote in pending}:
             tokens.dispatch_error(failure, remote)
+
+
+def _is_confirmable(response: Message) -> bool:
+    """A response is of its request's type, unless the resource has chosen."""
+    if response.mtype in (CON, NON):
+        return response.mtype is CON
+    chosen: bool | None = response.transport_tuning.reliability
+    return response.request.mtype is CON if chosen is None else chosen

@@ -1,28 +1,59 @@
-"""A context's UDP port: messages into the node's queue, and out of its datagrams."""
+"""A context's UDP socket. It turns datagrams into CoAP messages, and back."""
 
 import asyncio
 import errno
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import lru_cache
 from ipaddress import IPv6Address
-from typing import Any
+from typing import Any, NamedTuple, Self
 
-import aiocoap
-from aiocoap import Message, error
-from aiocoap.numbers.constants import COAP_PORT, MAX_REGULAR_BLOCK_SIZE_EXP
+from aiocoap import EMPTY, NON, Message, error
+from aiocoap.numbers.constants import COAP_PORT, MAX_REGULAR_BLOCK_SIZE_EXP, TransportTuning
 from aiocoap.util import hostportsplit
 
-from aiolobac.base.backlog import Ticket
+from aiolobac.coap.message_ids import MessageIds
 from aiolobac.coap.remote import ALL_COAP_NODES, Remote
+from aiolobac.link.sending import OutgoingMessage
+from aiolobac.link.tasks import TaskScope
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.endpoint import Datagram
 from aiolobac.node.node import Node
 
+RESPONSE_LIFETIME: float = TransportTuning().MAX_TRANSMIT_WAIT
+"""A response that has not left after this many seconds is dropped. Its client has given up."""
+
 _logger = logging.getLogger("aiolobac.coap")
 
+_VERSION = 1
 _FULL_MESSAGE = 1152  # RFC 7252 section 4.6
 _LONGEST_TURN = 45.0  # so that there is time to retransmit within the peer's EXCHANGE_LIFETIME
+
+
+class Content(NamedTuple):
+    """A message without its type and ID. It is a copy, since aiocoap reuses its message objects."""
+
+    remote: Remote
+    code: Any = EMPTY
+    token: bytes = b""
+    body: bytes = b""
+    """The options and the payload, encoded."""
+    is_request: bool = False
+    is_notification: bool = False
+    tuning: Any = None
+
+    @classmethod
+    def of(cls, message: Message) -> Self:
+        body = message.opt.encode() + (b"\xff" + message.payload if message.payload else b"")
+        is_request = message.code.is_request()
+        is_notification = not is_request and message.opt.observe is not None
+        head = message.remote, message.code, message.token
+        return cls(*head, body, is_request, is_notification, message.transport_tuning)
+
+    def encode(self, message_type: int, mid: int) -> bytes:
+        first = _VERSION << 6 | message_type << 4 | len(self.token)
+        return bytes([first, self.code]) + mid.to_bytes(2) + self.token + self.body
 
 
 class MessageSocket:
@@ -34,15 +65,23 @@ class MessageSocket:
         serving: bool,
         on_message: Callable[[Message], None],
         on_error: Callable[[OSError, Remote], None],
-        on_end: Callable[[OSError], None],
+        on_end: Callable[[Exception], None],
     ) -> None:
+        """`on_error` hears of an unreachable peer, and `on_end` why nothing more will come."""
         self._node, self._on_message, self._on_error = node, on_message, on_error
         self.access = NodeAccess(node)
         self.drops, self.rng = self.access.drops, self.access.new_random()
         self._socket = node.udp(number, on_error=self._error_received)
         for group in ALL_COAP_NODES if serving else ():
             self._socket.join(group)
-        self._reader = asyncio.create_task(self._read(on_end), name="CoAP reader")
+        self.message_ids = MessageIds(self.rng.getrandbits(16))
+        self._tasks = TaskScope(on_end)
+        self._tasks.start(self._read(), name="CoAP reader")
+
+    @property
+    def round_trip(self) -> float:
+        """Seconds for a peer to get the token and send a short message."""
+        return min(self._node.round_trip, _LONGEST_TURN)
 
     @property
     def peers_turn(self) -> float:
@@ -64,27 +103,46 @@ class MessageSocket:
         size = min(remote.maximum_block_size_exp, MAX_REGULAR_BLOCK_SIZE_EXP)
         return Remote(*_endpoint(remote.hostinfo), self._socket.port, maximum_block_size_exp=size)
 
-    def send(self, data: bytes, remote: Remote, ticket: Ticket) -> Exception | None:
-        """Queue a message in its peer's share, or return why that cannot be."""
-        ticket.flow = remote.host, remote.port, *ticket.flow
+    def send(self, data: bytes, remote: Remote, flow: str, **options: Any) -> OutgoingMessage:
+        """Queue a message. Each peer has its own flows. `options` are those of `sendto_nowait`."""
         address = remote.host, remote.port
+        options.setdefault("if_full", "queue")
         try:
-            self.access.send_datagram(self._socket, data, address, ticket, remote.local_host)
-        except (OSError, ValueError) as cause:
+            return self._socket.sendto_nowait(
+                data, address, source=remote.local_host, flow=(*address, flow), **options
+            )
+        except (OSError, ValueError):
             self.drops["coap_unsendable"] += 1
-            return cause
-        return None
+            raise
+
+    def send_answer(self, data: bytes, remote: Remote, replace: Hashable = None) -> None:
+        """Send a message that is never retransmitted. If it is lost, the peer asks again."""
+        with suppress(OSError, ValueError):
+            options = {"expires": RESPONSE_LIFETIME, "replace": replace, "if_full": "drop"}
+            self.send(data, remote, "answer", **options)
+
+    def send_empty(self, message_type: int, mid: int, remote: Remote) -> None:
+        self.send_answer(Content(remote).encode(message_type, mid), remote, (message_type, mid))
+
+    def send_unconfirmed(self, response: Content) -> None:
+        mid = self.message_ids.take(asyncio.get_running_loop().time(), for_notification=False)
+        if mid is None:
+            self.drops["coap_no_message_id"] += 1
+        else:
+            self.send_answer(response.encode(NON, mid), response.remote)
 
     async def close(self) -> None:
         self._socket.close()
-        await self._reader
+        await self._tasks.aclose()
 
-    async def _read(self, on_end: Callable[[OSError], None]) -> None:
-        try:
-            while True:
-                self._received(await self._socket.receive())
-        except OSError as cause:
-            on_end(cause)
+    async def _read(self) -> None:
+        while True:
+            datagram = await self._socket.receive()
+            try:
+                self._received(datagram)
+            except Exception:  # one message must not end the service
+                self.drops["coap_failed"] += 1
+                _logger.exception("Failed on a CoAP message from %s", datagram.source[0])
 
     def _received(self, datagram: Datagram) -> None:
         remote = Remote(*datagram.source[:2], self._socket.port, datagram.destination[0])
@@ -93,14 +151,10 @@ class MessageSocket:
         except (error.UnparsableMessage, ValueError):  # the latter for text that is not UTF-8
             self.drops["coap_malformed"] += 1
             return
-        if remote.is_multicast_locally and message.mtype != aiocoap.NON:
+        if remote.is_multicast_locally and message.mtype != NON:
             self.drops["coap_multicast_confirmable"] += 1  # RFC 7252 section 8.1
-            return
-        try:
+        else:
             self._on_message(message)
-        except Exception:  # one message must not end the service
-            self.drops["coap_failed"] += 1
-            _logger.exception("aiocoap failed on a message from %s", remote.uri_base)
 
     def _error_received(self, cause: OSError, address: tuple[str, int, int, int]) -> None:
         # After Packet Too Big, the retransmission leaves in fragments that fit.

@@ -13,7 +13,7 @@ from aiocoap.pipe import Pipe
 from aiocoap.protocol import BlockwiseRequest, Request
 
 from aiolobac.coap.blocks import complete_response
-from aiolobac.coap.errors import NotSent, PartlySent
+from aiolobac.coap.errors import PartlySent, RequestNotSent
 from aiolobac.link.tasks import TaskScope
 
 
@@ -141,7 +141,7 @@ class RequestPipe(Pipe):  # type: ignore[misc]
         super().add_response(response, is_last)
 
     def add_exception(self, exception: Exception) -> None:
-        if isinstance(exception, NotSent) and self._owner.answered:  # an earlier block did leave
+        if isinstance(exception, RequestNotSent) and self._owner.answered:  # a block did leave
             exception = PartlySent(*exception.args)
         super().add_exception(exception)
 

@@ -1,7 +1,7 @@
-"""One message that we follow until it is acknowledged, has left, or is given up.
+"""One outgoing message, from the node's queue until it has left or is acknowledged.
 
-Its timers start when it leaves the node's queue (RFC 7252 section 4.2), so a copy never waits
-there behind another.
+The wait for an ACK starts when the message leaves (RFC 7252 section 4.2). So waiting for the token
+uses up no retransmission, and two copies are never in the queue together.
 """
 
 import asyncio
@@ -9,179 +9,200 @@ import errno
 from collections.abc import Callable
 from math import inf
 
-import aiocoap
-from aiocoap import Message, error
+from aiocoap import CON, NON, error
 from aiocoap.numbers.constants import TransportTuning
 
-from aiolobac.base.backlog import Outcome, Ticket
-from aiolobac.coap.errors import NotSent, PartlySent, network_error
-from aiolobac.coap.message_socket import MessageSocket
-from aiolobac.coap.remote import Remote
+from aiolobac.base.answer_timer import AnswerTimer
+from aiolobac.base.queue import Outcome
+from aiolobac.coap.errors import PartlySent, RequestNotSent, network_error
+from aiolobac.coap.message_socket import RESPONSE_LIFETIME, Content, MessageSocket
+from aiolobac.link.sending import OutgoingMessage
 
-RESPONSE_LIFETIME: float = TransportTuning().MAX_TRANSMIT_WAIT
-"""After this, nobody waits for a response any more."""
+LAST_RETRANSMISSION: float = TransportTuning().EXCHANGE_LIFETIME - TransportTuning.MAX_LATENCY
+"""Retransmission stops this many seconds after the first copy of a request. After that the server
+could take a copy for a new request."""
+
+_WAIT_FOR_ID = 0.25
+
+
+class BlockTuning(TransportTuning):  # type: ignore[misc]
+    """Timers for one block of an upload. They start short, and stop doubling at 8 s."""
+
+    MAX_TIMEOUT = 8.0
+    EXCHANGE_LIFETIME = TransportTuning().EXCHANGE_LIFETIME
+    MAX_TRANSMIT_WAIT = 0.0  # so that a failed block does not end the peer's other exchanges
+
+    def __init__(self, ack_timeout: float, max_retransmit: int) -> None:
+        self.ACK_TIMEOUT, self.MAX_RETRANSMIT = ack_timeout, max_retransmit
+        self.retransmissions = 0
+        """Counted as the block is sent, so that the upload can choose its block size."""
 
 
 class Transmission:
-    """It keeps the message as octets, because aiocoap may go on to change the object."""
-
     def __init__(
         self,
-        port: MessageSocket,
-        message: Message,
+        socket: MessageSocket,
+        content: Content,
         on_end: Callable[["Transmission", Exception | None], None],
+        *,
+        confirmable: bool,
     ) -> None:
         """`on_end` gets the failure, if any. It is not called after `withdraw` or `stop`."""
-        self._port, self._on_end, self._loop = port, on_end, asyncio.get_running_loop()
-        self.remote: Remote = message.remote
-        self.token: bytes = message.token
-        self.is_request: bool = message.code.is_request()
-        self.is_confirmable: bool = message.mtype is aiocoap.CON
-        self._take(message)
-        self._tuning = tuning = message.transport_tuning
-        self._first_timeout = tuning.ACK_TIMEOUT * port.rng.uniform(1, tuning.ACK_RANDOM_FACTOR)
+        self._socket, self._on_end, self._loop = socket, on_end, asyncio.get_running_loop()
+        self.content, self.is_confirmable = content, confirmable
+        self.sent_ids: set[int] = set()
+        """Of the copies that have left. They differ if `update` has changed the content."""
+        self.is_outdated = False
+        """At the end: what got through was older than `content`."""
+        self._mid: int | None = None
+        self._copies: dict[OutgoingMessage, int] = {}
+        """Those without an outcome yet, each with its message ID."""
+        self._queued: OutgoingMessage | None = None
         self._created = self._loop.time()
-        self._expires = inf
-        if not (self.is_request or self.is_notification):
-            self._expires = self._created + RESPONSE_LIFETIME
-        self._tickets: dict[Ticket, int] = {}
-        """Those not yet settled, each with its message ID."""
-        self._queued: Ticket | None = None
-        self._timer: asyncio.Handle | None = None
-        self._begin()
+        self._expires = self._lifetime_from_now()
+        self._tuning = tuning = content.tuning
+        self._first_timeout = tuning.ACK_TIMEOUT * socket.rng.uniform(1, tuning.ACK_RANDOM_FACTOR)
+        self._retransmissions = 0
+        self._time_left = sum(map(self._backoff, range(tuning.MAX_RETRANSMIT + 1)))
+        """What remains of the usual total. Waiting for our turn in the ring does not use it up."""
+        self._ack_timer = AnswerTimer(self._loop, self._ack_timed_out)
+        self._call: asyncio.Handle | None = None
 
     def start(self, *, after_outage: bool = False) -> None:
         offline_timeout = self._time_left
-        if self.is_request and (after_outage or not self._port.access.joined):
+        if after_outage or not self._socket.access.joined:
             offline_timeout -= self._loop.time() - self._created  # it has waited behind others
-        if offline_timeout >= 0:
-            self._transmit(offline_timeout)
-        else:
-            self._timer = self._loop.call_soon(self._expired)
+        self._transmit(offline_timeout)
 
-    def update(self, message: Message) -> None:
-        """Tell this in its place, with the retransmissions that are left (RFC 7641 4.5.2)."""
-        older = self._mid
-        self._take(message)
-        self._count_if_skipped(older)
-        if not self.is_notification:
-            self._expires = self._loop.time() + RESPONSE_LIFETIME
-        if self._queued is not None:
+    def update(self, content: Content) -> None:
+        """Send a newer value instead. The retransmissions count on (RFC 7641 section 4.5.2)."""
+        older, self._mid, self.content = self._mid, None, content
+        if older is None or not self.was_sent_as(older):
+            self._socket.drops["coap_stale_notification"] += 1
+        self._expires = self._lifetime_from_now()
+        if self._queued is not None and self._take_id():
             self._transmit(inf)
 
     def was_sent_as(self, mid: int) -> bool:
-        return mid in self._sent_as or mid in self._tickets.values()
+        return mid in self.sent_ids or mid in self._copies.values()
 
-    def acknowledged(self, mid: int) -> bool:
-        """Return whether that was all. If not, a newer notification waits for `start`."""
-        if mid == self._mid:
-            self._end(None)
-            return True
-        self.withdraw()
-        self._begin()
-        return False
+    def got_through(self, mid: int) -> None:
+        self.is_outdated = mid != self._mid
+        self.end(None)
 
-    def withdraw(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        self._timer = self._queued = None
-        tickets, self._tickets = self._tickets, {}
-        for ticket in tickets:
-            ticket.withdraw()
-
-    def stop(self) -> None:
-        """Follow it no further, but let what is queued leave."""
-        self._tickets.clear()
-        self.withdraw()
-
-    def _take(self, message: Message) -> None:
-        self._mid: int = message.mid
-        self._data: bytes = message.encode()
-        self.is_notification: bool = not self.is_request and message.opt.observe is not None
-
-    def _begin(self) -> None:
-        self._retransmissions = 0
-        self._time_left: float = self._first_timeout * (2 ** (self._tuning.MAX_RETRANSMIT + 1) - 1)
-        """Of the usual total, which time in the queue does not use up."""
-        self._sent_as: set[int] = set()
-
-    def _end(self, failure: Exception | None) -> None:
+    def end(self, failure: Exception | None) -> None:
         self.withdraw()
         self._on_end(self, failure)
 
-    def _transmit(self, offline_timeout: float) -> None:
-        ticket = Ticket(
-            flow=("request" if self.is_request else "response",),
-            expires=self._expires,
-            # An observer waits through an outage, and then wants the newest value.
-            patience=offline_timeout if self.is_request else inf,
-            key=self,
-            on_settled=self._settled,
-        )
-        if (cause := self._port.send(self._data, self.remote, ticket)) is None:
-            self._queued, self._tickets[ticket] = ticket, self._mid
-        else:
-            self.withdraw()
-            self._timer = self._loop.call_soon(self._end, network_error(cause))
+    def withdraw(self) -> None:
+        copies = list(self._copies)
+        self.stop()
+        for copy in copies:
+            copy.withdraw()
 
-    def _settled(self, ticket: Ticket) -> None:
-        if (mid := self._tickets.pop(ticket, None)) is None:
+    def stop(self) -> None:
+        """Retransmit no more, but let a copy that is in the queue leave."""
+        self._ack_timer.stop()
+        if self._call is not None:
+            self._call.cancel()
+        self._call = self._queued = None
+        self._copies.clear()
+
+    def _lifetime_from_now(self) -> float:
+        """A notification has none: the observer wants the newest value, even after an outage."""
+        if self.content.is_request or self.content.is_notification:
+            return inf
+        return self._loop.time() + RESPONSE_LIFETIME
+
+    def _take_id(self) -> bool:
+        if self._mid is None:
+            self._mid = self._socket.message_ids.take(
+                self._loop.time(), for_notification=self.content.is_notification
+            )
+        return self._mid is not None
+
+    def _transmit(self, offline_timeout: float) -> None:
+        """`offline_timeout` is how long a request may wait while we are out of the ring."""
+        expires, is_request = self._expires - self._loop.time(), self.content.is_request
+        if expires < 0 or (is_request and offline_timeout < 0):
+            self._call = self._loop.call_soon(self._expired)
             return
-        if ticket.outcome in (Outcome.LEFT, Outcome.UNKNOWN):
-            self._left(ticket, mid)
-        elif ticket is not self._queued:
-            self._count_if_skipped(mid)
-        elif ticket.outcome is Outcome.EXPIRED:
+        if not self._take_id():
+            delay = self._socket.rng.uniform(0, _WAIT_FOR_ID)
+            self._call = self._loop.call_later(delay, self._transmit, offline_timeout)
+            return
+        assert self._mid is not None
+        try:
+            copy = self._socket.send(
+                self.content.encode(CON if self.is_confirmable else NON, self._mid),
+                self.content.remote,
+                "request" if is_request else "response",
+                expires=expires,
+                offline_timeout=offline_timeout if is_request else None,
+                replace=self,
+            )
+        except (OSError, ValueError) as cause:
+            self.withdraw()
+            self._call = self._loop.call_soon(self.end, network_error(cause))
+            return
+        self._queued, self._copies[copy] = copy, self._mid
+        copy.add_done_callback(self._copy_done)
+        if self.is_confirmable:
+            self._ack_timer.follow(copy)
+            self._ack_timer.start(self._ack_timeout)
+
+    def _copy_done(self, copy: OutgoingMessage) -> None:
+        if (mid := self._copies.pop(copy, None)) is None:
+            return
+        if copy.may_have_left:
+            self._left(copy, mid)
+        elif copy is not self._queued:
+            if mid != self._mid and not self.was_sent_as(mid):
+                self._socket.drops["coap_stale_notification"] += 1
+        elif copy.outcome is Outcome.EXPIRED:
             self._expired()
-        elif ticket.outcome is Outcome.UNREACHABLE:
-            cause = OSError(errno.EHOSTUNREACH, f"no neighbour answers for {self.remote.host}")
-            self._end(network_error(cause))
-        # Otherwise the node has ended, and the port says why.
+        elif copy.outcome is Outcome.UNREACHABLE:
+            cause = f"no neighbour answers for {self.content.remote.host}"
+            self.end(network_error(OSError(errno.EHOSTUNREACH, cause)))
+        # Otherwise the node has ended, and the socket will report why.
+
+    def _left(self, copy: OutgoingMessage, mid: int) -> None:
+        if self.content.is_request and not self.sent_ids:
+            self._expires = (copy.left_at or copy.queued_at) + LAST_RETRANSMISSION
+        self.sent_ids.add(mid)
+        if not self.is_confirmable:
+            if copy is self._queued:
+                self.got_through(mid)
+        elif self._queued is not None:
+            self._queued.withdraw()  # if that is a newer notification, it must wait for the ACK
+            self._queued = None
 
     def _expired(self) -> None:
-        access = self._port.access
+        access = self._socket.access
         reason = "its time ran out before it could leave" if access.joined else access.outage
-        self._end((PartlySent if self._sent_as else NotSent)(reason))
+        self.end((PartlySent if self.sent_ids else RequestNotSent)(reason))
 
-    def _left(self, ticket: Ticket, mid: int) -> None:
-        if not self.is_confirmable:
-            if ticket is self._queued:
-                self._end(None)
-            return
-        left_at = ticket.left_at if ticket.outcome is Outcome.LEFT else self._loop.time()
-        if self.is_request and not self._sent_as:
-            # A copy that came after the server had forgotten the first would be carried out again.
-            self._expires = left_at + self._tuning.EXCHANGE_LIFETIME - self._tuning.MAX_LATENCY
-        self._sent_as.add(mid)
-        if self._queued is not None:
-            self._queued.withdraw()  # if it is a newer notification, it waits for the ACK
-            self._queued = None
-            self._await_answer(left_at, 0.0)
+    def _backoff(self, retransmissions: int) -> float:
+        longest = self._tuning.MAX_TIMEOUT if isinstance(self._tuning, BlockTuning) else inf
+        return float(min(self._first_timeout * 2**retransmissions, longest))
 
-    def _await_answer(self, left_at: float, waited: float) -> None:
-        """The ring may slow down meanwhile, so the timeout is worked out again when it is over."""
-        timeout = min(self._first_timeout * 2**self._retransmissions, self._time_left)
-        if self._tuning.ACK_TIMEOUT == TransportTuning.ACK_TIMEOUT:  # or the caller knows better
-            timeout = max(timeout, self._first_timeout + self._port.peers_turn)
-        if timeout > waited:
-            self._timer = self._loop.call_at(
-                left_at + timeout, self._await_answer, left_at, timeout
-            )
-            return
-        # A program that was blocked may find the answer, or cancel, once it has caught up.
-        blocked = max(0.0, self._loop.time() - left_at - waited)
-        grace = min(blocked, self._first_timeout)
-        self._time_left -= waited
-        offline_timeout = max(self._time_left, self._first_timeout) - blocked
+    def _ack_timeout(self) -> float:
+        """The RFC's timeout, or longer if the peer needs more time to get the token."""
+        peers_turn = 0.0  # if the caller has chosen its own timeout
+        if isinstance(self._tuning, BlockTuning):
+            peers_turn = self._first_timeout + self._socket.round_trip
+        elif self._tuning.ACK_TIMEOUT == TransportTuning.ACK_TIMEOUT:
+            peers_turn = self._first_timeout + self._socket.peers_turn
+        return max(min(self._backoff(self._retransmissions), self._time_left), peers_turn)
+
+    def _ack_timed_out(self) -> None:
         if self._retransmissions == self._tuning.MAX_RETRANSMIT:
-            silence = error.ConRetransmitsExceeded("Retransmissions exceeded")
-            self._timer = self._loop.call_later(grace, self._end, silence)
-        elif self.is_request and offline_timeout < 0:
-            self._timer = self._loop.call_later(grace, self._expired)
-        else:
-            self._retransmissions += 1
-            self._timer = self._loop.call_later(grace, self._transmit, offline_timeout)
-
-    def _count_if_skipped(self, mid: int) -> None:
-        if mid != self._mid and not self.was_sent_as(mid):
-            self._port.drops["coap_stale_notification"] += 1
+            self.end(error.ConRetransmitsExceeded("Retransmissions exceeded"))
+            return
+        waited = min(self._ack_timeout(), self._ack_timer.elapsed)
+        blocked = self._ack_timer.elapsed - waited  # how late the event loop was
+        self._time_left -= waited
+        self._retransmissions += 1
+        if isinstance(self._tuning, BlockTuning):
+            self._tuning.retransmissions += 1
+        self._transmit(max(self._time_left, self._first_timeout) - blocked)

@@ -9,7 +9,7 @@ import aiocoap
 import pytest
 from aiocoap import GET, PUT, Message, Unreliable, error
 
-from aiolobac import open_lobac
+from aiolobac import NotSent, open_lobac
 from aiolobac.coap import create_context, multicast
 from tests.coap.support import GROUP, LARGE, QUIET, SERVER, get, messages, protect, site_of
 from tests.support.refbus import Referee
@@ -142,6 +142,7 @@ async def test_out_of_the_ring_requests_fail_in_their_usual_time(command, outage
     end, start = await outage(), now()
     for failure in await asyncio.gather(send(), send(), send(), return_exceptions=True):
         assert isinstance(failure, error.ConRetransmitsExceeded)
+        assert isinstance(failure, NotSent)
         assert str(failure).startswith("the request was not sent: ")
     assert now() - start == pytest.approx(0.5 + 1 + 2, abs=0.05)
     await end()
@@ -229,7 +230,7 @@ async def test_a_request_is_withdrawn_from_address_resolution(client, nodes):
 
 
 async def test_a_request_that_finds_no_room_fails_at_once(client, nodes, monkeypatch):
-    monkeypatch.setattr("aiolobac.coap.message_layer.MAX_HELD", 3)
+    monkeypatch.setattr("aiolobac.coap.outbox.MAX_HELD", 3)
     requests = [put() for _ in range(5)] + [put(transport_tuning=Unreliable()) for _ in range(4)]
     *served, refused = await asyncio.gather(
         *(ask(client, each) for each in requests), return_exceptions=True

@@ -50,7 +50,7 @@ async def secured(nodes, context, store, tmp_path):
 
 def send_as(server, message):
     """Put a message on the wire from the server's own port."""
-    socket = server.request_interfaces[-1].token_interface.port._socket
+    socket = server.request_interfaces[-1].token_interface.socket._socket
     socket.sendto_nowait(encode(message, NON, message.token), ("fe80::ff:fe00:1", 4000))
 
 

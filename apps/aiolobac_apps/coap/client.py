@@ -15,7 +15,7 @@ from aiocoap.util import hostportsplit
 from aiolobac import open_lobac
 from aiolobac.base.errors import SettingsError
 from aiolobac.coap import create_context, discover, multicast
-from aiolobac.coap.errors import PartlySent
+from aiolobac.coap.errors import PartlySent, RequestNotSent
 from aiolobac.link.registry import Port
 from aiolobac.settings.spelling import integer, unquoted
 from aiolobac_apps.coap.thermostat import run_thermostat
@@ -132,7 +132,7 @@ async def _client(port: Port, settings: Keywords, host: IPv6Address) -> AsyncIte
         except error.ResponseWrappingError as refusal:
             response = refusal.coapmessage
             raise CommandError(f"{response.code}: {_text(response)}".rstrip(": ")) from None
-        except PartlySent as failure:
+        except (PartlySent, RequestNotSent) as failure:
             raise CommandError(str(failure)) from None
         except error.TimeoutError:
             raise CommandError("no response, after every retransmission") from None
