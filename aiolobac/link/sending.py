@@ -139,7 +139,7 @@ class Sender:
 
     async def send(self, queued: QueuedMessage, start: Start) -> OutgoingMessage:
         """Send when there is room. If this is cancelled first, nothing is sent."""
-        queued.on_settled = self._settled
+        queued.add_done_callback(self._settled)
         if start():
             return self._follow(queued)
         message, room = self._follow(queued), self._loop.create_future()
@@ -163,7 +163,8 @@ class Sender:
     ) -> OutgoingMessage:
         if if_full not in ("raise", "queue", "drop"):
             raise ValueError(f'if_full is "raise", "queue" or "drop", not {if_full!r}')
-        queued.on_settled, queued.sheddable = self._settled, if_full == "drop"
+        queued.add_done_callback(self._settled)
+        queued.sheddable = if_full == "drop"
         if not start():
             older = self._backlog.replaced_by(queued)
             if if_full == "queue" or (older and older.state is State.WAITING_FOR_ROOM):

@@ -72,7 +72,7 @@ class NodeAccess:
         reply_to: "DataIndication | None" = None,
     ) -> None:
         """Like `send_datagram`. A reply that is in time needs no token."""
-        start = endpoint._prepare(queued, frame_type, destination, data, reply_to)
+        start, _ = endpoint._prepare(queued, frame_type, destination, data, reply_to)
         self._transmit(endpoint._sender, queued, start)
 
     async def ping_all(self, destination: Host, size: int, timeout: float) -> list[EchoReply]:

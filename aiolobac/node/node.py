@@ -170,14 +170,18 @@ class Node:
         except NotSent:
             return []
 
-    def frames(self, *frame_types: int) -> FrameEndpoint:
-        """An endpoint for MS/TP frames of these types, beside IPv6 on the same port."""
+    def frames(self, *frame_types: int, client_only: bool = False) -> FrameEndpoint:
+        """An endpoint for MS/TP frames of these types, beside IPv6 on the same port.
+
+        Each type can have one endpoint. BACnet's types can have more that are `client_only`. Such
+        an endpoint may send only requests, and gets only its own answers and announcements.
+        """
         self._driver.check()
         from aiolobac.link.mstp.link import MstpLink
 
         if not isinstance(self._link, MstpLink):
             raise SettingsError("raw frames need an MS/TP link")
-        return self._link.open_frames(frame_types)
+        return self._link.open_frames(frame_types, client_only)
 
     # Routers only
 

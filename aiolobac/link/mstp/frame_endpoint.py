@@ -5,6 +5,7 @@ import errno
 from collections import deque
 from collections.abc import Callable, Collection, Hashable
 from contextlib import suppress
+from dataclasses import replace as copy_with
 from types import TracebackType
 from typing import Self, Unpack
 
@@ -13,6 +14,7 @@ from aiolobac.base.drops import DropCounter
 from aiolobac.base.errors import ClosedError
 from aiolobac.link.interface import Link
 from aiolobac.link.sending import IfFull, OutgoingMessage, QueueOptions, Sender
+from aiolobac.mstp.bacnet_sharing import BACNET_FRAME_TYPES, DEVICE, BacnetSharing, RequestCopy
 from aiolobac.mstp.frames import (
     BROADCAST,
     CONTROL_TYPES,
@@ -28,7 +30,10 @@ _UNICAST_TYPES = frozenset({FrameType.TEST_REQUEST, FrameType.TEST_RESPONSE})
 
 
 class FrameService:
-    """Shares the MAC's data service among a node's frame endpoints, one to a frame type."""
+    """Shares the MAC's data service among a node's frame endpoints, one to a frame type.
+
+    BACnet's types may also have any number of endpoints that are `client_only`.
+    """
 
     def __init__(
         self,
@@ -43,24 +48,39 @@ class FrameService:
         self.ipv6_types = frozenset(map(int, ipv6_types))
         self.failure: Exception | None = None
         self._endpoints: dict[int, FrameEndpoint] = {}
+        self._clients: dict[Hashable, FrameEndpoint] = {}
+        self.bacnet = BacnetSharing()
         self._changed = asyncio.Event()
         self._subscribe()
 
-    def open(self, frame_types: Collection[int]) -> "FrameEndpoint":
+    def open(self, frame_types: Collection[int], client_only: bool = False) -> "FrameEndpoint":
         if self.failure is not None:
             raise self.failure
+        if client_only:
+            return self._open_client(frame_types)
         for frame_type in frame_types:
             self.check_type(frame_type)
             if frame_type == FrameType.TEST_REQUEST:
                 raise ValueError("the MAC answers Test_Request itself; listen for type 4 instead")
             if frame_type in self._endpoints:
                 raise OSError(errno.EADDRINUSE, f"frame type {frame_type} already has an endpoint")
-        endpoint = FrameEndpoint(self)
+        endpoint = FrameEndpoint(self, DEVICE)
         self._endpoints |= dict.fromkeys(map(int, frame_types), endpoint)
         self._subscribe()
         return endpoint
 
+    def _open_client(self, frame_types: Collection[int]) -> "FrameEndpoint":
+        if set(frame_types) != BACNET_FRAME_TYPES:
+            raise ValueError("client_only is for BACnet's frame types together: 5, 6, 32 and 33")
+        program = object()
+        endpoint = self._clients[program] = FrameEndpoint(self, program)
+        self.bacnet.clients[program] = None
+        self._subscribe()
+        return endpoint
+
     def release(self, endpoint: "FrameEndpoint") -> None:
+        self._clients.pop(endpoint._program, None)
+        self.bacnet.clients.pop(endpoint._program, None)
         self._endpoints = {
             k: other for k, other in self._endpoints.items() if other is not endpoint
         }
@@ -75,10 +95,24 @@ class FrameService:
             raise ValueError(f"frame type {frame_type} belongs to the node itself")
 
     def deliver(self, frame: DataIndication) -> None:
-        endpoint = self._endpoints.get(frame.frame_type)
-        if endpoint is None:
-            self._drops["mstp_unwanted_type"] += 1
-        elif len(endpoint._received) >= self.settings.receive_queue:
+        receivers: list[tuple[Hashable, bytes]] = [(DEVICE, frame.data)]
+        if frame.frame_type in BACNET_FRAME_TYPES:
+            now = asyncio.get_running_loop().time()
+            receivers = self.bacnet.receive(frame.source, frame.data, now)
+        is_wanted = False
+        for program, data in receivers:
+            if endpoint := self._clients.get(program) or self._endpoints.get(frame.frame_type):
+                self._hand_over(
+                    endpoint, frame if data == frame.data else copy_with(frame, data=data)
+                )
+                is_wanted = True
+        if not is_wanted:
+            self._drops["mstp_unwanted_type" if receivers else "bacnet_stray_answer"] += 1
+            if frame.request_id is not None:
+                self.submit(Postpone(frame.request_id))  # so that its sender does not hold the bus
+
+    def _hand_over(self, endpoint: "FrameEndpoint", frame: DataIndication) -> None:
+        if len(endpoint._received) >= self.settings.receive_queue:
             self._drops["frame_queue_full"] += 1
         else:
             endpoint._received.append(frame)
@@ -97,14 +131,15 @@ class FrameService:
         self._changed.clear()
 
     def _subscribe(self) -> None:
-        self.submit(Accept(self.ipv6_types.union(self._endpoints)))
+        for_clients = map(int, BACNET_FRAME_TYPES if self._clients else ())
+        self.submit(Accept(self.ipv6_types.union(self._endpoints, for_clients)))
 
 
 class FrameEndpoint:
     """Sends and receives MS/TP frames. `Node.frames` makes one."""
 
-    def __init__(self, service: FrameService) -> None:
-        self._service = service
+    def __init__(self, service: FrameService, program: Hashable) -> None:
+        self._service, self._program = service, program
         self._received: deque[DataIndication] = deque()  # at most `receive_queue`
         self._closed = False
         self._sender = Sender(service.link.backlog, (Kind.FRAMES,), self._check_open)
@@ -125,7 +160,7 @@ class FrameEndpoint:
         The keywords are those of `UdpSocket.sendto`.
         """
         queued = self._sender.new_message(destination, expires, replace, **options)
-        start = self._prepare(queued, frame_type, destination, data, None)
+        start, _ = self._prepare(queued, frame_type, destination, data, None)
         return await self._sender.send(queued, start)
 
     def send_nowait(
@@ -145,8 +180,13 @@ class FrameEndpoint:
         `if_full` is that of `UdpSocket.sendto_nowait`.
         """
         queued = self._sender.new_message(destination, expires, replace, **options)
-        start = self._prepare(queued, frame_type, destination, data, reply_to)
-        return self._sender.send_nowait(queued, start, len(data), if_full)
+        start, copy = self._prepare(queued, frame_type, destination, data, reply_to)
+        try:
+            return self._sender.send_nowait(queued, start, len(data), if_full)
+        except Exception:
+            if copy is not None:
+                copy.settle(False, queued.queued_at)
+            raise
 
     async def reply(
         self,
@@ -161,7 +201,7 @@ class FrameEndpoint:
         """Answer a request: at once if its sender is still waiting, or else with a token."""
         options.setdefault("flow", ("replies", request.source))  # it then has room of its own
         queued = self._sender.new_message(request.source, expires, replace, **options)
-        start = self._prepare(queued, frame_type, request.source, data, request)
+        start, _ = self._prepare(queued, frame_type, request.source, data, request)
         return await self._sender.send(queued, start)
 
     async def drain(self) -> None:
@@ -226,7 +266,7 @@ class FrameEndpoint:
         destination: int,
         data: bytes,
         request: DataIndication | None,
-    ) -> Callable[[], bool]:
+    ) -> tuple[Callable[[], bool], RequestCopy | None]:
         service, backlog = self._service, self._service.link.backlog
         if request is not None and frame_type not in REPLY_TYPES:
             raise ValueError(f"a reply has type 4, 6 or 33, not {frame_type}")
@@ -238,14 +278,19 @@ class FrameEndpoint:
         if destination == BROADCAST and frame_type in _UNICAST_TYPES:
             raise ValueError(f"a frame of type {frame_type} cannot be broadcast")
         self._check_open()
+        copy, loop = None, asyncio.get_running_loop()
+        if frame_type in BACNET_FRAME_TYPES:
+            data, copy = service.bacnet.send(self._program, int(destination), data, loop.time())
+        if copy is not None:
+            queued.add_done_callback(lambda _: copy.settle(queued.may_have_left, loop.time()))
         reply_to = None if request is None else request.request_id
         part = DataRequest(int(frame_type), int(destination), data, reply_to)
 
         def start() -> bool:
             if not backlog.has_room(queued, len(data)):
                 return False
-            if backlog.admit(queued, len(data), asyncio.get_running_loop().time()):
+            if backlog.admit(queued, len(data), loop.time()):
                 backlog.submit(queued, (part,))
             return True
 
-        return start
+        return start, copy

@@ -138,9 +138,9 @@ class MstpLink(Link):
             ring=snapshot.ring,
         )
 
-    def open_frames(self, frame_types: Collection[int]) -> FrameEndpoint:
+    def open_frames(self, frame_types: Collection[int], client_only: bool = False) -> FrameEndpoint:
         assert self._frames is not None
-        return self._frames.open(frame_types)
+        return self._frames.open(frame_types, client_only)
 
     async def aclose(self) -> None:
         if self._closed:
