@@ -89,6 +89,7 @@ class NodeAccess:
 
     def _transmit(self, sender: Sender, queued: QueuedMessage, start: Callable[[], bool]) -> None:
         queued.flow, on_settled = sender._flow + queued.flow, queued.on_settled
+        queued.on_settled = None
         message = sender.send_nowait(queued, start, 500, "drop" if queued.sheddable else "queue")
         if on_settled is not None:
             message.add_done_callback(lambda _: on_settled(queued))
