@@ -1,4 +1,4 @@
-"""CoAP on a node: a transport for aiocoap that opens no kernel socket.
+"""CoAP on a node: `open_coap`, and under it a transport for aiocoap that opens no kernel socket.
 
 It reaches a node through `NodeAccess`. aiocoap declares its transport interfaces unstable, so
 every use of them is in this folder, and the `coap` extra pins the release.
@@ -12,6 +12,30 @@ except ModuleNotFoundError as missing:
     ) from None
 
 from aiolobac.coap.context import create_context
+from aiolobac.coap.endpoint import CoapEndpoint, Updates, open_coap
+from aiolobac.coap.failures import (
+    KeyFolderError,
+    NoAnswer,
+    NotTrusted,
+    ResponseError,
+    UnknownDevice,
+)
 from aiolobac.coap.groups import discover, multicast
+from aiolobac.coap.guard import caller
+from aiolobac.coap.updates import Update
 
-__all__ = ["create_context", "discover", "multicast"]
+__all__ = [
+    "CoapEndpoint",
+    "KeyFolderError",
+    "NoAnswer",
+    "NotTrusted",
+    "ResponseError",
+    "UnknownDevice",
+    "Update",
+    "Updates",
+    "caller",
+    "create_context",
+    "discover",
+    "multicast",
+    "open_coap",
+]

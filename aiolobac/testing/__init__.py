@@ -10,16 +10,25 @@ if TYPE_CHECKING:
     from aiolobac.testing.bus import LoopbackBus
     from aiolobac.testing.clock import virtual_time
     from aiolobac.testing.conformance import check_transport
+    from aiolobac.testing.keys import make_keys
     from aiolobac.testing.program import Program
     from aiolobac.testing.radio import LoopbackRadio
 
-__all__ = ["LoopbackBus", "LoopbackRadio", "Program", "check_transport", "virtual_time"]
+__all__ = [
+    "LoopbackBus",
+    "LoopbackRadio",
+    "Program",
+    "check_transport",
+    "make_keys",
+    "virtual_time",
+]
 
 _MODULES = {
     "LoopbackBus": "bus",
     "LoopbackRadio": "radio",
     "Program": "program",
     "check_transport": "conformance",
+    "make_keys": "keys",
     "virtual_time": "clock",
 }
 

@@ -16,6 +16,7 @@ COMMANDS = {
     "console": "console",
     "router": "router",
     "coap": "coap",
+    "keys": "keys",
     "bacnet": "bacnet",
     "bus": "bus",
     "selftest": "selftest",

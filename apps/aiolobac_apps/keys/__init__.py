@@ -1,0 +1,4 @@
+"""`aiolobac keys`: makes a key folder, and changes whom it trusts.
+
+It may import `shell` and the library.
+"""
