@@ -105,6 +105,35 @@ async def test_l5_every_baud_rate_opens_with_a_libc_that_refuses_bother(pty, mon
         assert list(ask(pty.fd, TCGETS2)[9:]) == [baud, baud]
 
 
+@pytest.mark.parametrize(
+    ("machine", "words", "get", "set_", "cflag"),
+    [  # as printed by a C program, built with each machine's headers of Linux 6.1
+        ("riscv64", 11, 0x802C542A, 0x402C542B, 0xEFF0FFF0),
+        ("mips64", 12, 0x4030542A, 0x8030542B, 0xEFF0FFF0),
+        ("ppc64le", 11, 0x402C7413, 0x802C7414, 0xFF00FF1F),
+    ],
+)
+def test_each_machine_sets_76800_with_its_own_ioctls(monkeypatch, machine, words, get, set_, cflag):
+    from aiolobac_transports.serial import linux
+
+    def ioctl(fd, request, settings):
+        calls.append((request, len(settings), settings[2], *settings[-2:]))
+        settings[2] = 0xFFFFFFFF
+
+    calls = []
+    monkeypatch.setattr(linux, "_ABI", linux.abi_of(machine))
+    monkeypatch.setattr(fcntl, "ioctl", ioctl)
+    linux.set_baud(0, 76800)
+    assert calls == [(get, words, 0, 0, 0), (set_, words, cflag, 76800, 76800)]
+
+
+async def test_a_machine_with_unknown_ioctls_is_named_as_the_cause(pty, monkeypatch):
+    monkeypatch.setattr("aiolobac_transports.serial.linux._MACHINE", "sparc64")
+    await open_and_close(pty.path, baud=38400)
+    with pytest.raises(PortError, match="does not know the ioctl numbers of sparc64"):
+        await open_and_close(pty.path, rs485="rts-high")
+
+
 async def test_a_driver_that_takes_another_rate_is_found_out(pty, driver):
     driver.baud = 76923  # as near as an FTDI chip gets
     await open_and_close(pty.path, baud=76800)
