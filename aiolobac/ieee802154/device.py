@@ -17,7 +17,7 @@ from aiolobac.ieee802154.frames import (
     payload_room,
 )
 from aiolobac.ieee802154.mesh import Mesh
-from aiolobac.ieee802154.profile import WpanProfile, iid_of, is_multicast
+from aiolobac.ieee802154.profile import WpanProfile, eui64_of, iid_of, is_multicast
 from aiolobac.lowpan.adaptation import Packer, Unpacker
 from aiolobac.lowpan.context import Context
 from aiolobac.lowpan.dispatch import Compression, HeaderStack, MeshHeader, parse_stack
@@ -80,7 +80,13 @@ class Device:
         self.frames_received = 0
         self._pan_id = config.pan_id
         self._request_acks = config.request_acks
-        self._addresses = {self.profile.address, config.eui64}
+        # Peers such as RIOT send to the EUI-64 that our link-local address seems to be made from
+        # (RFC 6775 section 5.6), even if it is made from a short address.
+        self._addresses = {
+            self.profile.address,
+            config.eui64,
+            eui64_of(iid_of(self.profile.address)),
+        }
         self._sequence = rng.randrange(256)
         self._packer = Packer(config.compression, contexts, rng.randrange(0x10000))
         # An FCS is too weak to stand in for a UDP checksum (RFC 6282 section 4.3.2).

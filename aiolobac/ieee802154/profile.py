@@ -14,6 +14,10 @@ def iid_of(address: bytes) -> bytes:
     return SHORT_IID_PREFIX + address if len(address) == 2 else _flip_universal_bit(address)
 
 
+def eui64_of(iid: bytes) -> bytes:
+    return _flip_universal_bit(iid)
+
+
 def is_multicast(address: bytes) -> bool:
     return address == BROADCAST or (len(address) == 2 and address[0] >> 5 == _MULTICAST_BITS)
 
@@ -39,7 +43,7 @@ class WpanProfile:
 
     def address_of(self, iid: bytes) -> bytes | None:
         # Link-local addresses are never resolved on this link (RFC 6775 section 5.6).
-        address = iid[6:] if iid.startswith(SHORT_IID_PREFIX) else _flip_universal_bit(iid)
+        address = iid[6:] if iid.startswith(SHORT_IID_PREFIX) else eui64_of(iid)
         return None if is_multicast(address) else address
 
     def multicast(self, group: bytes) -> bytes:

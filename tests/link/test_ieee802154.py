@@ -10,6 +10,7 @@ import pytest
 from aiolobac import PortError, SettingsError, open_lobac
 from aiolobac.ieee802154.decoder import Decoder
 from aiolobac.ieee802154.frames import FrameType, decode_frame
+from aiolobac.ieee802154.profile import WpanProfile
 from aiolobac.ieee802154.transmitter import FRAME_QUEUE_LIMIT
 from aiolobac.testing import LoopbackBus, LoopbackRadio, virtual_time
 from tests.ieee802154.support import frame, short
@@ -54,6 +55,23 @@ def verified(radio, tmp_path, where, contexts=None):
     path = tshark.write_capture(tmp_path / "radio.pcapng", radio.frames)
     rows = tshark.fields(path, ["udp.checksum.status", "icmpv6.checksum.status"], contexts, where)
     return ["".join(row) for row in rows]
+
+
+@pytest.mark.parametrize("settings", [{}, {"eui64": "00:12:4b:00:06:0d:97:f5"}, {"next_hops": {}}])
+async def test_a_short_address_also_listens_at_the_eui64_behind_its_link_local_address(
+    radio, join, settings, monkeypatch
+):
+    """RIOT sends there, as RFC 6775 section 5.6 says, and wants an acknowledgement."""
+    node = await join(5, **settings)
+    riot = await join(eui64="02:00:00:00:00:00:00:01", frame_retries=3)
+    eui64, real = bytes.fromhex("020000fffe000005"), WpanProfile.address_of
+    monkeypatch.setattr(
+        WpanProfile, "address_of", lambda own, iid: eui64 if iid[-1] == 5 else real(own, iid)
+    )
+    for size in 10, 1000:
+        assert await carry(riot, node, NOISE[:size]) == NOISE[:size]
+    assert eui64 in [decode_frame(bytes(each)).destination for each in radio.frames]
+    assert not riot.statistics().drops["wpan_no_ack"]
 
 
 @pytest.mark.parametrize("compression", ["iphc", "hc1", "none"])
