@@ -1,6 +1,5 @@
 """What a border router needs of its Linux host. Nothing here changes the host."""
 
-import errno
 import os
 import re
 import socket
@@ -11,6 +10,7 @@ from ipaddress import IPv6Network
 from pathlib import Path
 
 from aiolobac.base.errors import LobacError
+from aiolobac.border.netlink import find_index
 from aiolobac.border.settings import BorderSettings
 from aiolobac.border.tun import open_clone_device
 
@@ -20,7 +20,7 @@ _RTF_ADDRCONF = 0x40000
 
 
 def check_host(settings: BorderSettings, prefix: IPv6Network) -> None:
-    """Name what is missing, if anything. This needs no node, so the trunk can be left in peace."""
+    """Raise an error that names what is missing. Call it before the node joins the trunk."""
     if (tun := settings.tun) is None:
         return
     if sys.platform != "linux":
@@ -28,22 +28,31 @@ def check_host(settings: BorderSettings, prefix: IPv6Network) -> None:
     _check_library("pyroute2", "--tun")
     if settings.lan is not None:
         _check_library("zeroconf", "--lan")
-        if not _exists(settings.lan):
+        if (lan_index := find_index(settings.lan)) is None:
             known = ", ".join(name for _, name in socket.if_nameindex())
             raise LobacError(f"there is no network interface {settings.lan}; this host has {known}")
     if not _is_capable(_CAP_NET_ADMIN):
         raise LobacError(f"cannot create {tun}: this needs the capability CAP_NET_ADMIN")
-    if settings.lan is not None:
-        _check_lan(settings.lan)
+    if settings.lan is not None and lan_index is not None:
+        _check_lan(socket.if_indextoname(lan_index))
     os.close(open_clone_device(tun))
-    if _exists(tun):
+    if find_index(tun) is not None:
         raise LobacError(f"cannot create {tun}: a device of that name exists")
     if any(destination == prefix for destination, _, _ in _routes()):
         raise LobacError(f"this host already has a route to {prefix}")
 
 
-def is_forwarding() -> bool:
-    return _setting("all", "forwarding") != "0"
+def is_forwarding(lan: str | None = None, tun: str = "") -> bool:
+    """Whether the kernel forwards between the two devices, given by their primary names.
+
+    `all.forwarding` turns forwarding on, or since Linux 6.17 `force_forwarding` on both devices.
+    The LAN's own `forwarding` must be on too. Otherwise the kernel tells its neighbours that it is
+    no router, and they drop their routes through it.
+    """
+    if lan is None:
+        return _setting("all", "forwarding") != "0"
+    forced = all(_setting(device, "force_forwarding") == "1" for device in (lan, tun))
+    return (forced or is_forwarding()) and _setting(lan, "forwarding") != "0"
 
 
 def forwarding_commands(lan: str | None) -> list[str]:
@@ -59,7 +68,8 @@ def forwarding_commands(lan: str | None) -> list[str]:
         for device in devices
         if _setting(device, "accept_ra") == "1"
     ]
-    return [f"sysctl -w net.ipv6.conf.{setting}" for setting in [*settings, "all.forwarding=1"]]
+    where = lan.replace(".", "/") if lan and is_forwarding() else "all"
+    return [f"sysctl -w net.ipv6.conf.{each}" for each in [*settings, f"{where}.forwarding=1"]]
 
 
 def _check_library(module: str, flag: str) -> None:
@@ -74,16 +84,6 @@ def _check_lan(lan: str) -> None:
         raise LobacError(f"cannot advertise on {lan}: this needs the capability CAP_NET_RAW")
     if _setting(lan, "disable_ipv6") != "0":
         raise LobacError(f"cannot advertise on {lan}: IPv6 is disabled there")
-
-
-def _exists(device: str) -> bool:
-    try:
-        socket.if_nametoindex(device)
-    except OSError as error:
-        if error.errno not in (None, errno.ENODEV):
-            raise
-        return False
-    return True
 
 
 def _is_capable(capability: int) -> bool:

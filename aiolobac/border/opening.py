@@ -1,25 +1,25 @@
 """`open_border_router`, which starts a border router and stops it again."""
 
 import asyncio
-import logging
 from collections.abc import AsyncIterator, Iterable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager
 from ipaddress import IPv6Address, IPv6Network
 from typing import TYPE_CHECKING, NoReturn
 
-from aiolobac.base.errors import ClosedError, SettingsError
-from aiolobac.border.host import check_host, forwarding_commands, is_forwarding
+from aiolobac.base.errors import ClosedError, LobacError, SettingsError
+from aiolobac.border.host import check_host
+from aiolobac.border.netlink import Netlink, open_netlink
 from aiolobac.border.relay import relay, write_packet
 from aiolobac.border.settings import ALL_COAP_NODES, BorderSettings
 from aiolobac.border.tun import Tun, host_address, open_tun
 from aiolobac.ipv6.addressing import is_multicast
+from aiolobac.link.health import Figure
+from aiolobac.link.tasks import TaskScope
 from aiolobac.node.node import Node
 from aiolobac.node.router_access import RouterAccess
 
 if TYPE_CHECKING:
     from aiolobac.border.lan.side import LanSide
-
-logger = logging.getLogger("aiolobac.border")
 
 
 def open_border_router(
@@ -35,6 +35,8 @@ def open_border_router(
     `tun` names the new TUN device. With `lan`, an interface, that LAN learns the way to the link,
     finds its stations as `NAME-MAC.local`, and shares the multicast `groups` with it. `name`
     defaults to the device's. Leaving the block withdraws all of this.
+
+    While something does not work, `node.problems` lists it under `tun`, `lan` or `mdns`.
     """
     settings = BorderSettings.parse({"tun": tun, "lan": lan, "name": name, "groups": groups})
     if settings.tun is None:
@@ -45,13 +47,25 @@ def open_border_router(
 class BorderRouter:
     """What `open_border_router` gives. It works in the background."""
 
-    def __init__(self, node: Node, device: Tun, settings: BorderSettings) -> None:
-        self._access, self._device, self._name = RouterAccess(node), device, settings.trunk_name
-        self._uplink = node.open_uplink(self._deliver, addresses=self._host_addresses())
-        self._lan: LanSide | None = None
+    def __init__(self, node: Node, netlink: Netlink, tun: Tun, settings: BorderSettings) -> None:
+        self._access, self._name = RouterAccess(node), settings.trunk_name
+        self._netlink, self._tun = netlink, tun
+        self._changed, self._ended = asyncio.Event(), asyncio.Event()
+        self._tasks = TaskScope(self._fail)
         self._failure: Exception | None = None
         self._is_awaited = False
-        self._task = asyncio.create_task(self._serve(node, settings))
+        self._lan: LanSide | None = None
+        with ExitStack() as stack:
+            self._prefixes = self._access.prefixes()
+            uplink = node.open_uplink(self._deliver, addresses=map(host_address, self._prefixes))
+            self._uplink = stack.enter_context(uplink)
+            self._part = stack.enter_context(self._access.health.add_part("tun", self._figures))
+            if settings.lan is not None:
+                from aiolobac.border.lan import side  # it imports zeroconf
+
+                part = stack.enter_context(self._access.health.add_part("lan"))
+                self._lan = side.LanSide(node, settings, netlink, tun, uplink.send, part)
+            self._resources = stack.pop_all()
 
     @property
     def name(self) -> str:
@@ -71,54 +85,75 @@ class BorderRouter:
         """Wait until cancelled, or raise what ends the border router: its device or its node."""
         self._is_awaited = True
         try:
-            await asyncio.wait([self._task])
+            await self._ended.wait()
         except asyncio.CancelledError:
             self._is_awaited = False
             raise
         raise self._failure or ClosedError("the border router is closed")
 
-    async def _serve(self, node: Node, settings: BorderSettings) -> None:
-        try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(relay(self._device.descriptor, self._uplink))
-                if settings.lan is not None:
-                    from aiolobac.border.lan.side import LanSide
+    async def _start(self) -> None:
+        if problem := await self._tun.configure(self._prefixes):
+            raise LobacError(problem)
+        if self._lan is not None:
+            await self._lan.refresh()
+        self._tasks.start(self._serve(), name="border router")
 
-                    self._lan = LanSide(node, settings, self._device.index, self._uplink.send)
-                    tasks.create_task(self._lan.run())
-                await self._follow_trunk()
-        except Exception as error:
-            while isinstance(error, ExceptionGroup):
-                error = error.exceptions[0]  # the rest follow from it
-            self._failure = error
-            if not (self._is_awaited or isinstance(error, ClosedError)):
-                logger.error("the border router has stopped: %s", error)
+    async def _serve(self) -> NoReturn:
+        """If any of these tasks fails, all end, and the LAN is told that the trunk is gone."""
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(relay(self._tun.descriptor, self._uplink))
+            tasks.create_task(self._netlink.watch(self._changed.set))
+            tasks.create_task(self._watch_trunk())
+            if self._lan is not None:
+                tasks.create_task(self._lan.run())
+            while True:
+                self._changed.clear()
+                await self._refresh()
+                await self._changed.wait()
 
-    async def _follow_trunk(self) -> None:
+    async def _watch_trunk(self) -> NoReturn:
         while True:
             revision = self._access.revision
-            if self._lan is not None:
-                self._lan.trunk_changed()
-            if set(prefixes := self._access.prefixes()) != self._device.prefixes:  # renumbered
-                self._uplink.set_addresses(self._host_addresses())
-                await self._device.set_prefixes(prefixes)
+            self._changed.set()
             await self._access.wait_change(revision)
 
-    def _host_addresses(self) -> list[IPv6Address]:
-        return [host_address(prefix) for prefix in self._access.prefixes()]
+    async def _refresh(self) -> None:
+        """Bring the host into line with the trunk, and report what stands in the way."""
+        if self._prefixes != (prefixes := self._access.prefixes()):  # renumbered
+            self._prefixes = prefixes
+            self._uplink.set_addresses(map(host_address, prefixes))
+        if problem := await self._tun.configure(prefixes):
+            self._part.fail(problem)
+        else:
+            self._part.recover(f"{self._tun.name} works again")
+        if self._lan is not None:
+            await self._lan.refresh()
+
+    def _fail(self, error: Exception) -> None:
+        while isinstance(error, ExceptionGroup):
+            error = error.exceptions[0]  # the others follow from it
+        self._failure = error
+        if not isinstance(error, ClosedError):
+            cause = None if isinstance(error, LobacError) else error
+            self._part.fail(f"the border router has stopped: {error}", cause=cause)
+        self._ended.set()
+
+    def _figures(self) -> list[Figure]:
+        help_text = "Addresses and routes of the TUN device that were removed and put back."
+        return [Figure("restored_total", help_text, self._tun.restored)]
 
     def _deliver(self, packet: bytes) -> None:
         if self._lan is not None and is_multicast(packet[24:40]):
             self._lan.send(packet)
         else:
-            write_packet(self._device.descriptor, packet, self._access.drops)
+            write_packet(self._tun.descriptor, packet, self._access.drops)
 
     async def _close(self) -> None:
-        try:
-            self._task.cancel()
-            await asyncio.wait([self._task])
-        finally:
-            self._uplink.close()
+        with self._resources:
+            try:
+                await self._tasks.aclose()
+            finally:
+                self._ended.set()
 
 
 @asynccontextmanager
@@ -126,15 +161,10 @@ async def _run(
     node: Node, access: RouterAccess, tun: str, settings: BorderSettings
 ) -> AsyncIterator[BorderRouter]:
     check_host(settings, access.prefixes()[0])
-    async with open_tun(tun, node.mtu) as device:
-        await device.set_prefixes(access.prefixes())
-        if settings.lan is not None and not is_forwarding():
-            logger.warning(
-                "forwarding is off, so the LAN cannot reach the trunk. Turn it on with: %s",
-                " && ".join(forwarding_commands(settings.lan)),
-            )
-        router = BorderRouter(node, device, settings)
+    async with open_netlink() as netlink, open_tun(netlink, tun, node.mtu) as device:
+        router = BorderRouter(node, netlink, device, settings)
         try:
+            await router._start()
             yield router
         finally:
             await router._close()

@@ -33,7 +33,7 @@ def _new_device(name: str) -> str:
 
 
 def _interface(name: str) -> str:
-    if not re.fullmatch(r"[^\s/:]{1,15}", name := name.strip()) or not name.isprintable():
+    if not re.fullmatch(r"[^\s/:]{1,127}", name := name.strip()) or not name.isprintable():
         raise ValueError("must name a network interface, such as eth0")
     return name
 

@@ -4,20 +4,21 @@ import errno
 import os
 import struct
 from collections.abc import AsyncIterator, Collection
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from ipaddress import IPv6Address, IPv6Network
 from socket import if_nametoindex
-from typing import Any
 
 from aiolobac.base.errors import LobacError
+from aiolobac.border.netlink import Netlink
 
 CLONE_DEVICE = "/dev/net/tun"
 KERNEL_QUEUE = 8192
-"""Packets that the kernel holds for us. It drops blindly, so it must ride out our pauses."""
+"""Packets that the kernel holds for us. It drops without regard to flows, so this is generous."""
 
 _IFF_TUN, _IFF_NO_PI, _IFF_TUN_EXCL = 0x0001, 0x1000, 0x8000
 _IFA_F_NODAD = 0x02
 _IN6_ADDR_GEN_MODE_NONE = 1
+_RTPROT_KERNEL, _PREFIX_ROUTE_METRIC = 2, 256
 
 
 def host_address(prefix: IPv6Network) -> IPv6Address:
@@ -26,53 +27,77 @@ def host_address(prefix: IPv6Network) -> IPv6Address:
 
 
 class Tun:
-    def __init__(self, netlink: Any, name: str, descriptor: int) -> None:
-        self._netlink, self.prefixes = netlink, set[IPv6Network]()
-        self.name, self.index = name, if_nametoindex(name)
+    def __init__(self, netlink: Netlink, name: str, index: int, descriptor: int) -> None:
+        self._netlink, self.name, self.index = netlink, name, index
         self.descriptor = descriptor
         """It reads and writes whole packets, and does not block."""
+        self._prefixes: set[IPv6Network] = set()
+        self.restored = 0
+        """How often we have put back an address or a route that had been removed."""
 
     async def bring_up(self, mtu: int) -> None:
         # Nothing link-local crosses the router, so the device needs no such address.
         inet6 = {"attrs": [("IFLA_INET6_ADDR_GEN_MODE", _IN6_ADDR_GEN_MODE_NONE)]}
-        await self._ask(self._netlink.link, "set", IFLA_AF_SPEC={"attrs": [("AF_INET6", inet6)]})
-        await self._ask(self._netlink.link, "set", mtu=mtu, txqlen=KERNEL_QUEUE)
-        await self._ask(self._netlink.link, "set", state="up")
-
-    async def set_prefixes(self, prefixes: Collection[IPv6Network]) -> None:
-        """Give this host an address under each. The kernel adds the route along with it."""
-        for prefix in self.prefixes.symmetric_difference(prefixes):
-            await self._ask(
-                self._netlink.addr,
-                "add" if prefix in prefixes else "del",
-                address=str(host_address(prefix)),
-                prefixlen=prefix.prefixlen,
-                flags=_IFA_F_NODAD,
-            )
-        self.prefixes = set(prefixes)
-
-    async def _ask(self, request: Any, command: str, **arguments: object) -> None:
-        from pyroute2 import NetlinkError
-
+        request, index = self._netlink.request, self.index
         try:
-            await request(command, index=self.index, **arguments)
-        except NetlinkError as error:
-            hint = " (is IPv6 disabled on this host?)" if error.code == errno.EACCES else ""
-            message = f"cannot set up {self.name}: {os.strerror(error.code)}{hint}"
-            raise LobacError(message) from None
+            await request("link", "set", index=index, IFLA_AF_SPEC={"attrs": [("AF_INET6", inet6)]})
+            await request("link", "set", index=index, mtu=mtu, txqlen=KERNEL_QUEUE)
+            await request("link", "set", index=index, state="up")
+        except OSError as error:
+            raise LobacError(self._cannot_set_up(error)) from None
+
+    async def configure(self, prefixes: Collection[IPv6Network]) -> str | None:
+        """Give this host an address and a route for each prefix. Returns what prevents that.
+
+        Call it again after every change: the kernel removes both whenever the device goes down.
+        """
+        state = await self._netlink.find(self.index)
+        if state is None:
+            return f"{self.name} is gone"
+        if not state.is_up:  # somebody has set it down on purpose, so we leave it down
+            return f"{self.name} is down; bring it up with: ip link set {state.name} up"
+        for prefix in self._prefixes.difference(prefixes):
+            self._prefixes.remove(prefix)
+            with suppress(OSError):  # it has gone already
+                await self._change_address("del", prefix)
+        try:
+            for prefix in prefixes:
+                with suppress(FileExistsError):
+                    if str(host_address(prefix)) in state.addresses:
+                        await self._add_route(prefix)
+                    else:
+                        await self._change_address("add", prefix)  # which adds the route too
+                    self.restored += prefix in self._prefixes
+                self._prefixes.add(prefix)
+        except OSError as error:
+            return self._cannot_set_up(error)
+        return None
+
+    async def _change_address(self, command: str, prefix: IPv6Network) -> None:
+        address = {"address": str(host_address(prefix)), "prefixlen": prefix.prefixlen}
+        await self._netlink.request(
+            "addr", command, index=self.index, flags=_IFA_F_NODAD, **address
+        )
+
+    async def _add_route(self, prefix: IPv6Network) -> None:
+        like_the_kernels = {"proto": _RTPROT_KERNEL, "priority": _PREFIX_ROUTE_METRIC}
+        await self._netlink.request(
+            "route", "add", dst=str(prefix), oif=self.index, **like_the_kernels
+        )
+
+    def _cannot_set_up(self, error: OSError) -> str:
+        hint = " (is IPv6 disabled on this host?)" if error.errno == errno.EACCES else ""
+        return f"cannot set up {self.name}: {error.strerror}{hint}"
 
 
 @asynccontextmanager
-async def open_tun(name: str, mtu: int) -> AsyncIterator[Tun]:
-    from pyroute2 import AsyncIPRoute
-
+async def open_tun(netlink: Netlink, name: str, mtu: int) -> AsyncIterator[Tun]:
     descriptor = open_clone_device(name)
     try:
         _create(descriptor, name)
-        async with AsyncIPRoute(groups=0) as netlink:
-            tun = Tun(netlink, name, descriptor)
-            await tun.bring_up(mtu)
-            yield tun
+        tun = Tun(netlink, name, if_nametoindex(name), descriptor)
+        await tun.bring_up(mtu)
+        yield tun
     finally:
         os.close(descriptor)
 
@@ -84,17 +109,19 @@ def open_clone_device(name: str) -> int:
         raise _cannot_create(name, error) from None
 
 
+def tunsetiff(machine: str) -> int:
+    """The ioctl that creates the device. Five processor families number their ioctls otherwise."""
+    differs = machine.startswith(("alpha", "mips", "parisc", "ppc", "sparc"))
+    return 0x800454CA if differs else 0x400454CA
+
+
 def _create(descriptor: int, name: str) -> None:
-    # Not through pyroute2, whose devices are persistent: they would outlive a crash.
+    # pyroute2 would make a persistent device, which outlives a crash. It also lacks some machines.
     from fcntl import ioctl
 
-    from pyroute2.netlink.rtnl.ifinfmsg.tuntap import TUNSETIFF
-
-    if TUNSETIFF is None:
-        raise LobacError(f"pyroute2 cannot make TUN devices on {os.uname().machine}")
     try:
-        flags = _IFF_TUN | _IFF_NO_PI | _IFF_TUN_EXCL
-        ioctl(descriptor, TUNSETIFF, struct.pack("16sH22x", name.encode(), flags))
+        request = struct.pack("16sH22x", name.encode(), _IFF_TUN | _IFF_NO_PI | _IFF_TUN_EXCL)
+        ioctl(descriptor, tunsetiff(os.uname().machine), request)
     except OSError as error:
         raise _cannot_create(name, error) from None
 

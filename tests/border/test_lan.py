@@ -238,7 +238,46 @@ async def it_follows_its_interface_and_its_prefix(office):
     assert "fd00:b::" not in await client.run(*ROUTES)
 
 
-async def test_the_library_in_three_offices(tmp_path):
+async def it_reports_each_outage_and_recovers(office):
+    host, client = await asyncio.gather(office.machine(FORWARDING), office.client())
+    long_name = "enx0123456789abcdef"
+    await host.run(
+        *("sh", "-ec"),
+        "ip link set eth0 down; ip link set eth0 name lan0; ip link set lan0 up; "
+        f"ip link property add dev lan0 altname eth0 altname {long_name}",
+    )
+    trunk = await start_trunk(host, "lobac0", "plant")  # on `eth0`, an alternative name
+
+    async def problems_become(pattern):
+        async with asyncio.timeout(20):
+            while not re.search(pattern, await trunk.evaluate("router.problems")):
+                await asyncio.sleep(0.2)
+
+    find = "__import__('aiolobac.border.netlink').border.netlink.find_index"
+    found = await trunk.evaluate(f"{find}('{long_name}') - {find}('lan0'), {find}('{long_name}0')")
+    assert found == "(0, None)"
+    await client.retry(*PING, "plant-4.local")
+    tun_ipv6, forwarding = (
+        "sysctl net.ipv6.conf.lobac0.disable_ipv6",
+        "net.ipv6.conf.lan0.forwarding",
+    )
+    for fault, problem, cure in [
+        ("ip link set lobac0 down", "'tun'.*lobac0 is down", "ip link set lobac0 up"),
+        (f"{tun_ipv6}=1", "'tun'.*IPv6 disabled", f"{tun_ipv6}=0"),
+        (f"sysctl {forwarding}=0", f"'lan'.* {forwarding}=1", f"sysctl {forwarding}=1"),
+        ("ip link set lan0 down", "'lan'.*eth0 is down", "ip link set lan0 up"),
+    ]:
+        await host.run("sh", "-c", fault)
+        await problems_become(problem)
+        await host.run("sh", "-c", cure)
+        await problems_become(r"^\[]$")
+    for flush in "address", "route":
+        await host.run("ip", "-6", flush, "flush", "dev", "lobac0")
+        await host.retry(*PING, trunk.addresses[4])
+    await client.retry(*PING, "plant-4.local")
+
+
+async def test_the_library_in_four_offices(tmp_path):
     """At once, since each spends most of its time waiting for the protocols' timers."""
 
     async def visit(scenario):
@@ -250,6 +289,7 @@ async def test_the_library_in_three_offices(tmp_path):
         tasks.create_task(visit(beside_radvd_two_trunks_reach_each_other_and_share_groups))
         tasks.create_task(visit(the_manuals_firewall_lets_in_only_coap_and_ping_from_one_machine))
         tasks.create_task(visit(it_follows_its_interface_and_its_prefix))
+        tasks.create_task(visit(it_reports_each_outage_and_recovers))
 
 
 async def test_floods_from_the_lan_leave_the_ring_and_memory_alone(office, tmp_path):

@@ -2,8 +2,10 @@
 
 import asyncio
 from contextlib import AsyncExitStack
+from ipaddress import IPv6Address
 
 from aiolobac.border.lan.coap_servers import CoapServers
+from aiolobac.border.lan.names import StationRecord, _services
 from aiolobac.ipv6.wire.udp import UdpMessage
 from tests.border.trunk import serve_coap
 from tests.ipv6.conftest import segment
@@ -39,3 +41,9 @@ async def test_servers_are_found_early_or_late_and_lost_again_for_a_few_pings(se
     assert pings.count(never.mac) in (5, 6)
     finding.cancel()
     await stack.aclose()
+
+
+def test_no_txt_record_is_empty():
+    """RFC 6763 section 6.1 demands at least one string, which may have no characters."""
+    services = _services("plant-4", StationRecord(IPv6Address("fd00:b::4"), is_server=True))
+    assert [service.dns_text().text for service in services.values()] == [b"\0", b"\0"]

@@ -6,8 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from aiolobac.base.drops import DropCounter
-from aiolobac.border.lan.interface import LanInterface
-from aiolobac.border.lan.sockets import RawPacket, RawSocket
+from aiolobac.border.lan.sockets import LanInterface, RawPacket, RawSocket
 from aiolobac.border.lan.stub_router import StubRouter
 from aiolobac.ipv6.addressing import ALL_NODES, ALL_ROUTERS
 from aiolobac.ipv6.wire.icmp import IcmpType
@@ -20,9 +19,12 @@ class Advertising:
         self._loop = asyncio.get_running_loop()
         self.wake = asyncio.Event()
         """Set this after every call into the stub router."""
+        self.problem: str | None = None
+        """Why the latest multicast advertisement could not be sent."""
+        self._has_failed = False
 
-    async def run(self, stepped: Callable[[], None]) -> None:
-        """Advertise until cancelled, then withdraw. `stepped` is told of every change."""
+    async def run(self, changed: Callable[[], None]) -> None:
+        """Advertise until cancelled, then withdraw. `changed` is called after each step."""
         with RawSocket(self._interface, socket.IPPROTO_ICMPV6, self._drops) as sock:
             sock.accept_only({IcmpType.ROUTER_SOLICITATION, IcmpType.ROUTER_ADVERTISEMENT})
             sock.set(socket.IPV6_MULTICAST_HOPS, ND_HOP_LIMIT)
@@ -34,8 +36,8 @@ class Advertising:
                 while True:
                     self.wake.clear()
                     self._stub.advance(self._loop.time())
-                    stepped()
                     self._flush(sock)
+                    changed()
                     with suppress(TimeoutError):
                         async with asyncio.timeout_at(self._stub.deadline):
                             await self.wake.wait()
@@ -54,5 +56,16 @@ class Advertising:
         # Multicasts loop back, which is how several routers of one host hear each other.
         source = self._interface.addresses.address
         for message, destination in self._stub.outgoing:
-            sock.send(message.to_icmp().encode(source, destination), destination, source=source)
+            data = message.to_icmp().encode(source, destination)
+            reason = sock.send(data, destination, source=source)
+            if destination == ALL_NODES:
+                self._note_result(reason)
         self._stub.outgoing.clear()
+
+    def _note_result(self, reason: str | None) -> None:
+        # One failure is normal when the interface has just gone down.
+        repeated, self._has_failed = self._has_failed, reason is not None
+        failure = f"cannot send advertisements on {self._interface.name}: {reason}"
+        self.problem = failure if reason and repeated else None
+        if reason:
+            self._stub.announce(self._loop.time())  # to try again in a few seconds

@@ -46,6 +46,8 @@ class CoapServers:
         return address in self._hosts and self._hosts[address].is_server
 
     def set_hosts(self, addresses: Collection[IPv6Address]) -> None:
+        if self._hosts.keys() == set(addresses):
+            return
         # A host cannot answer until it has had our answer to its registration.
         due = self._loop.time() + self._node.round_trip
         self._hosts = {address: self._hosts.get(address) or _Host(due) for address in addresses}
@@ -85,7 +87,9 @@ class CoapServers:
         try:
             async with self._node.udp() as sock:
                 return await self._exchange(sock, address)
-        except LobacError:
+        except TimeoutError:
+            return None
+        except LobacError:  # the node has ended
             raise
         except OSError as error:
             return False if error.errno == errno.ECONNREFUSED else None

@@ -14,8 +14,7 @@ from aiolobac.base.drops import DropCounter, Dropped
 from aiolobac.base.errors import LobacError
 from aiolobac.base.inet import NextHeader
 from aiolobac.border.lan.coap_servers import COAP_PORT
-from aiolobac.border.lan.interface import LanInterface
-from aiolobac.border.lan.sockets import RawPacket, RawSocket
+from aiolobac.border.lan.sockets import LanInterface, RawPacket, RawSocket
 from aiolobac.ipv6.addressing import text
 from aiolobac.ipv6.wire.icmp import IcmpType
 from aiolobac.ipv6.wire.packet import Packet

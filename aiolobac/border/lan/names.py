@@ -25,7 +25,7 @@ from zeroconf import (  # type: ignore[attr-defined]
 from zeroconf.asyncio import AsyncServiceInfo, AsyncZeroconf
 
 from aiolobac.border.lan.coap_servers import COAP_PORT
-from aiolobac.border.lan.interface import LanInterface
+from aiolobac.border.lan.sockets import LanInterface
 
 STATION_SERVICE, COAP_SERVICE = "_6lobac._udp.local.", "_coap._udp.local."
 """Every station has the first, since zeroconf publishes a host only along with a service."""
@@ -35,6 +35,8 @@ QUICK_ATTEMPTS, PAUSE_AFTER_CONFLICTS = 15, 5.0  # RFC 6762 section 8.1
 
 _A, _AAAA, _ANY, _INTERNET, _QUERY = 1, 28, 255, 1, 0
 _HOST_TTL = 120
+_EMPTY_TXT = b"\0"
+"""One string of length zero. A TXT record must have at least that (RFC 6763 section 6.1)."""
 
 logger = logging.getLogger("aiolobac.border")
 
@@ -82,7 +84,7 @@ class Names(RecordUpdateListener):
         self._has_addresses.set()
         self._changed.set()
 
-    async def run(self) -> None:
+    async def run(self, started: Callable[[], None]) -> None:
         """Publish until cancelled, then say goodbye. After a failure, this can be run again."""
         await self._has_addresses.wait()
         self._addresses_changed = False
@@ -97,6 +99,7 @@ class Names(RecordUpdateListener):
             await zeroconf.async_wait_for_start()
             zeroconf.async_add_listener(self, None)
             self._bind_to_lan(zeroconf)
+            started()
             while True:
                 await self._changed.wait()
                 self._changed.clear()
@@ -194,7 +197,12 @@ def _services(label: str, record: StationRecord) -> dict[str, AsyncServiceInfo]:
     ports = {STATION_SERVICE: 0} | ({COAP_SERVICE: COAP_PORT} if record.is_server else {})
     return {
         kind: AsyncServiceInfo(
-            kind, f"{label}.{kind}", port, server=_host(label), addresses=[record.address.packed]
+            kind,
+            f"{label}.{kind}",
+            port,
+            properties=_EMPTY_TXT,
+            server=_host(label),
+            addresses=[record.address.packed],
         )
         for kind, port in ports.items()
     }

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from aiolobac.base.drops import DropCounter
-from aiolobac.border.lan.interface import LanInterface
+from aiolobac.border.lan.stub_router import LanAddresses
 
 MAX_MESSAGE = 0xFFFF
 READ_BATCH = 64
@@ -19,6 +19,16 @@ what exceeds 6400 packets a second."""
 _ICMP6_FILTER, _IPV6_MULTICAST_ALL, _IPV6_RECVFRAGSIZE, _SO_RXQ_OVFL = 1, 29, 77, 40
 _INT = struct.Struct("i")
 _ANCILLARY_SIZE = 256
+
+
+@dataclass(frozen=True, slots=True)
+class LanInterface:
+    """An interface that can send. If any of this changes, it may be on another LAN."""
+
+    name: str
+    index: int
+    addresses: LanAddresses
+    carrier_changes: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,14 +80,17 @@ class RawSocket:
             blocked[kind // 32] &= ~(1 << kind % 32)
         self.socket.setsockopt(socket.IPPROTO_ICMPV6, _ICMP6_FILTER, struct.pack("8I", *blocked))
 
-    def send(self, data: bytes, destination: bytes, *, source: bytes | None = None) -> None:
+    def send(self, data: bytes, destination: bytes, *, source: bytes | None = None) -> str | None:
+        """Returns the reason if the kernel refuses to send. That is counted as a drop too."""
         index = self._interface.index
         address = socket.inet_ntop(socket.AF_INET6, destination), 0, 0, index
         origin = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, (source or bytes(16)) + _INT.pack(index)
         try:
             self.socket.sendmsg([data], [origin], 0, address)
-        except OSError:  # the interface has just gone down, or the firewall says no
+        except OSError as error:  # the interface has just gone down, or the firewall says no
             self._drops["lan_send_failed"] += 1
+            return error.strerror
+        return None
 
     def listen(self, receive: Callable[[RawPacket], None]) -> None:
         """Begin to read. What came before the socket was bound and filtered is thrown away."""
