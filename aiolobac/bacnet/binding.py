@@ -8,9 +8,9 @@ from bacpypes3.basetypes import NetworkNumberQuality
 from bacpypes3.local.networkport import NetworkPortObject
 
 from aiolobac.bacnet.dispatch import MAX_WAIT
-from aiolobac.bacnet.ipv6 import GROUPS, Ipv6Link
-from aiolobac.bacnet.mstp import MstpLink
-from aiolobac.bacnet.service import Transactions
+from aiolobac.bacnet.ipv6_link import GROUPS, Ipv6Link
+from aiolobac.bacnet.mstp_link import TrunkLink
+from aiolobac.bacnet.transaction_layer import TransactionLayer
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.node import Node
 
@@ -33,7 +33,7 @@ def bind(
     and `other_network` gives one to a link that has none.
     """
     _check_numbers(app, network, other_network)
-    link = MstpLink(app, node, extended_frames, MAX_WAIT)
+    link = TrunkLink(app, node, extended_frames, MAX_WAIT)
     _number_other_link(app, other_network)
     attach_trunk(app, node, link, network)
 
@@ -60,8 +60,8 @@ def bind_ipv6(
     _attach(app, node, link, "ipv6", network)
 
 
-def attach_trunk(app: Application, node: Node, link: MstpLink, network: int | None) -> None:
-    if not any(isinstance(each, MstpLink) for each in app.link_layers.values()):
+def attach_trunk(app: Application, node: Node, link: TrunkLink, network: int | None) -> None:
+    if not any(isinstance(each, TrunkLink) for each in app.link_layers.values()):
         app.device_object.maxMaster = node.settings.max_master  # Table 12-13
         app.device_object.maxInfoFrames = node.settings.max_info_frames
     _attach(app, node, link, "mstp", network)
@@ -73,10 +73,10 @@ def check_network(number: object) -> None:
 
 
 def _attach(
-    app: Application, node: Node, link: MstpLink | Ipv6Link, kind: str, network: int | None
+    app: Application, node: Node, link: TrunkLink | Ipv6Link, kind: str, network: int | None
 ) -> None:
-    if not isinstance(app.asap, Transactions):
-        Transactions(app, link.max_apdu, NodeAccess(node).drops)
+    if not isinstance(app.asap, TransactionLayer):
+        TransactionLayer(app, link.max_apdu, NodeAccess(node).drops)
         _guard_later_links(app.nsap)
     app.nsap.bind(link, net=network, address=link.address)
     app.link_layers[kind, network] = link

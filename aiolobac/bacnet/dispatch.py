@@ -15,9 +15,9 @@ from bacpypes3.errors import CommuncationError, NetworkDown
 from bacpypes3.netservice import WHO_IS_ROUTER_TO_NETWORK_TIMEOUT
 from bacpypes3.npdu import NPCI
 
+from aiolobac.bacnet.answer_wait import AnswerWait, Arrival, SendOptions, take_over_timer
 from aiolobac.bacnet.broadcasts import BroadcastBudget
 from aiolobac.bacnet.messages import Message
-from aiolobac.bacnet.waiting import Arrival, Terms, Wait, take_over_timer
 from aiolobac.base.backlog import Outcome, Priority, Ticket
 from aiolobac.base.drops import DropCounter
 
@@ -36,7 +36,7 @@ class Dispatcher:
         self._loop = asyncio.get_running_loop()
         self._budget = BroadcastBudget(octets_per_second, self._loop.time())
         # These hold only what is in the queue, which bounds them.
-        self._waits: dict[Ticket, list[Wait]] = {}
+        self._waits: dict[Ticket, list[AnswerWait]] = {}
         self._revocable: set[Ticket] = set()
         self._broadcasts: dict[Hashable, Ticket] = {}
         self._latest: tuple[Hashable, object] = None, None
@@ -50,7 +50,7 @@ class Dispatcher:
         Raises `CommuncationError` if the node refuses a message that expects a reply.
         """
         try:
-            if isinstance(note, Terms):
+            if isinstance(note, SendOptions):
                 self._send_awaited(message, note, peer, queue)
             elif self._is_forwarded(message):
                 self._forward(message, note, peer, queue)
@@ -76,7 +76,7 @@ class Dispatcher:
             ticket.withdraw()
 
     def _send_awaited(
-        self, message: Message, terms: Terms, peer: Hashable | None, queue: Transmit
+        self, message: Message, terms: SendOptions, peer: Hashable | None, queue: Transmit
     ) -> None:
         if terms.given_up:
             return
@@ -170,7 +170,7 @@ class Dispatcher:
         queue(ticket)
         self._broadcasts[key] = ticket
 
-    def _attach(self, ticket: Ticket, terms: Terms) -> None:
+    def _attach(self, ticket: Ticket, terms: SendOptions) -> None:
         self._waits.setdefault(ticket, []).append(terms.wait)
         terms.wait.queued(ticket, outlives=terms.outlives)
 

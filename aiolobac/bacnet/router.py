@@ -16,9 +16,9 @@ from bacpypes3.local.device import DeviceObject
 
 from aiolobac.bacnet.binding import PORT, attach_trunk, check_network
 from aiolobac.bacnet.dispatch import MAX_WAIT
-from aiolobac.bacnet.ipv4 import Ipv4Link
+from aiolobac.bacnet.ip_link import Ipv4Link
 from aiolobac.bacnet.lan import Lan
-from aiolobac.bacnet.mstp import MstpLink
+from aiolobac.bacnet.mstp_link import TrunkLink
 from aiolobac.bacnet.network import Routing
 from aiolobac.base.errors import SettingsError
 from aiolobac.node.access import NodeAccess
@@ -75,7 +75,7 @@ async def open_router(
             link = app.link_layers["ipv4", ip_network] = Ipv4Link(lan, drops, bbmd, max_wait)
             app.nsap.bind(link.top, net=ip_network, address=link.address)
             for network, node in trunks.items():
-                attach_trunk(app, node, MstpLink(app, node, extended_frames, max_wait), network)
+                attach_trunk(app, node, TrunkLink(app, node, extended_frames, max_wait), network)
             await app.nse.announce()
             app.i_am()
             yield app

@@ -33,9 +33,9 @@ from bacpypes3.errors import (
 from bacpypes3.pdu import Address
 from bacpypes3.primitivedata import ObjectIdentifier, TagList
 
+from aiolobac.bacnet.answer_wait import AnswerWait, Arrival, SendOptions
 from aiolobac.bacnet.errors import ANY_DEVICE, error_answer
 from aiolobac.bacnet.invoke_ids import Reservation
-from aiolobac.bacnet.waiting import Arrival, Terms, Wait
 from aiolobac.base.backlog import Outcome
 
 _SEGMENT_FIELDS = 2  # the sequence number and the window size
@@ -53,7 +53,7 @@ class _Transaction(appservice.SSM):  # type: ignore[misc]
     """The state in which it receives segments."""
 
     def __init__(self, sap: Any, peer: Address) -> None:
-        self._wait = Wait(self._timed_out, self._unsent)
+        self._wait = AnswerWait(self._timed_out, self._unsent)
         self._priority = 0
         super().__init__(sap, peer)
 
@@ -63,7 +63,7 @@ class _Transaction(appservice.SSM):  # type: ignore[misc]
     def _unsent(self, outcome: Outcome) -> None:
         raise NotImplementedError
 
-    def _terms(self, *, outlives: bool) -> Terms:
+    def _send_options(self, *, outlives: bool) -> SendOptions:
         raise NotImplementedError
 
     async def _send_failed(self, error: Exception) -> None:
@@ -114,7 +114,7 @@ class _Transaction(appservice.SSM):  # type: ignore[misc]
 
     def _labelled(self, apdu: APDU) -> APDU:
         apdu.pduNetworkPriority = self._priority
-        apdu.pduUserData = self._terms(outlives=not apdu.pduExpectingReply)
+        apdu.pduUserData = self._send_options(outlives=not apdu.pduExpectingReply)
         return apdu
 
     async def _send(self, sending: Coroutine[Any, Any, None], *, vital: bool = True) -> None:
@@ -186,8 +186,8 @@ class ClientTransaction(_Transaction, ClientSSM):  # type: ignore[misc]
         msecs = max(self.apduTimeout, self.segmentTimeout if segmented else 0)
         return float((self.numberOfApduRetries + 1) * msecs / 1000 - self._spent)
 
-    def _terms(self, *, outlives: bool) -> Terms:
-        return Terms(self._wait, patience=max(0, self._time_left), outlives=outlives)
+    def _send_options(self, *, outlives: bool) -> SendOptions:
+        return SendOptions(self._wait, patience=max(0, self._time_left), outlives=outlives)
 
     def _unsent(self, outcome: Outcome) -> None:
         closed = outcome in (Outcome.CLOSED, Outcome.WITHDRAWN)
@@ -259,11 +259,11 @@ class ServerTransaction(_Transaction, ServerSSM):  # type: ignore[misc]
             apdu.apduSrv = True  # the application leaves it unset, and no client would know it
         await self._send(super().response(self._labelled(apdu)), vital=False)
 
-    def _terms(self, *, outlives: bool) -> Terms:
+    def _send_options(self, *, outlives: bool) -> SendOptions:
         # A request does not say how long its client waits, so we go by our own timeouts.
         midway = self.state == self._RECEIVING or self.initialSequenceNumber
         msecs = max(self.apduTimeout, _RECEIVER_TIMEOUTS * self.segmentTimeout if midway else 0)
-        return Terms(self._wait, expires=self._heard_at + msecs / 1000, outlives=outlives)
+        return SendOptions(self._wait, expires=self._heard_at + msecs / 1000, outlives=outlives)
 
     def _unsent(self, outcome: Outcome) -> None:
         if self.state != appservice.AWAIT_RESPONSE:

@@ -10,7 +10,7 @@ from bacpypes3.apdu import AbortPDU, ErrorRejectAbortNack
 from bacpypes3.pdu import RemoteStation
 
 from aiolobac import open_lobac
-from aiolobac.bacnet import bind_ipv6, ipv6
+from aiolobac.bacnet import bind_ipv6, ipv6_link
 from aiolobac.mstp.frames import encode_frame
 from aiolobac.testing import LoopbackRadio
 from tests.bacnet.support import LONG, QUIET, VALVE, device
@@ -98,7 +98,7 @@ async def test_an_application_routes_between_both_on_one_port(ring, attach, atta
 
 
 async def test_garbage_is_counted_and_neighbors_are_bounded(nodes, attach6, monkeypatch):
-    monkeypatch.setattr(ipv6, "MAX_NEIGHBORS", 4)
+    monkeypatch.setattr(ipv6_link, "MAX_NEIGHBORS", 4)
     server = attach6(nodes[1])
     garbage = b"", b"\x81\x0a\0\4", b"\x82\x01\0\5\0", b"\x82\x7f\0\4", b"\x82\x02\0\x08abc\xff"
     i_ams = [bytes([0x82, 2, 0, 11, 9, 9, n, 1, 0, 0x10, 0x63]) for n in range(9)]

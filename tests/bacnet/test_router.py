@@ -10,7 +10,7 @@ import pytest
 from bacpypes3.apdu import ErrorRejectAbortNack
 
 from aiolobac import SettingsError, open_lobac
-from aiolobac.bacnet import ipv4, lan, network, open_router
+from aiolobac.bacnet import ip_link, lan, network, open_router
 from tests.bacnet.support import QUIET, REPLY, REQUEST, VALVE, device, requests
 from tests.support.stations import now, until
 
@@ -350,7 +350,7 @@ async def test_the_table_of_foreign_devices_is_bounded_and_ages(nodes, route, fr
     wire = await route(nodes[0], bbmd=True)
     assert await wire.ask(ALICE, WHO_IS, DISTRIBUTE) == "0060"
     results = [await wire.ask((BOB[0], 1000 + n), "0005", REGISTER) for n in range(130)]
-    assert results == ["0000"] * ipv4.MAX_FOREIGN_DEVICES + ["0030"] * 2
+    assert results == ["0000"] * ip_link.MAX_FOREIGN_DEVICES + ["0030"] * 2
     assert frames == []
     await asyncio.sleep(36)
     assert await wire.ask(ALICE, "003c", REGISTER) == "0000"

@@ -9,9 +9,9 @@ from bacpypes3.ipv4 import bvll
 from bacpypes3.ipv4.service import BIPBBMD, BIPNormal
 from bacpypes3.pdu import PDU, IPv4Address, LocalBroadcast
 
+from aiolobac.bacnet.answer_wait import Arrival
 from aiolobac.bacnet.handlers import handle
 from aiolobac.bacnet.lan import Lan, Received
-from aiolobac.bacnet.waiting import Arrival
 from aiolobac.base.drops import DropCounter, Dropped
 
 MAX_FOREIGN_DEVICES = 128

@@ -24,6 +24,7 @@ from bacpypes3.apdu import (
 from bacpypes3.app import Application
 from bacpypes3.pdu import PDU
 
+from aiolobac.bacnet.answer_wait import take_over_timer
 from aiolobac.bacnet.errors import error_answer, write_property_multiple
 from aiolobac.bacnet.invoke_ids import InvokeIds, Reservation
 from aiolobac.bacnet.transactions import (
@@ -32,7 +33,6 @@ from aiolobac.bacnet.transactions import (
     communication_error,
     is_last_of_answer,
 )
-from aiolobac.bacnet.waiting import take_over_timer
 from aiolobac.base.drops import DropCounter
 
 MAX_SERVED = 256
@@ -41,7 +41,7 @@ _ID_RETRY = 0.1
 """Seconds between looks for a free invoke ID, while a server's 256 are all reserved."""
 
 
-class Transactions(appservice.ApplicationServiceAccessPoint):  # type: ignore[misc]
+class TransactionLayer(appservice.ApplicationServiceAccessPoint):  # type: ignore[misc]
     """Takes the place of an application's own access point, with its settings and its work."""
 
     def __init__(self, app: Application, max_apdu: int, drops: DropCounter) -> None:

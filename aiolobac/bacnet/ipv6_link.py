@@ -12,10 +12,10 @@ from bacpypes3.ipv6 import bvll
 from bacpypes3.ipv6.service import BIPNormal
 from bacpypes3.pdu import PDU, Address, VirtualAddress
 
+from aiolobac.bacnet.answer_wait import Arrival, SendOptions
 from aiolobac.bacnet.dispatch import MAX_WAIT, Dispatcher
 from aiolobac.bacnet.handlers import Handlers, handle
 from aiolobac.bacnet.messages import Message
-from aiolobac.bacnet.waiting import Arrival, Terms
 from aiolobac.base.backlog import Priority, Ticket
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.endpoint import Datagram
@@ -108,7 +108,7 @@ class Ipv6Link(BIPNormal):  # type: ignore[misc]
             self._take(key)
         elif len(self._unresolved) >= MAX_UNRESOLVED:
             self._forget(next(iter(self._unresolved)))
-        if isinstance(npdu.pduUserData, Terms) and not npdu.pduUserData.outlives:
+        if isinstance(npdu.pduUserData, SendOptions) and not npdu.pduUserData.outlives:
             self._unresolved[key] = npdu, None  # it is void once its transaction has ended
         else:
             self._unresolved[key] = npdu, self._loop.call_later(MAX_WAIT, self._forget, key)

@@ -1,7 +1,7 @@
 """Timers that start at departure, and the notes that travel with a PDU through bacpypes3.
 
 bacpypes3 takes a PDU to be sent as soon as it is handed down. It does carry `pduUserData` between
-its layers, so a transaction can tell the link its `Terms`, and the link can hold its timer.
+its layers, so a transaction can tell the link its `SendOptions`, and the link can hold its timer.
 """
 
 import asyncio
@@ -17,7 +17,7 @@ GRACE = 0.1
 """Seconds that a program which was blocked gets to read an answer that came meanwhile."""
 
 
-class Wait:
+class AnswerWait:
     """The wait for an answer. Its timer stands still while a message of it is in the queue."""
 
     def __init__(self, timed_out: Callable[[], None], unsent: Callable[[Outcome], None]) -> None:
@@ -115,10 +115,10 @@ class Wait:
         self._timed_out()
 
 
-class Terms(NamedTuple):
+class SendOptions(NamedTuple):
     """On the way down: who waits for the answer to this, and for how long it is worth sending."""
 
-    wait: Wait
+    wait: AnswerWait
     patience: float = inf
     expires: float = inf
     outlives: bool = False
@@ -142,7 +142,7 @@ class Arrival(NamedTuple):
         return self
 
 
-def take_over_timer(search: Any, name: str, handle_name: str) -> Terms:
+def take_over_timer(search: Any, name: str, handle_name: str) -> SendOptions:
     """Have one of bacpypes3's searches, such as `who_is`, wait for answers from its departure."""
     handle = getattr(search, handle_name)
     seconds = max(0, handle.when() - asyncio.get_running_loop().time())
@@ -152,7 +152,7 @@ def take_over_timer(search: Any, name: str, handle_name: str) -> Terms:
         if not search.future.done():
             getattr(search, f"{name}_timeout")()
 
-    wait = Wait(finish, finish)
+    wait = AnswerWait(finish, finish)
     wait.start(seconds)
     search.future.add_done_callback(lambda _: wait.end())
-    return Terms(wait, patience=seconds)
+    return SendOptions(wait, patience=seconds)

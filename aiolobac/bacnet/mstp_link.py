@@ -8,10 +8,10 @@ from bacpypes3.comm import Server
 from bacpypes3.errors import CommuncationError
 from bacpypes3.pdu import PDU, LocalBroadcast, LocalStation
 
+from aiolobac.bacnet.answer_wait import Arrival
 from aiolobac.bacnet.dispatch import Dispatcher
 from aiolobac.bacnet.handlers import Handlers, handle
 from aiolobac.bacnet.messages import Exchange, Message
-from aiolobac.bacnet.waiting import Arrival
 from aiolobac.base.backlog import Ticket
 from aiolobac.base.drops import Dropped
 from aiolobac.mstp.frames import BROADCAST, MAX_EXTENDED_DATA, MAX_PLAIN_DATA, FrameType
@@ -27,7 +27,7 @@ _FRAME_TYPES = {  # by whether the frame is extended, and whether it expects a r
 }
 
 
-class MstpLink(Server[PDU]):  # type: ignore[misc]
+class TrunkLink(Server[PDU]):  # type: ignore[misc]
     def __init__(self, app: Application, node: Node, extended: bool, max_wait: float) -> None:
         super().__init__()
         self._frames = node.frames(*_FRAME_TYPES.values())
