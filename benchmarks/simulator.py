@@ -1,11 +1,12 @@
-"""What the loopback bus costs in virtual time: whole nodes in an idle ring at 115200 bit/s."""
+"""What the loopback bus costs in virtual time: whole nodes in a ring at 115200 bit/s."""
 
 import asyncio
 import time
 from collections.abc import Iterator
 from contextlib import AsyncExitStack
+from ipaddress import IPv6Address
 
-from aiolobac import open_lobac
+from aiolobac import Node, open_lobac
 from aiolobac.testing import LoopbackBus, virtual_time
 from benchmarks.table import Row
 from tests.ipv6.test_ring import powered_on
@@ -43,6 +44,45 @@ def simulator() -> Iterator[Row]:
         yield Row(f"Simulator, {size} nodes, best of 3", f"{speed:.1f} x real time", each)
 
 
+async def _wait(seconds: float, *, skip_idle: bool, interval: float | None = None) -> float:
+    """Simulated seconds for each real one, once 31 hosts have registered with their router."""
+
+    async def report(host: Node, address: IPv6Address, first: float) -> None:
+        await asyncio.sleep(first)
+        async with host.udp() as sock:
+            while True:
+                await sock.sendto(b"21.5", (address, 5000))
+                await asyncio.sleep(interval)
+
+    bus = LoopbackBus(skip_idle=skip_idle)
+    with virtual_time():
+        async with AsyncExitStack() as stack:
+            router, *hosts = [
+                await stack.enter_async_context(
+                    open_lobac(bus, mac=mac, router=None if mac else "fd00:b::/64", linger=0)
+                )
+                for mac in range(32)
+            ]
+            address, *_ = [await node.wait_address() for node in (router, *hosts)]
+            await router.create_datagram_endpoint(asyncio.DatagramProtocol, ("::", 5000))
+            for host in hosts if interval else ():
+                task = asyncio.create_task(report(host, address, host.mac * interval / 32))
+                stack.callback(task.cancel)
+            start = time.perf_counter()
+            await asyncio.sleep(seconds)
+            return seconds / (time.perf_counter() - start)
+
+
+def skipping() -> Iterator[Row]:
+    plain = asyncio.run(_wait(20, skip_idle=False))
+    for load, interval in ("idle", None), ("a reading a minute each", 60):
+        speed = asyncio.run(_wait(1800, skip_idle=True, interval=interval))
+        measure = f"skip_idle, 32 nodes with a router, {load}"
+        yield Row(
+            measure, f"{speed:.0f} x real time", f"{plain:.0f} x (idle, without)", speed / plain
+        )
+
+
 async def _register(baud: int) -> tuple[float, float]:
     async with powered_on(32, baud) as (_, *hosts):
         await asyncio.gather(*(host.wait_joined() for host in hosts))
@@ -58,4 +98,4 @@ def registration() -> Iterator[Row]:
         yield Row(measure, f"{registered:.1f} s", f"{joined:.1f} s (ring whole)")
 
 
-SECTIONS = {"registration": registration, "simulator": simulator}
+SECTIONS = {"registration": registration, "simulator": simulator, "skip_idle": skipping}

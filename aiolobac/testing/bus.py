@@ -21,7 +21,7 @@ from aiolobac.mstp.station import Station
 from aiolobac.mstp.timing import BAUD_RATES, octet_time
 from aiolobac.node.endpoint import Datagram
 from aiolobac.testing.decoder import DatagramTap, PacketTap
-from aiolobac.testing.idle import IdleDetector
+from aiolobac.testing.idle import IdleDetector, is_token
 from aiolobac.testing.program import running_program
 from aiolobac.testing.timeline import StationClock, Timeline
 
@@ -205,7 +205,9 @@ class LoopbackBus(Simulation):
                 self.collisions += 1
                 self._changed()
             self._bursts.append(burst)
-        self._schedule(burst, 0, FIRST_CHUNK)
+        # A station takes a whole token several times faster than one in pieces.
+        whole = self._idle is not None and is_token(octets)
+        self._schedule(burst, 0, 2 * (end - start) if whole else FIRST_CHUNK)
 
     def _schedule(self, burst: _Burst, first: int, duration: float) -> None:
         each = burst.sender.octet_time

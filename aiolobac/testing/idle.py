@@ -6,6 +6,10 @@ from aiolobac.mstp.frames import HEADER_SIZE, FrameType
 from aiolobac.mstp.station import Station
 
 
+def is_token(octets: bytes) -> bool:
+    return len(octets) == HEADER_SIZE and octets[2] == FrameType.TOKEN
+
+
 class IdleDetector:
     """A ring is idle once the token has visited every station in order, and all are idle."""
 
@@ -34,7 +38,7 @@ class IdleDetector:
 
     def is_idle_after(self, octets: bytes) -> bool:
         """Take note of a write that every station has now heard."""
-        if len(octets) != HEADER_SIZE or octets[2] != FrameType.TOKEN:
+        if not is_token(octets):
             return False
         destination, source = octets[3], octets[4]
         if not self._passes:
