@@ -1,6 +1,7 @@
 """Puts aiocoap's layers and ours together on a node."""
 
 import asyncio
+from collections.abc import Hashable
 from typing import Any
 
 import aiocoap
@@ -8,10 +9,10 @@ from aiocoap import credentials, defaults, error
 from aiocoap.numbers.constants import COAP_PORT
 from aiocoap.tokenmanager import TokenManager
 
-from aiolobac.coap.blocks import BlockwiseNotifications
 from aiolobac.coap.compat import RemoteResolver, warn_if_untested
 from aiolobac.coap.message_layer import MessageLayer
 from aiolobac.coap.request import CancellableRequest
+from aiolobac.coap.site import Renderer
 from aiolobac.node.node import Node
 
 
@@ -27,20 +28,22 @@ async def create_context(
     if port is None:
         port = 0 if site is None else COAP_PORT
     tokens = _TokenLayer(context, node, port)
+    drops = tokens.token_interface.socket.drops
     oscore: Any
     if missing := defaults.oscore_missing_modules():
         oscore = _MissingOscore(context, missing)
     else:
         from aiolobac.coap.oscore import OscoreClient
 
-        oscore = OscoreClient(context, tokens.token_interface.socket.drops)
+        oscore = OscoreClient(context, drops)
     context.request_interfaces += [oscore, tokens]  # the first that accepts a request takes it
+    tags: set[Hashable] = set()
 
     def request(request_message: aiocoap.Message, handle_blockwise: bool = True) -> Any:
-        return CancellableRequest(context, oscore).start(request_message, handle_blockwise)
+        return CancellableRequest(context, oscore, tags).start(request_message, handle_blockwise)
 
     context.request = request
-    context._render_to_pipe = _Renderer(context).render
+    context._render_to_pipe = Renderer(context, drops).render
     return context
 
 
@@ -60,25 +63,6 @@ class _TokenLayer(RemoteResolver, TokenManager):  # type: ignore[misc]
 
     async def determine_remote(self, message: aiocoap.Message) -> Any:
         return self.token_interface.socket.resolve(message.remote)
-
-
-class _Renderer:
-    """Gives requests to the context's site, which a program may replace at any time."""
-
-    def __init__(self, context: aiocoap.Context) -> None:
-        self._context, self._site = context, None
-        self._wrapped = BlockwiseNotifications(None)
-
-    async def render(self, pipe: Any) -> None:
-        if (site := self._context.serversite) is None:
-            raise error.NotFound("not a server")
-        if site is not self._site:
-            self._site, self._wrapped = site, BlockwiseNotifications(site)
-            # Behind aiocoap's OscoreSiteWrapper, requests can be read only on the inside.
-            inner = vars(site).get("_inner_site")
-            if inner is not None and not isinstance(inner, BlockwiseNotifications):
-                site._inner_site = BlockwiseNotifications(inner)
-        await self._wrapped.render_to_pipe(pipe)
 
 
 class _MissingOscore(RemoteResolver):

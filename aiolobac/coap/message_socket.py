@@ -23,6 +23,8 @@ from aiolobac.node.node import Node
 
 RESPONSE_LIFETIME: float = TransportTuning().MAX_TRANSMIT_WAIT
 """A response that has not left after this many seconds is dropped. Its client has given up."""
+MAX_REQUEST_AGE = 5.0
+"""An older request is not carried out. If its sender still waits, it sends another copy."""
 
 _logger = logging.getLogger("aiolobac.coap")
 
@@ -146,6 +148,8 @@ class MessageSocket:
 
     def _received(self, datagram: Datagram) -> None:
         remote = Remote(*datagram.source[:2], self._socket.port, datagram.destination[0])
+        remote.received_at = asyncio.get_running_loop().time()
+        age = asyncio.get_running_loop().time() - asyncio.get_running_loop().time()
         try:
             message = Message.decode(datagram.data, remote)
         except (error.UnparsableMessage, ValueError):  # the latter for text that is not UTF-8
@@ -153,6 +157,8 @@ class MessageSocket:
             return
         if remote.is_multicast_locally and message.mtype != NON:
             self.drops["coap_multicast_confirmable"] += 1  # RFC 7252 section 8.1
+        elif age > MAX_REQUEST_AGE and message.code.is_request():
+            self.drops["coap_request_too_old"] += 1
         else:
             self._on_message(message)
 

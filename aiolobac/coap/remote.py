@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from math import inf
 
 from aiocoap import interfaces
 from aiocoap.numbers.constants import COAP_PORT, MAX_REGULAR_BLOCK_SIZE_EXP
@@ -19,6 +20,8 @@ class Remote(interfaces.EndpointAddress):  # type: ignore[misc]
     local_port: int = field(compare=False)
     local_host: str = field(default="::", compare=False)
     maximum_block_size_exp: int = field(default=MAX_REGULAR_BLOCK_SIZE_EXP, compare=False)
+    received_at: float = field(default=inf, compare=False)
+    """For a message from this peer: the earliest time at which it can have arrived."""
 
     scheme = "coap"
 

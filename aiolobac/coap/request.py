@@ -5,7 +5,7 @@ blocked during those turns, a command that it had cancelled could still leave.
 """
 
 import asyncio
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Hashable
 from typing import Any
 
 from aiocoap import Context, Message
@@ -37,11 +37,16 @@ class CancellableRequest:
     is how it learns of each message and task that they make.
     """
 
-    def __init__(self, context: Context, oscore: Any) -> None:
-        """`oscore` is the one of the context's `request_interfaces` that does OSCORE."""
+    def __init__(self, context: Context, oscore: Any, tags_in_use: set[Hashable]) -> None:
+        """`oscore` is the one of the context's `request_interfaces` that does OSCORE.
+
+        `tags_in_use` is shared by all requests of the context.
+        """
+        self._tags_in_use, self._tag = tags_in_use, 0
         self._context, self._oscore, self.log = context, oscore, context.log
         self._tasks = TaskScope(lambda cause: self.log.error("A request failed", exc_info=cause))
         self._runner: asyncio.Task[None] | None = None
+        """The task of a block-wise request. It ends with the response, or the observation."""
         self._unfinished: dict[RequestPipe, Request] = {}
         self._resolved: tuple[object, Any] = None, None
         self._cancelled = False
@@ -51,8 +56,8 @@ class CancellableRequest:
 
     def start(self, message: Message, handle_blockwise: bool) -> Any:
         request = self.request(message, handle_blockwise)
-        if handle_blockwise:  # this task ends with the response, or with the observation
-            assert self._runner is not None
+        if handle_blockwise:
+            self._runner = self._newest_task
             self._runner.add_done_callback(lambda _: self._cancel())
         elif request.observation is not None:
             request.observation.on_cancel(lambda: self._context.loop.call_soon(self._cancel))
@@ -68,20 +73,35 @@ class CancellableRequest:
         return CancelHookFuture(self._cancel)
 
     def create_task(self, work: Coroutine[Any, Any, None], *, name: str) -> asyncio.Task[None]:
-        task = self._tasks.start(work, name=name)
-        self._runner = self._runner or task
-        return task
+        self._newest_task = self._tasks.start(work, name=name)
+        return self._newest_task
 
     # As a context
 
     async def find_remote_and_interface(self, message: Message) -> Any:
         interface = await self._context.find_remote_and_interface(message)
+        if self._resolved[0] is None and self._runner is not None:
+            self._choose_tag(message)
         self._resolved = message.remote, interface
         return interface
+
+    def _choose_tag(self, message: Message) -> None:
+        """A server would mix the blocks of two like requests that overlap, unless their
+        Request-Tag options differ (RFC 9175 section 3). The first needs no option.
+        """
+        assert self._runner is not None
+        target = message.remote.hostinfo, message.code, message.opt.uri_path
+        while (target, self._tag) in self._tags_in_use:
+            self._tag += 1
+        self._tags_in_use.add(taken := (target, self._tag))
+        self._runner.add_done_callback(lambda _: self._tags_in_use.discard(taken))
 
     def request(self, message: Message, handle_blockwise: bool = True) -> Any:
         if handle_blockwise:
             return _BlockwiseRequest(self, message)
+        if self._tag and message.opt.oscore is None:
+            tag = self._tag.to_bytes((self._tag.bit_length() + 7) // 8)
+            message = message.copy(request_tag=[*message.opt.request_tag, tag])
         pipe = RequestPipe(message, self)
         request = Request(pipe, self, self.log)
         if self._cancelled:

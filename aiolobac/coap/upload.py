@@ -112,7 +112,8 @@ class _Upload:
         while True:
             block = self._block_at(offset)
             response, was_repeated = await self._deliver(block)
-            if (echo := response.opt.block1) is not None:
+            echo = response.opt.block1
+            if echo is not None and echo.size < len(block.payload):
                 self._sizer.limit(echo.size_exponent)
             if self._must_restart(block, response, was_repeated) and restarts < MAX_RESTARTS:
                 offset, restarts = 0, restarts + 1
@@ -186,10 +187,10 @@ class _Upload:
             return self._may_repeat and block_size(self._sizer.exponent) < len(block.payload)
         if sent is None or sent.block_number == 0 or not self._may_repeat:
             return False
-        if was_repeated:  # aiocoap answers 5.00 to a block that it has already
-            return not response.code.is_successful() and (
-                response.code == REQUEST_ENTITY_INCOMPLETE or response.code.class_ == 5
-            )
+        if block.code == POST and not sent.more and block.transport_tuning.retransmissions:
+            return False  # the server may have acted on the first copy, and then restarted
+        if was_repeated:  # aiocoap's own server answers 5.00 to a block that it has already
+            return bool(response.code == REQUEST_ENTITY_INCOMPLETE or response.code.class_ == 5)
         if response.code == REQUEST_ENTITY_INCOMPLETE or (
             response.code == CONTINUE and not sent.more
         ):

@@ -4,7 +4,7 @@ import asyncio
 from itertools import count
 
 import pytest
-from aiocoap import ACK, CONTENT, GET, NON, Message, error
+from aiocoap import ACK, CON, CONTENT, EMPTY, GET, NON, RST, Message, Unreliable, error
 from aiocoap.message import Direction
 
 from tests.coap.support import SERVER, get, messages, protect, site_of
@@ -161,3 +161,67 @@ async def test_another_servers_value_may_change_between_blocks(
     else:
         with pytest.raises(error.ResourceChanged):
             await get(client, f"{SERVER}/store")
+
+
+@pytest.fixture
+async def bare(nodes, context, store):
+    """An observer that is only a socket, registered by a NON request."""
+    await context(nodes[1], site_of(store=store))
+    async with nodes[0].udp() as sock:
+
+        async def exchange(message=None, *header):
+            if message is not None:
+                await sock.sendto(encode(message, *header), (nodes[1].link_local, 5683))
+            if message is None or message.code:
+                return Message.decode((await sock.recvfrom())[0])
+            return await asyncio.sleep(0.1)
+
+        await exchange(Message(code=GET, uri_path=["store"], observe=0), NON, b"t")
+        yield exchange
+
+
+async def test_a_reset_ends_a_non_observation_even_if_it_is_late(bare, store, nodes):
+    notifications = []
+    for _ in range(3):
+        store.set(b"new")
+        notifications.append(await bare())
+    await bare(Message(code=EMPTY), RST, b"", notifications[-1].mid ^ 0x8000)
+    assert store._observations
+    await bare(Message(code=EMPTY), RST, b"", notifications[0].mid)
+    assert not store._observations
+    assert nodes[1].statistics().drops["coap_observer_reset"] == 1
+
+
+@pytest.mark.lobac(skip_idle=True)
+async def test_some_notifications_are_confirmable_so_a_lost_observer_is_dropped(bare, store, nodes):
+    types = []
+    for pause in [0] * 33 + [60]:
+        await asyncio.sleep(pause)
+        store.set(b"new")
+        types.append((notification := await bare()).mtype)
+        if notification.mtype is CON and not pause:
+            await bare(Message(code=EMPTY), ACK, b"", notification.mid)
+    assert types == [NON] * 30 + [CON, NON, NON, CON]
+    await asyncio.sleep(94)
+    assert not store._observations
+    assert nodes[1].statistics().drops["coap_observer_lost"] == 1
+
+
+async def test_our_client_resets_a_non_notification_that_it_no_longer_wants(client, store):
+    message = Message(code=GET, uri=f"{SERVER}/store", observe=0, transport_tuning=Unreliable())
+    request = client.request(message)
+    await request.response
+    request.observation.cancel()
+    store.set(b"new")
+    await asyncio.sleep(0.1)
+    assert not store._observations
+
+
+async def test_a_full_server_drops_its_oldest_observer_and_tells_it(
+    client, nodes, observe, monkeypatch
+):
+    monkeypatch.setattr("aiolobac.coap.observers.MAX_OBSERVERS", 2)
+    seen = [await observe(client) for _ in range(3)]
+    await asyncio.sleep(0.1)
+    assert seen == [[b"hello", b"too many observers", "ended"], [b"hello"], [b"hello"]]
+    assert nodes[1].statistics().drops["coap_observer_evicted"] == 1

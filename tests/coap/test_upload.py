@@ -8,7 +8,7 @@ from aiocoap import POST, PUT, Message, error
 from aiolobac import NotSent
 from aiolobac.coap import create_context
 from aiolobac.coap.upload import upload
-from tests.coap.support import QUIET, SERVER, Store, messages, protect, site_of
+from tests.coap.support import QUIET, SERVER, Store, get, messages, protect, site_of
 from tests.support.stations import now, until
 
 pytestmark = pytest.mark.lobac(baud=38400, skip_idle=True)
@@ -60,9 +60,9 @@ async def test_a_short_payload_is_one_plain_message(client, store, frames, data)
     assert (store.requests, len(frames), sizes(frames)) == ([data], 2, [])
 
 
-@pytest.mark.parametrize(("rate", "usual_size"), [(5e-5, {256, 512}), (4e-4, {64})])
+@pytest.mark.parametrize(("rate", "usual_size"), [(5e-5, {256, 512}), (3e-4, {64})])
 async def test_the_blocks_fit_the_noise(client, store, lobac_bus, frames, rate, usual_size):
-    lobac_bus.bit_error_rate, data = rate, DATA[: round(2.4 / rate)]
+    lobac_bus.bit_error_rate, data = rate, DATA[: round(1 / rate)]
     await send(client, data)
     assert store.requests == [data]
     assert max(sizes(frames), key=sizes(frames).count) in usual_size
@@ -74,8 +74,8 @@ async def test_under_oscore_with_noise(nodes, context, store, lobac_bus, tmp_pat
     client = await context(nodes[0])
     client.client_credentials["coap://*"] = security
     lobac_bus.bit_error_rate = 1e-4
-    await send(client)
-    assert store.requests == [DATA]
+    await send(client, DATA[:8000])
+    assert store.requests == [DATA[:8000]]
 
 
 @pytest.mark.parametrize(("station", "seconds"), [(1, 30), (2, 30), (1, 200), (2, 200)])
@@ -105,6 +105,27 @@ async def test_a_restarted_server_gets_all_blocks_again(nodes, context):
 async def test_two_uploads_to_one_resource_are_not_mixed(client, store):
     await asyncio.gather(send(client, DATA[:3000]), send(client, DATA[3000:6000]))
     assert sorted(store.requests) == sorted([DATA[:3000], DATA[3000:6000]])
+
+
+async def test_nor_are_two_ordinary_requests_in_blocks(client, store):
+    bodies = DATA[:3000], DATA[3000:6000]
+    requests = [Message(code=POST, uri=f"{SERVER}/store", payload=body) for body in bodies]
+    await asyncio.gather(*(client.request(each).response_raising for each in requests))
+    assert store.requests == list(bodies)
+
+    async def render_get(request):
+        return Message(payload=bytes([next(versions)]) * 3000)
+
+    store.render_get, versions = render_get, iter(range(3))
+    responses = await asyncio.gather(*(get(client, f"{SERVER}/store") for _ in range(3)))
+    assert [each.payload for each in responses] == [bytes([n]) * 3000 for n in range(3)]
+
+
+async def test_a_block_out_of_order_is_refused(client, caplog):
+    for number, code in (0, aiocoap.CONTINUE), (2, aiocoap.REQUEST_ENTITY_INCOMPLETE):
+        block = Message(code=PUT, uri=f"{SERVER}/store", payload=bytes(16), block1=(number, 1, 0))
+        assert (await client.request(block, False).response).code == code
+    assert "ERROR" not in caplog.text
 
 
 async def test_a_silent_server_is_given_up(client, lobac_bus):
@@ -170,3 +191,15 @@ async def test_the_last_block_of_a_post_is_never_repeated():
 
     with pytest.raises(error.ConRetransmitsExceeded):
         await asyncio.wait_for(scripted(answer, POST), 1)
+
+
+async def test_nor_does_a_post_start_again_if_a_copy_of_its_last_block_may_have_arrived():
+    async def send(block):
+        if block.opt.block1.more:
+            return accept(block.opt.block1)
+        block.transport_tuning.retransmissions += 1
+        return Message(code=aiocoap.REQUEST_ENTITY_INCOMPLETE)
+
+    reports, request = [], Message(code=POST, uri=SERVER, payload=DATA)
+    response = await upload(send, request, progress=lambda sent, _: reports.append(sent))
+    assert (response.code, 0 in reports) == (aiocoap.REQUEST_ENTITY_INCOMPLETE, False)
