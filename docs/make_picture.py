@@ -18,7 +18,7 @@ from rich.text import Text
 
 from aiolobac import open_lobac
 from aiolobac.testing import LoopbackBus, virtual_time
-from aiolobac_apps.demo.bacnet import roll_call
+from aiolobac_apps.demo.bacnet import find_and_read_devices
 from aiolobac_apps.scan.scanning import scan_port
 
 WIDTH = 88
@@ -44,7 +44,7 @@ async def scan_a_faulty_trunk():
             scan = asyncio.create_task(scan_port(bus, {}, duration=10, watch=False, as_json=False))
             await asyncio.sleep(3)
             await nodes[0].ping(nodes[1].link_local)
-            await roll_call(dict(zip(nodes, DEVICES, strict=True)))
+            await find_and_read_devices(dict(zip(nodes, DEVICES, strict=True)))
             await start(4, 8, router_discovery=False)
             bus.bit_error_rate = 8e-5
             await scan

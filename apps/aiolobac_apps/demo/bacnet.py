@@ -1,4 +1,4 @@
-"""The demo's chapter in which the same stations speak BACnet, beside their IPv6."""
+"""The demo's section in which the same stations speak BACnet, beside their IPv6."""
 
 import asyncio
 from collections.abc import Mapping
@@ -6,30 +6,32 @@ from contextlib import ExitStack
 
 from aiolobac import Node
 from aiolobac.mstp.frames import BROADCAST
-from aiolobac_apps.demo.stage import Stage
+from aiolobac_apps.demo.trunk import DemoTrunk
 
 NAMES = "Supervisor", "Office", "Meeting room", "Kitchen", "Workshop"
 FIRST_NUMBER = 2001
 
 
-async def devices(stage: Stage) -> None:
-    nodes = list(stage.nodes.values())
-    stage.heading(f"BACnet on the same wire: station {nodes[0].mac} asks who is there")
-    mark = len(stage.seen)
+async def devices(trunk: DemoTrunk) -> None:
+    nodes = list(trunk.nodes.values())
+    trunk.heading(f"BACnet on the same wire: station {nodes[0].mac} asks who is there")
+    mark = len(trunk.seen)
     try:
-        await roll_call({node: (FIRST_NUMBER + n, NAMES[n]) for n, node in enumerate(nodes)})
+        await find_and_read_devices(
+            {node: (FIRST_NUMBER + n, NAMES[n]) for n, node in enumerate(nodes)}
+        )
     except ModuleNotFoundError as error:
-        stage.show(f"Skipped. {error}", "yellow")
+        trunk.show(f"Skipped. {error}", "yellow")
         return
     ours = {nodes[0].mac, nodes[1].mac, BROADCAST}
-    stage.show_frames(
+    trunk.show_frames(
         seen
-        for seen in stage.seen[mark:]
+        for seen in trunk.seen[mark:]
         if seen.frame.bacnet and {seen.frame.source, seen.frame.destination} <= ours
     )
 
 
-async def roll_call(identities: Mapping[Node, tuple[int, str]]) -> None:
+async def find_and_read_devices(identities: Mapping[Node, tuple[int, str]]) -> None:
     """Make each node a device with this number and name. The first finds and reads the others."""
     from aiolobac.bacnet import bind  # noqa: I001 (first, since it names the missing extra)
     from bacpypes3.app import Application

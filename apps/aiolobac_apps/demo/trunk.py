@@ -1,4 +1,4 @@
-"""The simulated trunk on which `aiolobac demo` plays, and how the demo prints."""
+"""The simulated trunk of `aiolobac demo`, and how the demo prints."""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
@@ -24,18 +24,18 @@ from aiolobac_transports.zep_codec import unwrap
 MAX_MASTER = 7
 
 
-class Seen(NamedTuple):
+class TimedFrame(NamedTuple):
     time: float
     frame: Dissection
 
 
-class Stage:
+class DemoTrunk:
     """Nodes on a `LoopbackBus`, with a listener that keeps every frame of the short run."""
 
     def __init__(self, bus: LoopbackBus, stack: AsyncExitStack) -> None:
         self.bus = bus
         self.nodes: dict[int, Node] = {}
-        self.seen: list[Seen] = []
+        self.seen: list[TimedFrame] = []
         self.survey = Survey(bus.baud)
         self._stack = stack
         self._dissector = Dissector({}, unwrap)
@@ -49,10 +49,10 @@ class Stage:
 
     def hear(self, _unix_time: float, frame: Frame | InvalidFrame) -> None:
         now = asyncio.get_running_loop().time()
-        self.seen.append(Seen(now, self._dissector.dissect(now, frame)))
+        self.seen.append(TimedFrame(now, self._dissector.dissect(now, frame)))
         self.survey.add(now, frame)
 
-    def packets(self, since: int = 0) -> list[Seen]:
+    def packets(self, since: int = 0) -> list[TimedFrame]:
         """The frames that carried IPv6, from this index of `seen` on."""
         return [seen for seen in self.seen[since:] if seen.frame.packet]
 
@@ -63,7 +63,7 @@ class Stage:
     def show(self, content: RenderableType, style: str = "") -> None:
         self._console.print(Padding(content, (0, 0, 0, 2), expand=False), style=style)
 
-    def show_frames(self, frames: Iterable[Seen]) -> None:
+    def show_frames(self, frames: Iterable[TimedFrame]) -> None:
         grid = Table.grid(padding=(0, 2))
         grid.add_column(justify="right", style="dim", no_wrap=True)
         grid.add_column(no_wrap=True)
@@ -78,10 +78,10 @@ class Stage:
 
 
 @asynccontextmanager
-async def open_stage(seed: int) -> AsyncIterator[Stage]:
+async def open_trunk(seed: int) -> AsyncIterator[DemoTrunk]:
     bus = LoopbackBus(seed=seed)
     listener = Listener(bus, Settings.parse({"baud": bus.baud}))
     async with listener.opened(), asyncio.TaskGroup() as tasks, AsyncExitStack() as stack:
-        stage = Stage(bus, stack)
-        stack.callback(tasks.create_task(listener.deliver(stage.hear)).cancel)
-        yield stage
+        trunk = DemoTrunk(bus, stack)
+        stack.callback(tasks.create_task(listener.deliver(trunk.hear)).cancel)
+        yield trunk
