@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from aiolobac.base.answer_timer import AnswerTimer
 from aiolobac.base.backlog import Outcome, QueuedMessage
-from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.interface import Interface
 
 
@@ -11,7 +11,7 @@ class Retry:
     """Repeats a request until it is stopped, doubling the wait each time (RFC 7048).
 
     The wait starts when the request has left. A ring slows down a hundredfold when all its
-    stations have data, so the wait is judged again when it ends, by the link's pace then.
+    stations have data, so the wait is calculated again when it ends.
     """
 
     def __init__(
@@ -21,10 +21,9 @@ class Retry:
         give_up: Callable[[], None],
     ) -> None:
         self._interface, self._send, self._give_up = interface, send, give_up
-        self._timer = Timer(interface.clock, self._check)
+        self._timer = AnswerTimer(interface.clock, self._time_out)
         self._queued: QueuedMessage | None = None
         self._attempts = self._sent = 0
-        self._waiting_since = 0.0
 
     @property
     def running(self) -> bool:
@@ -44,29 +43,30 @@ class Retry:
         self._timer.stop()
         queued, self._queued = self._queued, None
         if queued is not None:
+            self._timer.forget(queued)
             queued.withdraw()
 
     def _attempt(self) -> None:
-        self._queued = QueuedMessage(on_settled=self._settled)
+        self._queued = QueuedMessage(on_settled=self._count)
+        self._timer.follow(self._queued)
+        self._timer.start(self._wait)
         self._send(self._queued)
 
-    def _settled(self, queued: QueuedMessage) -> None:
-        if queued is self._queued:
-            # A request that was lost on our own side uses up no attempt.
-            self._sent += queued.outcome in (Outcome.LEFT, Outcome.REPLACED)
-            self._waiting_since = self._interface.clock.now
-            self._timer.start(self._interface.retransmit_timeout)
+    def _count(self, queued: QueuedMessage) -> None:
+        """A request that was lost on our own side uses up no attempt."""
+        self._sent += queued is self._queued and queued.outcome in (Outcome.LEFT, Outcome.REPLACED)
 
-    def _check(self) -> None:
-        interface, link = self._interface, self._interface.link
-        if not link.joined:  # silence then says nothing of the neighbour
-            self._waiting_since = interface.clock.now
-        wait = interface.retransmit_timeout * (1 << max(self._sent - 1, 0))
+    def _wait(self) -> float:
+        link = self._interface.link
+        wait = self._interface.retransmit_timeout * (1 << max(self._sent - 1, 0))
         if self._sent == self._attempts > 1:
             # The neighbour has a queue too, in which every station may be ahead of us.
-            wait = max(wait, len(link.stations) * link.round_trip)
-        if (due := self._waiting_since + wait) > interface.clock.now:
-            self._timer.start_at(due)
+            return max(wait, len(link.stations) * link.round_trip)
+        return wait
+
+    def _time_out(self) -> None:
+        if not self._interface.link.joined:  # silence then says nothing about the neighbour
+            self._timer.start(self._wait)
         elif self._sent < self._attempts:
             self._attempt()
         else:

@@ -77,7 +77,7 @@ async def test_nothing_else_crosses_and_no_error_answers_it(
     ("port", "data", "hop_limit"),
     [(5683, "51010001aa", 2), (5683, "51030001aa", 1), (5683, "41010001aa", 1), (7, "51010001", 1)],
 )
-def test_only_a_coap_get_gets_a_hop_for_nothing(port, data, hop_limit):
+def test_only_a_coap_get_travels_one_hop_further(port, data, hop_limit):
     sent = udp_packet(FAR, GROUP, bytes.fromhex(data), (1234, port), hop_limit)
     unfinished = sent.payload[:6] + b"??" + sent.payload[8:]  # as checksum offloading leaves it
     received = RawPacket(unfinished, sent.source, sent.destination, 1, False)

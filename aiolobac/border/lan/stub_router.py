@@ -12,10 +12,11 @@ from math import inf
 from random import Random
 
 from aiolobac.base.drops import DropCounter, Dropped
+from aiolobac.base.token_bucket import TokenBucket
 from aiolobac.border.lan.other_routers import STALE_RA_TIME, OtherRouters
 from aiolobac.border.lan.router_discovery import RouteInformation, parse_discovery
 from aiolobac.ipv6.addressing import ALL_NODES, ALL_ROUTERS, is_link_local
-from aiolobac.ipv6.clock import Clock, RateLimit, Timer
+from aiolobac.ipv6.clock import Clock, Timer
 from aiolobac.ipv6.wire.nd import RouterAdvertisement, RouterSolicitation
 from aiolobac.ipv6.wire.options import Option, PrefixInformation, SourceLinkAddress
 
@@ -75,7 +76,7 @@ class StubRouter:
         self._multicast_timer = Timer(clock, self._multicast)
         self._multicast_due, self._multicast_at, self._announcements = inf, -inf, 0
         self._answer_timer, self._requesters = Timer(clock, self._answer), list[bytes]()
-        self._answer_limit = RateLimit(clock, burst=MAX_REQUESTERS, per_second=4)
+        self._answer_limit = TokenBucket(burst=MAX_REQUESTERS, per_second=4)
         self._search()
 
     @property
@@ -181,7 +182,7 @@ class StubRouter:
             return
         delay = self._rng.uniform(0, MAX_RA_DELAY_TIME)
         direct = is_link_local(source)
-        if direct and len(self._requesters) < MAX_REQUESTERS and self._answer_limit.allow():
+        if direct and len(self._requesters) < MAX_REQUESTERS and self._answer_limit.take(now):
             self._requesters.append(source)
             if not self._answer_timer.running:
                 self._answer_timer.start(delay)

@@ -1,11 +1,10 @@
 """When to ask for routers (RFC 6775 sections 5.3 and 5.4.3)."""
 
-from functools import partial
-from math import inf
-
+from aiolobac.base.answer_timer import AnswerTimer
 from aiolobac.base.backlog import QueuedMessage
+from aiolobac.base.token_bucket import TokenBucket
 from aiolobac.ipv6.addressing import ALL_ROUTERS
-from aiolobac.ipv6.clock import RateLimit, Timer
+from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.host.routes import DefaultRouter
 from aiolobac.ipv6.interface import OUR_CAPABILITIES, Interface
 from aiolobac.ipv6.retry import Retry
@@ -35,26 +34,28 @@ class RouterSearch:
     def __init__(self, interface: Interface) -> None:
         self._interface = interface
         self._timer = Timer(interface.clock, self._solicit)
-        self._queued: QueuedMessage | None = None
-        self._sent = 0
-        self._next_at = -inf
+        self._pause = AnswerTimer(interface.clock, self._pause_ended)
+        self._latest: QueuedMessage | None = None
+        """The latest solicitation, until the pause after it has ended."""
+        self._is_searching, self._sent = False, 0
         # On a noisy ring all stations rejoin often, and a faulty router may come and go.
-        self._fresh_starts = RateLimit(interface.clock, burst=3, per_second=1 / 300)
+        self._fresh_starts = TokenBucket(burst=3, per_second=1 / 300)
 
     def start(self) -> None:
-        if self._queued is not None:
-            return  # a solicitation is waiting to leave
-        interface = self._interface
-        if self._fresh_starts.allow():
-            self._sent, self._next_at = 0, -inf
-        soonest = interface.clock.now + interface.rng.uniform(0, MAX_RTR_SOLICITATION_DELAY)
-        self._timer.start_at(max(soonest, self._next_at))
+        self._is_searching = True
+        if self._latest is not None and self._latest.outcome is None:
+            return  # it is still waiting to leave
+        if self._fresh_starts.take(self._interface.clock.now):
+            self._pause.stop()
+            self._latest, self._sent = None, 0
+        if self._latest is None:
+            self._timer.start(self._interface.rng.uniform(0, MAX_RTR_SOLICITATION_DELAY))
 
     def stop(self) -> None:
+        self._is_searching = False
         self._timer.stop()
-        queued, self._queued = self._queued, None
-        if queued is not None:
-            queued.withdraw()
+        if self._latest is not None and self._latest.outcome is None:
+            self._latest.withdraw()
 
     def _solicit(self) -> None:
         interface = self._interface
@@ -65,14 +66,15 @@ class RouterSearch:
         delay = min(
             interval * interface.retransmit_timeout * interface.rng.uniform(1, 1.1), MAX_INTERVAL
         )
-        self._sent, self._next_at = self._sent + 1, interface.clock.now + delay
-        self._queued = QueuedMessage(on_settled=partial(self._await_answer, delay))
-        interface.send_nd(_solicitation(interface), ALL_ROUTERS, queued=self._queued)
+        self._sent, self._latest = self._sent + 1, QueuedMessage()
+        self._pause.follow(self._latest)
+        self._pause.start(delay)
+        interface.send_nd(_solicitation(interface), ALL_ROUTERS, queued=self._latest)
 
-    def _await_answer(self, delay: float, queued: QueuedMessage) -> None:
-        if queued is self._queued:
-            self._queued, self._next_at = None, self._interface.clock.now + delay
-            self._timer.start_at(self._next_at)
+    def _pause_ended(self) -> None:
+        self._latest = None
+        if self._is_searching:
+            self._solicit()
 
 
 class Refresh:

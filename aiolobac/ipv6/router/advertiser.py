@@ -5,8 +5,9 @@ from dataclasses import replace
 from math import inf
 
 from aiolobac.base.backlog import QueuedMessage
+from aiolobac.base.token_bucket import TokenBucket
 from aiolobac.ipv6.addressing import ALL_NODES
-from aiolobac.ipv6.clock import RateLimit, Timer
+from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.interface import Interface
 from aiolobac.ipv6.wire.nd import RouterAdvertisement
 from aiolobac.ipv6.wire.options import SourceLinkAddress
@@ -28,7 +29,7 @@ class Advertiser:
         self._multicast_timer = Timer(interface.clock, self._multicast)
         self._answer_timer = Timer(interface.clock, self._answer)
         self._requesters: dict[bytes, bytes] = {}
-        self._unicast_limit = RateLimit(interface.clock, burst=16, per_second=1)
+        self._unicast_limit = TokenBucket(burst=16, per_second=1)
         self._multicasts_left = 0
         self._multicast_at = -inf
 
@@ -45,7 +46,7 @@ class Advertiser:
         if address in self._requesters:
             return
         busy = len(self._requesters) >= MAX_UNICAST_ANSWERS or self._interface.behind_with_nd
-        if busy or not self._unicast_limit.allow():
+        if busy or not self._unicast_limit.take(self._interface.clock.now):
             self.announce(1)
             return
         self._requesters[address] = link_address

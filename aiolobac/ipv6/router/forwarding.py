@@ -8,8 +8,9 @@ from aiolobac.base.backlog import Kind, Outcome, QueuedMessage
 from aiolobac.base.drops import Dropped
 from aiolobac.base.inet import NextHeader
 from aiolobac.base.queue import Flow
+from aiolobac.base.token_bucket import TokenBucket
 from aiolobac.ipv6.addressing import UNSPECIFIED, is_routable
-from aiolobac.ipv6.clock import ExpiringMap, RateLimit
+from aiolobac.ipv6.clock import ExpiringMap
 from aiolobac.ipv6.failures import Rejected
 from aiolobac.ipv6.interface import Interface
 from aiolobac.ipv6.output import Output
@@ -57,8 +58,8 @@ class Forwarder:
         self._interface, self._output, self._registry = interface, output, registry
         self._redirects, self._advertise_to = parameters.redirects, advertise_to
         self._redirected = ExpiringMap[bytes, bool](interface.clock, MAX_RECENT_REDIRECTS)
-        self._redirect_limit = RateLimit(interface.clock, burst=32, per_second=2)
-        self._reminder_limit = RateLimit(interface.clock, burst=4, per_second=0.2)
+        self._redirect_limit = TokenBucket(burst=32, per_second=2)
+        self._reminder_limit = TokenBucket(burst=4, per_second=0.2)
         self._reminded = ExpiringMap[bytes, bool](interface.clock, MAX_REMINDED)
         self._multicast_budget = MulticastBudget(interface)
 
@@ -146,7 +147,7 @@ class Forwarder:
 
     def _remind(self, station: bytes) -> None:
         """Advertise to a host that may have missed our restart. The version makes it register."""
-        if self._reminder_limit.allow():
+        if self._reminder_limit.take(self._interface.clock.now):
             self._advertise_to(self._interface.link_local_of(station), station)
 
     def _route(self, packet: Packet, *, from_uplink: bool) -> NextHop:
@@ -167,7 +168,7 @@ class Forwarder:
         interface, pair = self._interface, packet.source + packet.destination
         if target == station or interface.behind_with_nd or self._redirected.get(pair):
             return
-        if not self._redirect_limit.allow():
+        if not self._redirect_limit.take(self._interface.clock.now):
             return
         self._redirected.put(pair, True, max(REDIRECT_INTERVAL, interface.retransmit_timeout))
         option = TargetLinkAddress(interface.profile.encode_option(target))

@@ -1,41 +1,44 @@
-"""How much of the link multicasts from the uplink may take."""
+"""Limits the share of the link that multicasts from the uplink may take."""
 
-from math import inf
-
+from aiolobac.base.token_bucket import TokenBucket
 from aiolobac.ipv6.clock import ExpiringMap
 from aiolobac.ipv6.interface import Interface
 
 SHARE = 0.05
 """Of the link's time, for the multicasts themselves. One source gets half of that."""
 ANSWERS_SHARE = 0.25
-"""For what they cause, if every host answers each."""
+"""Of the link's time, for the answers if every host answers each multicast."""
 TYPICAL_SIZE = 100
 BURST = 8
-"""Packets of that size."""
+"""Packets of the typical size that may pass at once."""
 MAX_ANSWERING_HOSTS = 127
 MAX_SOURCES = 64
+_CAPACITY = 64
+"""Far more than `BURST`, so that the largest packet can be charged in full."""
 
 
 class MulticastBudget:
-    """Each packet runs up a debt in seconds, which time pays off."""
+    """Counts in typical packets. A packet passes unless `BURST` of them are not yet paid for."""
 
     def __init__(self, interface: Interface) -> None:
         self._interface = interface
-        self._paid_at = -inf
-        self._paid_by_source = ExpiringMap[bytes, float](interface.clock, MAX_SOURCES)
+        self._all = TokenBucket(_CAPACITY, per_second=1)
+        self._by_source = ExpiringMap[bytes, TokenBucket](interface.clock, MAX_SOURCES)
 
     def allow(self, source: bytes, size: int, hosts: int) -> bool:
-        now = self._interface.clock.now
-        debt = max(0, self._paid_at - now)
-        own_debt = (self._paid_by_source.get(source) or now) - now
-        if max(debt, own_debt) >= BURST * self._cost(TYPICAL_SIZE, hosts):
+        now, typical = self._interface.clock.now, self._cost(TYPICAL_SIZE, hosts)
+        own = self._by_source.get(source) or TokenBucket(_CAPACITY, per_second=1)
+        self._all.per_second = own.per_second = 1 / typical  # it follows the link's pace
+        if min(self._all.level(now), own.level(now)) <= _CAPACITY - BURST:
             return False
-        cost = self._cost(size, hosts)
-        self._paid_at, own_debt = now + debt + cost, own_debt + 2 * cost
-        self._paid_by_source.put(source, now + own_debt, own_debt)
+        packets = self._cost(size, hosts) / typical
+        self._all.charge(now, packets)
+        own.charge(now, 2 * packets)
+        self._by_source.put(source, own, (_CAPACITY - own.level(now)) * typical)
         return True
 
     def _cost(self, size: int, hosts: int) -> float:
+        """The seconds that must pass for each such packet."""
         link = self._interface.link
         answers = min(hosts, MAX_ANSWERING_HOSTS) * TYPICAL_SIZE / ANSWERS_SHARE
         # On a full ring it is our turns that are scarce, and a round trip holds three of them.

@@ -5,6 +5,7 @@ from ipaddress import IPv6Network
 from math import inf
 
 from aiolobac.base.drops import Dropped
+from aiolobac.base.token_bucket import TokenBucket
 from aiolobac.ipv6.addresses import OwnAddress
 from aiolobac.ipv6.addressing import (
     ALL_NODES,
@@ -14,7 +15,7 @@ from aiolobac.ipv6.addressing import (
     prefix_of,
     text,
 )
-from aiolobac.ipv6.clock import RateLimit, Timer
+from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.discovery import Envelope
 from aiolobac.ipv6.identifiers import stable_addresses
 from aiolobac.ipv6.interface import OUR_CAPABILITIES, Interface
@@ -66,7 +67,7 @@ class Router:
         self._prefixes: dict[IPv6Network, tuple[OwnAddress, Timer]] = {}
         self._started = False
         # We rejoin a noisy ring often, and must not advertise every time.
-        self._rejoin_limit = RateLimit(interface.clock, burst=3, per_second=1 / 300)
+        self._rejoin_limit = TokenBucket(burst=3, per_second=1 / 300)
         interface.addresses.join(ALL_ROUTERS)
         for address in interface.parameters.static_addresses:
             interface.add_usable(OwnAddress(address))
@@ -96,7 +97,7 @@ class Router:
             # A host learns the first prefix and its context from one message, so it is safe to
             # compress with that context after a single advertisement.
             self._contexts.serve(self.prefix, introduction=self._advertiser.spacing)
-        if self._rejoin_limit.allow():
+        if self._rejoin_limit.take(self._interface.clock.now):
             self._advertiser.announce()
 
     def leave(self) -> None:
