@@ -1,6 +1,7 @@
 """Devices, objects and properties as technicians write them. A mistake is a `SettingsError`."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -27,6 +28,7 @@ _SHORT_TYPES = {
     )
     for kind in ("input", "output", "value")
 } | {"dev": "device"}  # fmt: skip
+_OBJECT = re.compile(r"([0-9]{1,4}(?=[\s,:])|[A-Za-z][A-Za-z_ -]*?)[\s,:_-]*([0-9]{1,9})")
 _SHORT_PROPERTIES = {"pv": "present-value", "name": "object-name"}
 
 
@@ -40,6 +42,13 @@ class Reference:
 
     def __str__(self) -> str:
         return f"{self.object} {self.property}{'' if self.index is None else f'[{self.index}]'}"
+
+
+ALL = PropertyIdentifier("all")
+"""Stands for every property of an object."""
+STANDARD_PROPERTIES = [
+    PropertyIdentifier(n) for n in sorted({*PropertyIdentifier._enum_map.values()})
+]
 
 
 def reference(identifier: ObjectIdentifier, name: str) -> Reference:
@@ -70,7 +79,7 @@ def parse_object(text: str) -> ObjectIdentifier:
     text = spelling.unquoted(text)
     if text.lower() in ("device", "dev"):
         return OWN_DEVICE
-    match = re.fullmatch(r"([0-9]{1,4}(?=[\s,:])|[A-Za-z][A-Za-z_ -]*?)[\s,:_-]*([0-9]{1,9})", text)
+    match = _OBJECT.fullmatch(text)
     if match is None:
         raise SettingsError(f"{text!r} is not an object, such as analog-value,1 or AV1")
     name = _SHORT_TYPES.get(match[1].lower(), match[1])
@@ -88,6 +97,40 @@ def parse_reference(object_text: str, property_text: str) -> Reference:
         if index > _MAX_INDEX:
             raise SettingsError(f"{property_text!r}: the index is too large")
     return Reference(parse_object(object_text), parse_property(name), index)
+
+
+def parse_references(words: Sequence[str]) -> list[Reference]:
+    """Objects and properties. A property applies to each object of the group before it.
+
+    `AV1 AV2 units BV1` is the units of the first two, and the present value of the third.
+    """
+    groups: list[tuple[list[str], list[str]]] = []
+    for word in words:
+        if groups and not _looks_like_object(word):
+            groups[-1][1].append(word)
+        elif groups and not groups[-1][1]:
+            groups[-1][0].append(word)
+        else:
+            groups.append(([word], []))
+    references = (
+        parse_reference(target, name)
+        for targets, names in groups
+        for target in targets
+        for name in names or ["present-value"]
+    )
+    return list(dict.fromkeys(references))
+
+
+def _looks_like_object(word: str) -> bool:
+    """Judged by its form, so that a misspelt object gets the error message of an object."""
+    word = spelling.unquoted(word)
+    if word.lower() in ("device", "dev"):
+        return True
+    with suppress(SettingsError):
+        parse_property(word)
+        if not word[:1].isdecimal() or word.lower().startswith("0x"):
+            return False
+    return _OBJECT.fullmatch(word) is not None
 
 
 def parse_property(text: str) -> PropertyIdentifier:

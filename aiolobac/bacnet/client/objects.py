@@ -1,16 +1,31 @@
-"""Lists the objects of a device, with some properties of each."""
+"""Reads whole objects: the list of a device's objects, and some or all properties of each."""
 
 from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import groupby
 
 from bacpypes3.primitivedata import ObjectIdentifier
 
 from aiolobac.bacnet.client import values
 from aiolobac.bacnet.client.arrays import complete_array, list_some
-from aiolobac.bacnet.client.notation import OWN_DEVICE, Reference, parse_object, reference
-from aiolobac.bacnet.client.remote_device import RemoteDevice
+from aiolobac.bacnet.client.notation import (
+    ALL,
+    OWN_DEVICE,
+    STANDARD_PROPERTIES,
+    Reference,
+    parse_object,
+    parse_property,
+    reference,
+)
+from aiolobac.bacnet.client.remote_device import Reading, RemoteDevice
+from aiolobac.bacnet.client.requests import NoAnswer, Refused
 from aiolobac.bacnet.client.values import Plain
 from aiolobac.base.errors import SettingsError
+
+_ALWAYS_PRESENT = ("object-identifier", "object-name", "object-type")
+"""A Property_List leaves these out."""
+_COMMON = ("description", "present-value", "status-flags", "units")
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +37,68 @@ class ObjectSummary:
     """By the property's name."""
     missing: dict[str, str] = field(default_factory=dict)
     """The properties that could not be read, each with the reason."""
+
+
+async def read_whole(device: RemoteDevice, wanted: Sequence[Reference]) -> AsyncIterator[Reading]:
+    """Like `RemoteDevice.read_each`, and it also completes arrays that come cut or not at all."""
+    async for reading in device.read_each(wanted):
+        yield await complete_array(device, reading)
+
+
+async def read_properties(
+    device: RemoteDevice, wanted: Sequence[Reference]
+) -> AsyncIterator[Reading]:
+    """Like `read_whole`, and the property `all` gives a reading for each that the object has."""
+    for is_all, group in groupby(wanted, lambda where: where.property == ALL):
+        references = list(group)
+        for part in (
+            [_read_all(device, each) for each in references]
+            if is_all
+            else [read_whole(device, references)]
+        ):
+            async for reading in part:
+                yield reading
+
+
+async def _read_all(device: RemoteDevice, everything: Reference) -> AsyncIterator[Reading]:
+    found: dict[Reference, Reading] = {}
+    with suppress(Refused, NoAnswer):  # it has no ReadPropertyMultiple, or the answer is too long
+        found = await device.read_multiple([everything])
+    wanted = [where for where in found if where.object == everything.object and where != everything]
+    if not wanted:
+        # The name comes first, so that an object which does not exist fails only once.
+        (name,) = [
+            each async for each in device.read_each([reference(everything.object, "object-name")])
+        ]
+        if name.error and not (
+            isinstance(name.error, Refused) and name.error.reason != "unknown-object"
+        ):
+            yield name
+            return
+        found[name.where] = name
+        wanted = await _list_properties(device, everything.object)
+    again = read_whole(
+        device, [where for where in wanted if where not in found or found[where].error]
+    )
+    for where in wanted:
+        is_known = where in found and not found[where].error
+        reading = await (complete_array(device, found[where]) if is_known else anext(again))
+        if not reading.is_absent:
+            yield reading
+
+
+async def _list_properties(device: RemoteDevice, target: ObjectIdentifier) -> list[Reference]:
+    """Those in its Property_List. An old device has none, so then all that its type may have."""
+    (listed,) = [each async for each in read_whole(device, [reference(target, "property-list")])]
+    names = [*map(parse_property, _ALWAYS_PRESENT)]
+    if isinstance(listed.value, list):
+        for entry in listed.value:
+            with suppress(SettingsError):
+                names.append(parse_property(str(entry)))
+    if listed.error or not isinstance(listed.value, list):
+        standard = [n for n in STANDARD_PROPERTIES if values.declared_type(Reference(target, n))]
+        names += standard or map(parse_property, _COMMON)
+    return [Reference(target, name) for name in dict.fromkeys(names) if name != ALL]
 
 
 async def read_object_list(device: RemoteDevice) -> tuple[list[ObjectIdentifier], list[str]]:
@@ -53,11 +130,11 @@ async def summarize(
 ) -> AsyncIterator[ObjectSummary]:
     """Read these properties of each object, if its type can have them. `names` has the name."""
     wanted = [_possible_properties(each, names) for each in objects]
-    readings = device.read_each([where for references in wanted for where in references])
+    readings = read_whole(device, [where for references in wanted for where in references])
     for done, references in enumerate(wanted, start=1):
         summary = ObjectSummary(references[0].object)
         for where in references:
-            reading = await complete_array(device, await anext(readings))
+            reading = await anext(readings)
             name = str(where.property)
             if reading.value is not None or not reading.error:
                 summary.values[name] = reading.value

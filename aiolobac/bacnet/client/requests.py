@@ -5,7 +5,14 @@ from contextlib import contextmanager
 from random import Random
 from typing import Any
 
-from bacpypes3.apdu import AbortPDU, AbortReason, ErrorPDU, ErrorRejectAbortNack, IAmRequest
+from bacpypes3.apdu import (
+    AbortPDU,
+    AbortReason,
+    ErrorPDU,
+    ErrorRejectAbortNack,
+    IAmRequest,
+    SimpleAckPDU,
+)
 from bacpypes3.app import Application
 from bacpypes3.local.device import DeviceObject
 from bacpypes3.pdu import Address
@@ -63,6 +70,7 @@ class Requester(Application):  # type: ignore[misc]
     """An application that is only a client. It has no device number and answers no Who-Is."""
 
     on_i_am: Callable[[IAmRequest], None] | None = None
+    on_notification: Callable[[Any], None] | None = None
 
     @classmethod
     def create(cls, rng: Random) -> "Requester":
@@ -99,6 +107,15 @@ class Requester(Application):  # type: ignore[misc]
     async def do_IAmRequest(self, apdu: IAmRequest) -> None:  # noqa: N802
         if self.on_i_am:
             self.on_i_am(apdu)
+
+    async def do_UnconfirmedCOVNotificationRequest(self, apdu: Any) -> None:  # noqa: N802
+        if self.on_notification:
+            self.on_notification(apdu)
+
+    async def do_ConfirmedCOVNotificationRequest(self, apdu: Any) -> None:  # noqa: N802
+        """We never ask for these, but some devices send no other kind."""
+        await self.do_UnconfirmedCOVNotificationRequest(apdu)
+        await self.response(SimpleAckPDU(context=apdu))
 
     async def do_WhoIsRequest(self, apdu: Any) -> None:  # noqa: N802
         pass

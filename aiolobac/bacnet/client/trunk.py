@@ -8,7 +8,7 @@ from bacpypes3.pdu import Address, LocalStation
 from bacpypes3.primitivedata import ObjectIdentifier
 
 from aiolobac.bacnet import bind
-from aiolobac.bacnet.client.notation import ANY_INSTANCE, reference
+from aiolobac.bacnet.client.notation import ANY_INSTANCE, OWN_DEVICE, reference
 from aiolobac.bacnet.client.remote_device import Progress, RemoteDevice
 from aiolobac.bacnet.client.requests import Requester
 from aiolobac.bacnet.client.search import QUIET, DeviceSearch, FoundDevice
@@ -60,6 +60,7 @@ def find_duplicate_numbers(devices: Sequence[DeviceSummary]) -> dict[int, list[D
 class Client:
     def __init__(self, requester: Requester, node: Node, progress: Progress) -> None:
         self._requester, self._node, self._progress = requester, node, progress
+        self.rng = NodeAccess(node).new_random()
         self._search = DeviceSearch(requester, node)
 
     async def devices(
@@ -77,12 +78,21 @@ class Client:
             devices.append(await self._describe(identity))
         return sorted(devices, key=lambda d: (d.mac or 0, d.address is not None, d.number or 0))
 
+    def device_of(self, summary: DeviceSummary) -> RemoteDevice:
+        """A device that `devices` has listed."""
+        address = Address(summary.address) if summary.address else LocalStation(summary.mac)
+        return self._device(FoundDevice(address, summary.number))
+
+    async def describe(self, device: RemoteDevice) -> DeviceSummary:
+        await device.resolve(reference(OWN_DEVICE, "object-name"))
+        return await self._describe(device.identity)
+
     async def device(self, device: Address | int) -> RemoteDevice:
         """The device at this address, or with this number."""
         if isinstance(device, int):
             return self._device(await self._search.numbered(device))
         if device == LocalStation(self._node.mac):
-            raise SettingsError(f"MAC {device} is our own address")
+            raise SettingsError(f"MAC {device} is our own address, which we cannot ask")
         return self._device(FoundDevice(device, None))
 
     def _device(self, identity: FoundDevice) -> RemoteDevice:

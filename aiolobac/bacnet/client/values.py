@@ -1,6 +1,7 @@
 """Property values: from BACnet's tags to plain data, and from typed text to BACnet's types."""
 
 import datetime
+import json
 import math
 import re
 import struct
@@ -140,6 +141,15 @@ def plain(value: Any) -> Plain:
 
 def as_text(value: Plain) -> str | None:
     return None if value is None else str(value)
+
+
+def readable(value: Plain) -> str:
+    """The value on one line, for people."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, list):
+        return ", ".join(map(readable, value)) or "none"
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _plain_atom(value: Any) -> Plain:

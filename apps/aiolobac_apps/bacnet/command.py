@@ -1,5 +1,6 @@
 """The grammar of `aiolobac bacnet`."""
 
+from pathlib import Path
 from types import ModuleType
 from typing import Annotated, Literal, get_args
 
@@ -10,6 +11,7 @@ from aiolobac_apps.bacnet.router_command import router
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.options import (
     FLAGS,
+    Duration,
     Json,
     Keywords,
     PortArgument,
@@ -19,18 +21,25 @@ from aiolobac_apps.shell.options import (
 )
 
 bacnet = typer.Typer(
-    help="Find, read and write BACnet devices, or route to them.", rich_markup_mode=None
+    help="Find, read, watch and write BACnet devices, or route to them.", rich_markup_mode=None
 )
 
 _client = with_settings(
     [name for name in FLAGS if SETTING_INFO[name].link not in (None, WPAN) or name == "control"],
     client=True,
 )
-Device = Annotated[
-    str,
+_DEVICE = "A MAC address, or a device number: below 255, as device:N."
+Device = Annotated[str, typer.Argument(metavar="DEVICE", help=_DEVICE)]
+More = Annotated[
+    list[str] | None,
     typer.Argument(
-        metavar="DEVICE", help="A MAC address, or a device number: below 255, as device:N."
+        metavar="[OBJECT|PROPERTY]...",
+        help="More objects, and properties such as units or priority-array[8]. A property applies "
+        "to the objects before it, and is present-value if left out.",
     ),
+]
+Slaves = Annotated[
+    bool, typer.Option("--slaves", help="Also ask every other address. It slows the trunk.")
 ]
 Object = Annotated[
     str, typer.Argument(metavar="OBJECT", help="Such as analog-value,1 or AV1; or device.")
@@ -56,9 +65,7 @@ def _load_client() -> ModuleType:
 def devices(
     port: PortArgument,
     settings: Keywords,
-    slaves: Annotated[
-        bool, typer.Option("--slaves", help="Also ask every other address. It slows the trunk.")
-    ] = False,
+    slaves: Slaves = False,
     local: Annotated[bool, typer.Option("--local", help="Do not ask beyond routers.")] = False,
     timeout: Annotated[
         float,
@@ -77,11 +84,34 @@ def devices(
 
 @bacnet.command()
 @_client
-def objects(port: PortArgument, device: Device, settings: Keywords, as_json: Json = False) -> None:
+def objects(
+    port: PortArgument,
+    settings: Keywords,
+    device: Annotated[
+        str | None, typer.Argument(metavar="DEVICE", help=f"{_DEVICE} With --csv, all if left out.")
+    ] = None,
+    csv: Annotated[
+        Path | None,
+        typer.Option(
+            "--csv", metavar="FILE", help="Write a point list with descriptions and state texts."
+        ),
+    ] = None,
+    slaves: Slaves = False,
+    as_json: Json = False,
+) -> None:
     """List a device's objects, with their names and values."""
     from aiolobac_apps.shell.runner import run
 
-    run(_load_client().list_objects(port, settings, device, as_json=as_json))
+    if csv is not None and as_json:
+        raise typer.BadParameter("give --csv or --json, not both")
+    if slaves and device is not None:
+        raise typer.BadParameter("--slaves is for the whole trunk; leave out DEVICE")
+    if csv is not None:
+        run(_load_client().export_objects(port, settings, device, csv, slaves=slaves))
+    elif device is not None:
+        run(_load_client().list_objects(port, settings, device, as_json=as_json))
+    else:
+        raise typer.BadParameter("give a DEVICE, or --csv FILE for the whole trunk")
 
 
 @bacnet.command()
@@ -91,15 +121,43 @@ def read(
     device: Device,
     target: Object,
     settings: Keywords,
-    name: Annotated[
-        str, typer.Argument(metavar="PROPERTY", help="Such as units, or priority-array[8].")
-    ] = "present-value",
+    more: More = None,
     as_json: Json = False,
 ) -> None:
-    """Print a property."""
+    """Print properties of one or more objects. The property all means every one."""
     from aiolobac_apps.shell.runner import run
 
-    run(_load_client().read(port, settings, device, target, name, as_json=as_json))
+    run(_load_client().read(port, settings, device, target, *more or (), as_json=as_json))
+
+
+@bacnet.command()
+@_client
+def watch(
+    port: PortArgument,
+    device: Device,
+    target: Object,
+    settings: Keywords,
+    more: More = None,
+    interval: Annotated[
+        float,
+        typer.Option("--interval", "-i", metavar="SECONDS", parser=seconds, help="Between polls."),
+    ] = 2,
+    poll: Annotated[bool, typer.Option("--poll", help="Poll even if the device has COV.")] = False,
+    count: Annotated[
+        int | None,
+        typer.Option("--count", "-c", metavar="N", parser=integer(1), help="Stop after N lines."),
+    ] = None,
+    duration: Duration = None,
+    as_json: Json = False,
+) -> None:
+    """Print values, and again whenever they change or can no longer be read."""
+    from aiolobac_apps.shell.runner import run_until_stopped
+
+    words = target, *(more or ())
+    options = {"interval": interval, "poll": poll, "count": count, "duration": duration}
+    run_until_stopped(
+        _load_client().watch(port, settings, device, *words, as_json=as_json, **options)
+    )
 
 
 @bacnet.command()
