@@ -1,7 +1,8 @@
-"""What a link tells its operator."""
+"""What a node tells its operator: events, and problems."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
+from ipaddress import IPv6Address
 
 
 class LinkEventKind(StrEnum):
@@ -29,6 +30,10 @@ class LinkEvent:
     kind: LinkEventKind
     message: str
     """One line for a person. Programs should go by `kind`."""
+    stations: tuple[int, ...] = field(default=(), compare=False)
+    """The MS/TP addresses of the stations that it is about."""
+    addresses: tuple[IPv6Address, ...] = field(default=(), compare=False)
+    """The IPv6 addresses that it is about."""
 
     def __str__(self) -> str:
         return self.message

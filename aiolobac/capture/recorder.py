@@ -1,5 +1,8 @@
 """Writes MS/TP traffic as pcapng that Wireshark can dissect without knowing frame type 34."""
 
+import errno
+import os
+import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +16,9 @@ from aiolobac.lowpan.context import Context
 from aiolobac.lowpan.lobac import decode_msdu
 from aiolobac.mstp.frames import HEADER_SIZE, Frame, FrameType
 from aiolobac.mstp.receiver import InvalidFrame
+
+MAX_UNREAD = 1 << 18
+"""Octets held for a pipe whose reader is slow, with `wait=False`."""
 
 _FRAMES, _PACKETS = range(2)
 
@@ -34,7 +40,10 @@ class Recorder:
 
     A file that is there already gets a number, as does one that would outgrow `max_size`
     octets. Only the newest `max_files` are kept, this one included. Neither limit applies to
-    a stream, a pipe or a device. Opening and recording may raise `OSError`.
+    a stream, a pipe or a device. Opening and recording may raise `OSError`. After that,
+    `record` may be tried again unless the recorder is `closed`.
+
+    With `wait=False`, a pipe that has no reader or is full raises too, and does not block.
     """
 
     def __init__(
@@ -46,6 +55,7 @@ class Recorder:
         baud: int | None = None,
         max_size: int | None = None,
         max_files: int | None = None,
+        wait: bool = True,
     ) -> None:
         if max_files is not None and max_files < 1:
             raise ValueError(f"max_files is at least 1, not {max_files}")
@@ -59,39 +69,41 @@ class Recorder:
         self._noted: dict[int, Context] = {}
         self._owns_file = isinstance(path, Path)
         self._rotation: RotatingFile | None = None
+        self._unread: bytearray | None = None
+        """What a pipe has not taken yet. None unless it is one that we do not wait for."""
         if not isinstance(path, Path):
             self._file = path
-        elif path.exists() and not path.is_file():
+        elif not path.exists() or path.is_file():
+            self._rotation = RotatingFile(path, max_files)
+        elif wait or sys.platform == "win32":
             self._file = path.open("wb")
         else:
-            self._rotation = RotatingFile(path, max_files)
-            self._file = self._rotation.file
+            self._file = os.fdopen(os.open(path, os.O_WRONLY | os.O_NONBLOCK), "wb", 0)
+            self._unread = bytearray()
         try:
-            self._begin()
+            self._write(self._section)
         except OSError:
             self.close()
             raise
+
+    @property
+    def closed(self) -> bool:
+        return (self._rotation.file if self._rotation else self._file).closed
 
     def record(self, timestamp: float, frame: Frame | InvalidFrame) -> None:
         """Add a frame that ended at this Unix time."""
         blocks, noted = self._encode(timestamp, frame)
         if self._rotation and self._is_full(len(blocks)):
             self._rotation.rotate()
-            self._file = self._rotation.file
-            self._begin()
+            self._size, self._noted = 0, {}
             blocks, noted = self._encode(timestamp, frame)
+        self._write(blocks if self._size else self._section + blocks)
         self._noted = noted
-        self._write(blocks)
 
     def close(self) -> None:
         if self._owns_file:
             with suppress(OSError):  # only what `record` has already failed to write
                 (self._rotation.file if self._rotation else self._file).close()
-
-    def _begin(self) -> None:
-        self._size = 0
-        self._noted = {}
-        self._write(self._section)
 
     def _is_full(self, coming: int) -> bool:
         """A file takes one frame, however low the limit."""
@@ -118,6 +130,22 @@ class Recorder:
         return blocks + pcap.encode_packet(_PACKETS, timestamp, packet), contexts
 
     def _write(self, blocks: bytes) -> None:
-        self._file.write(blocks)
-        self._file.flush()
+        if self._rotation:
+            self._rotation.write(blocks)
+        elif self._unread is None:
+            self._file.write(blocks)
+            self._file.flush()
+        else:
+            self._write_to_pipe(self._unread, blocks)
         self._size += len(blocks)
+
+    def _write_to_pipe(self, unread: bytearray, blocks: bytes) -> None:
+        unread += blocks
+        try:
+            del unread[: self._file.write(unread) or 0]
+        except OSError:
+            self.close()  # the next reader needs a new start
+            raise
+        if len(unread) > MAX_UNREAD:
+            del unread[-len(blocks) :]
+            raise BlockingIOError(errno.EAGAIN, "its reader has stopped reading")

@@ -39,6 +39,17 @@ class RotatingFile:
             self.file.close()
             raise
 
+    def write(self, blocks: bytes) -> None:
+        """Write all of it or none, so that the file stays readable when the disk is full."""
+        unwritten = memoryview(blocks)
+        try:
+            while unwritten:
+                unwritten = unwritten[self.file.write(unwritten) :]
+        except OSError:
+            with suppress(OSError):
+                self.file.truncate(self.file.seek(len(unwritten) - len(blocks), os.SEEK_END))
+            raise
+
     def rotate(self) -> None:
         """Give the file a number, and make `file` an empty one."""
         earlier = self._earlier()
@@ -64,7 +75,9 @@ class RotatingFile:
                     path.unlink(missing_ok=True)
 
     def _claim(self, mode: int = 0o666) -> BinaryIO:
-        file = open(self._path, "ab", opener=lambda path, flags: os.open(path, flags, mode))  # noqa: SIM115
+        file = open(  # noqa: SIM115
+            self._path, "ab", buffering=0, opener=lambda path, flags: os.open(path, flags, mode)
+        )
         if not _lock(file, self._path):
             file.close()
             raise OSError(errno.EBUSY, "in use: another capture is writing to it", str(self._path))

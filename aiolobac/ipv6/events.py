@@ -8,7 +8,7 @@ from aiolobac.ipv6.ports import Binding
 from aiolobac.ipv6.wire.icmp import Echo
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class DatagramReceived:
     binding: Binding
     data: bytes
@@ -16,6 +16,8 @@ class DatagramReceived:
     source_port: int
     destination: bytes
     hop_limit: int
+    received_at: float = 0.0
+    """Set by the stack's owner, who knows how long the packet may have waited to be read."""
 
 
 @dataclass(frozen=True, slots=True)

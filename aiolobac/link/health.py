@@ -39,9 +39,9 @@ class Health:
         self.log = ThrottledLog()
         self._parts: list[Part] = []
 
-    def add_part(self, name: str, figures: Callable[[], Iterable[Figure]] = tuple) -> "Part":
+    def add_part(self, name: str, figures: Callable[[], Iterable[Figure]] | None = None) -> "Part":
         """Add a part, which works until it says otherwise. `name` is a word such as `tun`."""
-        self._parts.append(part := Part(self, name, figures))
+        self._parts.append(part := Part(self, name, figures or tuple))
         return part
 
     def end(self, cause: Exception) -> None:
@@ -89,19 +89,22 @@ class Part:
 
         `log=False` is for a state that is normal for a while, such as starting up.
         """
+        if self not in self._health._parts:
+            return
         problem = Problem(self.name, message)
         if log and (problem != self.problem or not self._warned):
             self._warned = True
             self._health.log.write(logger, logging.WARNING, self._line(message), self, cause=cause)
         self._set(problem)
 
-    def recover(self, message: str = "works again") -> None:
-        """Say that the part works. This does nothing unless it had failed."""
-        if self._warned:
-            self._warned = False
+    def recover(self, message: str = "works again") -> bool:
+        """Say that the part works. This is logged if its failure was, and then returns True."""
+        warned, self._warned = self._warned, False
+        if warned:
             # A warning, so that whoever saw the failure sees its end too.
             self._health.log.write(logger, logging.WARNING, self._line(message), self, good=True)
         self._set(None)
+        return warned
 
     def crashed(self, error: Exception) -> None:
         """`fail`, for an exception. As a `TaskScope`'s `on_error`, it suits a vital task."""

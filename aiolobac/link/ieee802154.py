@@ -1,6 +1,7 @@
 """The IEEE 802.15.4 link: a device, a port that carries its frames, and the pace of a radio."""
 
 import asyncio
+import logging
 from random import Random
 from typing import Any, cast
 
@@ -13,12 +14,13 @@ from aiolobac.ieee802154.frames import OCTETS_PER_SECOND
 from aiolobac.ieee802154.profile import WpanProfile, is_multicast
 from aiolobac.ieee802154.transmitter import INTERFRAME_SPACING, Transmitter
 from aiolobac.link.interface import Link, LinkListener, LinkStatistics
-from aiolobac.link.log import LinkLog
 from aiolobac.link.opening import open_port
 from aiolobac.link.transport import Connector, PortRequest
 from aiolobac.lowpan.context import ContextTable
 from aiolobac.lowpan.link import OutgoingPacket
 from aiolobac.settings.model import Settings
+
+logger = logging.getLogger("aiolobac.link")
 
 _ROUND_TRIP = 0.25
 _REANNOUNCE_DELAY = 1.0
@@ -39,7 +41,7 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
         super().__init__(settings.send_queue)
         self._connector = connector
         self._url = url
-        self._log = LinkLog(url)
+        self._port = self.health.add_part("port")
         self._loop = asyncio.get_running_loop()
         self._device = Device(_device_config(settings, rng), contexts, rng)
         self.profile = self._device.profile
@@ -49,6 +51,7 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
         self._transmitter = Transmitter(self._device, retries=settings.frame_retries)
         self._pacer: asyncio.Handle | None = None
         self._announcer: asyncio.Handle | None = None
+        self._recovery: asyncio.Handle | None = None
 
     async def open(self, listener: LinkListener) -> None:
         await open_port(self._connector, PortRequest(url=self._url), self)
@@ -116,8 +119,12 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
             self._device.drops[exc.reason] += 1
             return
         self._device.drops["wpan_port_error"] += 1
-        self._report(LinkEventKind.TRANSMIT_FAULT, f"our frames reach nobody: {exc}")
+        message = f"our frames reach nobody: {exc}"
+        self._port.fail(message)
+        self._report(LinkEventKind.TRANSMIT_FAULT, message)
         # A dispatcher that starts late, or again, knows only those that it hears from.
+        if self._recovery is not None:
+            self._recovery.cancel()
         if self._listener is not None and self._announcer is None:
             self._announcer = self._loop.call_later(_REANNOUNCE_DELAY, self._announce)
 
@@ -154,6 +161,8 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
 
     def _announce(self) -> None:
         self._announcer = None
+        if self._port.problem is not None:  # it works again if this frame causes no error
+            self._recovery = self._loop.call_later(_REANNOUNCE_DELAY, self._port.recover)
         self._transmit(self._device.announcement())
 
     def _transmit(self, frame: bytes) -> None:
@@ -161,17 +170,17 @@ class Ieee802154Link(Link, asyncio.DatagramProtocol):
             self._transport.sendto(frame)
 
     def _report_joined(self) -> None:
-        self._report(LinkEventKind.JOINED, f"on the air as {self.profile.address.hex(':')}")
+        message = f"on the air as {self.profile.address.hex(':')}"
+        logger.info("%s: %s", self._url, message)
+        self._report(LinkEventKind.JOINED, message)
 
     def _report(self, kind: LinkEventKind, message: str) -> None:
         if self._listener is not None:
-            event = LinkEvent(kind, message)
-            self._log.event(event)
-            self._listener.link_event(event)
+            self._listener.link_event(LinkEvent(kind, message))
 
     def _stop(self) -> None:
         self._listener = None
-        for handle in self._pacer, self._announcer:
+        for handle in self._pacer, self._announcer, self._recovery:
             if handle is not None:
                 handle.cancel()
         self._transmitter.clear()

@@ -30,8 +30,13 @@ class LinkStatistics:
 class LinkListener(Protocol):
     """The node, as its link sees it. Calls come on the node's event loop."""
 
-    def packet_received(self, packet: bytes, source: bytes, destination: bytes) -> None:
-        """A whole IPv6 packet has arrived, between these link addresses."""
+    def packet_received(
+        self, packet: bytes, source: bytes, destination: bytes, received_at: float | None = None
+    ) -> None:
+        """A whole IPv6 packet has arrived, between these link addresses.
+
+        `received_at` is the earliest time at which it can have arrived. By default that is now.
+        """
 
     def link_event(self, event: LinkEvent) -> None:
         """The link has news, which it has already logged. `Link.joined` may have changed."""

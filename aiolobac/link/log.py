@@ -1,4 +1,4 @@
-"""Logs what a link has to say, without ever repeating itself in a flood."""
+"""Keeps a message that comes again and again from flooding the log."""
 
 import asyncio
 import logging
@@ -6,16 +6,9 @@ from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from aiolobac.base.events import LinkEvent, LinkEventKind
-
 PERIOD = QUIET_PERIOD = 60.0
 LINES_PER_PERIOD = 3
 MAX_TOPICS = 64
-
-logger = logging.getLogger("aiolobac.link")
-
-_OF_OTHERS = frozenset({LinkEventKind.STATION_JOINED, LinkEventKind.STATION_LEFT})
-_ROUTINE = _OF_OTHERS | {LinkEventKind.JOINED, LinkEventKind.PORT_RESTORED}
 
 
 @dataclass(slots=True)
@@ -96,15 +89,6 @@ class LinkLog:
     def __init__(self, name: str) -> None:
         self._name = name
         self._topics: OrderedDict[object, tuple[float, int]] = OrderedDict()
-        self._had_company = False
-
-    def event(self, event: LinkEvent) -> None:
-        # Some station has to be the first on the bus; being left alone is another matter.
-        first = event.kind is LinkEventKind.SOLE_MASTER and not self._had_company
-        self._had_company |= event.kind is LinkEventKind.JOINED
-        level = logging.INFO if first or event.kind in _ROUTINE else logging.WARNING
-        topic = event if event.kind in _OF_OTHERS else (event.kind, level)
-        self._log(logger, topic, level, f"{self._name}: {event.message}")
 
     def record(self, logger_name: str, level: int, message: str) -> None:
         self._log(logging.getLogger(logger_name), message, level, message)

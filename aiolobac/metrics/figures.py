@@ -66,9 +66,12 @@ def _ring(ring: RingStatistics) -> Iterator[Figure]:
         text = "1 for the state that we are in."
         yield Figure("ring_state", text, ring.state is state, {"state": state.value})
     yield Figure("ring_stations", "The other masters heard lately.", len(ring.stations))
-    if ring.rotation is not None:
+    in_ring = ring.state in (RingState.JOINED, RingState.SOLE_MASTER)
+    if in_ring and ring.rotation is not None:  # an old value would look like a steady one
         yield Figure("ring_rotation_seconds", "Time between our tokens, smoothed.", ring.rotation)
-    yield from _delays("answer_delay", "Recent times to answer a token or poll", ring.answer_delay)
+    if in_ring:
+        text = "Recent times to answer a token or poll"
+        yield from _delays("answer_delay", text, ring.answer_delay)
     for field, text in _RING_COUNTERS.items():
         yield Figure(f"{field}_total", text, getattr(ring, field))
     yield Figure("noise_bytes_total", "Octets that belonged to no frame.", ring.noise_octets)

@@ -6,8 +6,6 @@ from math import inf
 from aiolobac.base.events import LinkEvent, LinkEventKind
 
 T_CHECK = 1.0
-BURST, T_REPORT = 6, 30.0
-"""On a trunk that flaps, changes are told this often, after so many that were told at once."""
 
 
 class Membership:
@@ -19,7 +17,6 @@ class Membership:
         self._since: float | None = None
         self._previous: set[int] | None = None
         self._members: set[int] | None = None
-        self._quiet_until = -inf
 
     def interrupt(self) -> None:
         """We are out of the ring, so a station that we do not hear may still be in it."""
@@ -37,17 +34,25 @@ class Membership:
         previous, self._previous = self._previous, present
         if self._members is None:
             self._members = present  # those that were here before us are no news
-        if previous is None or now < self._quiet_until - (BURST - 1) * T_REPORT:
-            return
-        joined, left = (present & previous) - self._members, self._members - present - previous
-        if joined or left:
+        if previous is not None:
+            members = self._members
+            yield from self._change((present & previous) - members, members - present - previous)
+
+    def all_left(self) -> Iterator[LinkEvent]:
+        """We have polled every address, and nobody has answered."""
+        self.interrupt()
+        return self._change(set(), self._members or set())
+
+    def _change(self, joined: set[int], left: set[int]) -> Iterator[LinkEvent]:
+        if self._members is not None:
             self._members = (self._members | joined) - left
-            self._quiet_until = max(self._quiet_until, now) + T_REPORT
         if joined:
-            yield LinkEvent(LinkEventKind.STATION_JOINED, f"{_named(joined)} joined the ring")
+            yield _event(LinkEventKind.STATION_JOINED, joined, "joined")
         if left:
-            yield LinkEvent(LinkEventKind.STATION_LEFT, f"{_named(left)} left the ring")
+            yield _event(LinkEventKind.STATION_LEFT, left, "left")
 
 
-def _named(stations: set[int]) -> str:
-    return f"station{'s' * (len(stations) > 1)} {', '.join(map(str, sorted(stations)))}"
+def _event(kind: LinkEventKind, stations: set[int], verb: str) -> LinkEvent:
+    ordered = tuple(sorted(stations))
+    names = f"station{'s' * (len(ordered) > 1)} {', '.join(map(str, ordered))}"
+    return LinkEvent(kind, f"{names} {verb} the ring", ordered)

@@ -7,7 +7,8 @@ from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.mstp.frames import MAX_MASTER, Frame, FrameType
 from aiolobac.mstp.membership import Membership
 from aiolobac.mstp.statistics import RingState
-from aiolobac.mstp.timing import N_POLL
+from aiolobac.mstp.timing import N_POLL, octet_time
+from aiolobac.mstp.turn_deadline import TurnDeadline
 
 POLLS_WITHOUT_TOKEN = 3
 GARBAGE_OCTETS = 64
@@ -44,6 +45,7 @@ class RingMonitor:
         self._round_began = 0.0
         self._masters: dict[int, float] = {}  # when each was last heard; 255 at most
         self._membership = Membership()
+        self.turn = TurnDeadline(octet_time(baud))
         self._highest_master = max_master
         self._polls_without_token = 0
         self._rounds_without_poll = 0
@@ -82,11 +84,12 @@ class RingMonitor:
                 self._max_master_too_low(source)
             self.token_heard(source, now)
             if 0 < (self.mac - source) % 256 < (destination - source) % 256:
-                self.token_lost(f"station {source} passes it over us")
+                self.token_lost(f"station {source} passes it over us", source)
                 self._passed_over(source)
                 return False
             return source <= self._highest_master and not frame.data
         self._garbage = 0
+        self.turn.frame_heard(frame.frame_type, source, frame.octets, now)
         if frame.frame_type == _POLL:
             self.highest_polled = max(self.highest_polled, destination)
             if destination == self.mac:
@@ -131,12 +134,18 @@ class RingMonitor:
                 LinkEventKind.TRANSMIT_FAULT,
                 f"we answer the polls of station {poller} but never get the token: likely a "
                 f"transmit fault, so check the adapter's transmit enable and its latency",
+                poller,
             )
 
-    def token_received(self, now: float, *, ring_closed: bool) -> None:
-        """`ring_closed`: we have passed the token on before, and it has come round."""
+    def token_received(self) -> None:
         self._counts["tokens_received"] += 1
         self._polls_without_token = self._rounds_without_poll = 0
+
+    def token_used(self, now: float, *, ring_closed: bool) -> None:
+        """We have sent with the token that came at `now`.
+
+        `ring_closed` means that we had passed the token on before, so it has come round.
+        """
         if not ring_closed:
             self._last_token = None
             return
@@ -149,15 +158,35 @@ class RingMonitor:
         self._last_token = now
         if self.state is not _JOINED:
             self.state, self._reported_in_ring = _JOINED, True
-            self._tell(LinkEventKind.JOINED, f"joined the ring as station {self.mac}")
+            self._tell(LinkEventKind.JOINED, f"joined the ring as station {self.mac}", self.mac)
         if now >= self._membership.due:
             self._check_members(now)
 
-    def token_lost(self, reason: str = "the bus has fallen silent") -> None:
+    def turn_taken(self, now: float) -> None:
+        if self._reported_in_ring:
+            self.turn.turn_taken(now, len(self._masters))
+
+    def check_turn(self, now: float) -> None:
+        if now >= self.turn.due:
+            heard = tuple(sorted(m for m, at in self._masters.items() if at > self.turn.last_turn))
+            self.token_lost(
+                f"we have had no turn for {now - self.turn.last_turn:.0f} s; another station may "
+                f"be stuck, or have a Max_Master below our address {self.mac}",
+                *heard,
+            )
+
+    def go_offline(self) -> None:
+        """Forget the ring, so that the statistics show no old values."""
+        self.state, self.rotation, self._reported_in_ring = RingState.OFFLINE, None, False
+        self._masters.clear()
+        self.turn.cancel()
+
+    def token_lost(self, reason: str = "the bus has fallen silent", *stations: int) -> None:
         if self._reported_in_ring:
             self._reported_in_ring = False
             self._counts["tokens_lost"] += 1
-            self._tell(LinkEventKind.TOKEN_LOST, f"token lost: {reason}")
+            self._tell(LinkEventKind.TOKEN_LOST, f"token lost: {reason}", *stations)
+            self.turn.cancel()
             self.state, self._last_token = RingState.JOINING, None
             self._membership.interrupt()
 
@@ -175,7 +204,10 @@ class RingMonitor:
                 LinkEventKind.SOLE_MASTER,
                 f"station {self.mac} is the sole master: nobody answers its polls of "
                 f"addresses 0 to {self._max_master}",
+                self.mac,
             )
+            for event in self._membership.all_left():
+                self._report(event)
 
     def _check_members(self, now: float) -> None:
         for event in self._membership.check(self._masters, now):
@@ -190,6 +222,7 @@ class RingMonitor:
                 LinkEventKind.NEVER_POLLED,
                 f"we are station {self.mac} but {seen}: raise Max_Master on station "
                 f"{predecessor}, or take a lower address",
+                predecessor,
             )
 
     def _max_master_too_low(self, station: int) -> None:
@@ -198,7 +231,8 @@ class RingMonitor:
             LinkEventKind.MAX_MASTER_TOO_LOW,
             f"station {station} is above our max_master of {self._max_master}, "
             f"so we could cut it out of the ring: raise max_master",
+            station,
         )
 
-    def _tell(self, kind: LinkEventKind, message: str) -> None:
-        self._report(LinkEvent(kind, message))
+    def _tell(self, kind: LinkEventKind, message: str, *stations: int) -> None:
+        self._report(LinkEvent(kind, message, stations))

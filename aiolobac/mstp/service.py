@@ -55,7 +55,10 @@ class DataIndication:
     request_id: int | None = None
     """Set if the sender is holding the bus for our reply."""
     received_at: float = field(default=0.0, compare=False, repr=False)
-    """The loop's time when the MAC read it, which for a blocked program may be long ago."""
+    """The earliest time at which it can have arrived, on the loop's clock.
+
+    If the program or the MAC was frozen, that is long ago, although the frame was just read.
+    """
 
 
 @dataclass(frozen=True, slots=True)

@@ -45,6 +45,7 @@ _WATCHING = IDLE, PASS_TOKEN
 NEVER = float("inf")
 _TOKEN, _POLL = FrameType.TOKEN, FrameType.POLL_FOR_MASTER
 _POLL_REPLY, _JOINED = FrameType.REPLY_TO_POLL_FOR_MASTER, RingState.JOINED
+_OFFLINE = RingState.OFFLINE
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -116,6 +117,9 @@ class Station:
         self._previous: Frame | None = None
         self._token_cache: dict[bytes, Frame] = {}
         self._asked_at: float | None = None
+        """When we read the token or poll that we are about to answer."""
+        self._ring_closed: bool | None = None
+        """Whether we knew our successor when that token came. None if it was a poll."""
         self.queue.stall(now)
 
     def suspend(self, now: float) -> None:
@@ -123,13 +127,14 @@ class Station:
         self._master.stop_waiting()
         self._forgo()
         self._frame_aborted(self._input.abort())
-        self._monitor.state = RingState.OFFLINE
+        self._monitor.go_offline()
         self.queue.stall(now)
 
     def leave(self) -> None:
         """Take no more turns. A turn that has begun goes on until `busy` is false."""
         self._silenced, self._search = True, None
         self._token_cache.clear()
+        self._monitor.turn.cancel()
         self._master.finish()
 
     # What the owner asks
@@ -149,6 +154,11 @@ class Station:
         if self._receiver.partial:
             return min(deadline, self._input.heard_at + timing.T_FRAME_ABORT)
         return deadline
+
+    @property
+    def turn_due(self) -> float:
+        """When to call `check_turn`. When it is set, it is at least `T_NO_TURN` ahead."""
+        return self._monitor.turn.due
 
     @property
     def holds_token(self) -> bool:
@@ -198,7 +208,9 @@ class Station:
         successor = self._master.next_station
         return RingStatistics(
             state=self._monitor.state,
-            successor=None if successor == self.mac else successor,
+            successor=None
+            if successor == self.mac or self._monitor.state is _OFFLINE
+            else successor,
             stations=self._monitor.stations(now),
             rotation=self._monitor.rotation,
             answer_delay=self._delays.summary(),
@@ -226,9 +238,9 @@ class Station:
         self._previous = token
         self._monitor.token_heard(token.source, now)
         if is_ours:
-            self._asked_at, ring_closed = now, master.next_station != self.mac
+            self._asked_at, self._ring_closed = now, master.next_station != self.mac
             master.pass_straight_on()
-            self._monitor.token_received(now, ring_closed=ring_closed)
+            self._monitor.token_received()
         else:
             master.line_active()
         return True
@@ -272,6 +284,10 @@ class Station:
         self.queue.expire(now)
         self._master.queue_changed()
 
+    def check_turn(self, now: float) -> None:
+        """Report that we are out of the ring, if our turn is overdue."""
+        self._monitor.check_turn(now)
+
     def handle_timer(self, now: float) -> None:
         """Act on whatever has fallen due. The port must have been read dry first."""
         if self._receiver.partial and now >= self._input.heard_at + timing.T_FRAME_ABORT:
@@ -302,6 +318,8 @@ class Station:
             self._delays.add(now - self._asked_at)
             if now - self._asked_at > timing.T_USAGE_DELAY:
                 self._counts["late_answers"] += 1
+            if self._ring_closed is not None:
+                self._monitor.token_used(self._asked_at, ring_closed=self._ring_closed)
             self._asked_at = None
         in_turn = master.state is not IDLE  # rather than in answer to another station
         if place is not None:
@@ -313,6 +331,8 @@ class Station:
         self._address_check.listening = False
         master.sent()
         self._follow_ring(frame, now)
+        if in_turn and not self._silenced:
+            self._monitor.turn_taken(line.sent_until)
 
     def missed(self) -> None:
         """The transmission could not be written in time."""
@@ -328,7 +348,8 @@ class Station:
         self._predictor.frame_delivered(self._input.heard_at)
         fields = frame.frame_type, frame.destination, frame.source, frame.data
         request_id = self._request_id if needs_reply else None
-        self.events.append(service.DataIndication(*fields, request_id, self._input.heard_at))
+        earliest = min(self.line.earliest, self._input.heard_at)
+        self.events.append(service.DataIndication(*fields, request_id, earliest))
         return True
 
     def discard(self, frame: Frame) -> None:
@@ -409,10 +430,11 @@ class Station:
         will_answer = master.transmission is not None or master.state is USE_TOKEN
         if will_answer and frame.frame_type in (_TOKEN, _POLL):
             self._asked_at = now
+            self._ring_closed = ring_closed if frame.frame_type == _TOKEN else None
             if not check.confirmed:
                 self.line.held_until = self.line.clear_at + check.random_delay(frame)
             if frame.frame_type == _TOKEN:
-                self._monitor.token_received(now, ring_closed=ring_closed)
+                self._monitor.token_received()
 
     def _invalid_frame_received(self, frame: InvalidFrame, now: float) -> None:
         self.drops[frame.reason] += 1
@@ -423,6 +445,8 @@ class Station:
         if frame.header is None:
             self._monitor.garbage_heard(len(frame.octets), now)
         else:
+            header = frame.header
+            self._monitor.turn.frame_heard(header.frame_type, header.source, frame.octets, now)
             self._forgo()
         self._master.invalid_frame_received()
 
@@ -466,9 +490,9 @@ class Station:
             return
         elif self._address_check.proves_conflict(now, in_ring=self._monitor.in_ring):
             self._silenced = True
-            self._monitor.state = RingState.OFFLINE
+            self._monitor.go_offline()
             message = f"another station uses address {self.mac}: give one of the two a new one"
-            self._report(LinkEvent(LinkEventKind.ADDRESS_CONFLICT, message))
+            self._report(LinkEvent(LinkEventKind.ADDRESS_CONFLICT, message, (self.mac,)))
         else:
             self.drops["mstp_own_source"] += 1
             self._address_check.listening = True

@@ -92,7 +92,7 @@ class Driver(Backend):
     def advance(self, now: float) -> None:
         self.stack.advance(now)
 
-    def flush(self) -> None:
+    def flush(self, received_at: float | None = None) -> None:
         """Carry out all that the stack has asked for. Every call into the stack ends with this."""
         if self.failure is not None:
             return
@@ -100,6 +100,8 @@ class Driver(Backend):
             for queued, packets in outgoing:
                 self.link.send(queued, packets)
         while (event := self.stack.next_event()) is not None:
+            if isinstance(event, events.DatagramReceived):
+                event.received_at = self.loop.time() if received_at is None else received_at
             self._dispatch(event)
         self._set_timer(self.stack.deadline)
 
@@ -114,10 +116,12 @@ class Driver(Backend):
 
     # LinkListener
 
-    def packet_received(self, packet: bytes, source: bytes, destination: bytes) -> None:
+    def packet_received(
+        self, packet: bytes, source: bytes, destination: bytes, received_at: float | None = None
+    ) -> None:
         if self.failure is None:
             self.stack.receive(packet, source, destination, self.loop.time())
-            self.flush()
+            self.flush(received_at)
 
     def link_event(self, event: LinkEvent) -> None:
         if self.failure is None:

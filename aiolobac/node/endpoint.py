@@ -4,7 +4,7 @@ import asyncio
 import errno
 from collections import deque
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Self, TypeAlias, Unpack
 
@@ -42,6 +42,8 @@ class Datagram:
     destination: SocketAddress
     """Where it was sent: one of our addresses, or a group."""
     hop_limit: int
+    received_at: float = field(default=0.0, compare=False, repr=False)
+    """The earliest time at which it can have arrived, on the event loop's clock."""
 
 
 class BoundPort:
@@ -289,4 +291,4 @@ class UdpSocket:
     def _datagram(self, event: DatagramReceived) -> Datagram:
         source = unpack_address(event.source, event.source_port)
         destination = unpack_address(event.destination, self.port)
-        return Datagram(event.data, source, destination, event.hop_limit)
+        return Datagram(event.data, source, destination, event.hop_limit, event.received_at)

@@ -207,11 +207,7 @@ class Node:
     @property
     def problems(self) -> list[Problem]:
         """What does not work now, part by part. It is empty when all is well."""
-        if self._driver.failure is not None:
-            return [Problem("node", str(self._driver.failure))]
-        in_ring = self._link.joined and self._link.responsive
-        ring = [] if in_ring else [Problem("ring", self._driver.outage)]
-        return ring + self._link.health.problems
+        return self._link.health.problems
 
     def events(self) -> EventStream:
         """The link's events from now on, for `async for`."""

@@ -49,7 +49,7 @@ async def test_systemd_hears_of_readiness_health_and_life(lobac_bus, notices, mo
     heard = await hear_a_service(lobac_bus, notices)
     assert [notice for _, notice in heard if notice != b"WATCHDOG=1\n"] == [
         b"READY=1\n",
-        b"STATUS=Out of the ring\n",
+        b"STATUS=Out of the ring. Problems: ring: this node has not joined the ring yet\n",
         b"STATUS=In the ring\n",
         b"STOPPING=1\n",
     ]

@@ -1,6 +1,7 @@
 """Reports hosts that register or leave as link events, at a limited rate."""
 
 from dataclasses import dataclass, replace
+from ipaddress import IPv6Address
 
 from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.ipv6.clock import ExpiringMap, RateLimit, Timer
@@ -27,13 +28,14 @@ class HostEventReporter:
         self._limit = RateLimit(clock, MAX_STATIONS, per_second=1 / 10)
         self._timer = Timer(clock, self._report_delayed)
 
-    def report(self, kind: LinkEventKind, station: bytes, what: str) -> None:
+    def report(self, kind: LinkEventKind, station: bytes, address: bytes, what: str) -> None:
         events = self._stations.get(station) or _StationEvents(
             RateLimit(self._interface.clock, STATION_BURST, 1 / QUIET_PERIOD)
         )
         self._stations.put(station, events, FORGET_AFTER)
+        macs = tuple(station) if len(station) == 1 else ()
         name = station[0] if len(station) == 1 else station.hex(":")
-        events.latest = LinkEvent(kind, f"station {name} {what}")
+        events.latest = LinkEvent(kind, f"station {name} {what}", macs, (IPv6Address(address),))
         events.unreported += 1
         self._report_latest(events)
 

@@ -128,7 +128,7 @@ class Registry:
         if old is None or old.link_address != new.link_address:
             self._remove(address, "it has moved to another station")
             what = f"has registered {text(address)}"
-            self._reporter.report(LinkEventKind.HOST_REGISTERED, new.link_address, what)
+            self._reporter.report(LinkEventKind.HOST_REGISTERED, new.link_address, address, what)
             self.revise()
         self.entries[address] = new
         self._expire_by(new.until)
@@ -136,7 +136,7 @@ class Registry:
     def _remove(self, address: bytes, reason: str) -> None:
         if old := self.entries.pop(address, None):
             what = f"no longer has {text(address)}: {reason}"
-            self._reporter.report(LinkEventKind.HOST_EXPIRED, old.link_address, what)
+            self._reporter.report(LinkEventKind.HOST_EXPIRED, old.link_address, address, what)
             self.revise()
 
     def _expire_by(self, when: float) -> None:

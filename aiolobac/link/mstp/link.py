@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 from collections import Counter, deque
 from collections.abc import Collection
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from random import Random
 from typing import TYPE_CHECKING
 
@@ -14,11 +17,11 @@ from aiolobac.base.errors import ClosedError, DetectionError, SettingsError
 from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.base.queue import Entry, Settled
 from aiolobac.link.interface import Link, LinkListener, LinkStatistics
-from aiolobac.link.log import LinkLog
 from aiolobac.link.mstp.autobaud import detect_baud
 from aiolobac.link.mstp.frame_endpoint import FrameEndpoint, FrameService
 from aiolobac.link.mstp.mac_client import MacClient
-from aiolobac.link.mstp.watchers import Watchers
+from aiolobac.link.mstp.status import RingStatus, logger
+from aiolobac.link.mstp.watchers import NodeCapture, Watchers
 from aiolobac.link.simulation import find_simulation
 from aiolobac.link.transport import Connector, PortRequest
 from aiolobac.link.worker.channel import Logged
@@ -41,7 +44,7 @@ if TYPE_CHECKING:
 
 MAX_EARLY_EVENTS = 32
 T_REVIEW = 1.0
-"""How often the search for an address asks whether it can succeed."""
+"""How often the search for an address checks whether it can still succeed."""
 
 _JOINING = frozenset({LinkEventKind.JOINED, LinkEventKind.SOLE_MASTER})
 _LEAVING = frozenset(
@@ -68,7 +71,8 @@ class MstpLink(Link):
         self._contexts = contexts
         self._seed = rng.getrandbits(64)
         self._frame_type = FrameType.DRAFT_IPV6 if settings.draft else FrameType.IPV6
-        self._log = LinkLog(url)
+        self._status = RingStatus(self.health)
+        self._cleanup = ExitStack()
         self._client: MacClient | None = None
         self._frames: FrameService | None = None
         self._listener: LinkListener | None = None
@@ -77,18 +81,23 @@ class MstpLink(Link):
         self._joined = self._closed = False
         self._frames_received = 0
         self._drops: DropCounter = Counter()
-        self.watchers = Watchers(lambda command: self._mac.submit(command), self._drops)
+        self.watchers = Watchers(lambda command: self._mac.submit(command))
 
     async def open(self, listener: LinkListener) -> None:
         settings = self._settings
         self._request = replace(self._request, baud=await self._find_baud())
         inline = settings.isolation == "inline" or self._simulation is not None
         self._client = MacClient(
-            self._connector, self._mac_config(), self._handle, self.backlog, inline=inline
+            self._connector,
+            self._mac_config(),
+            self._handle,
+            self.backlog,
+            self._status,
+            inline=inline,
         )
         await self._client.open()
         if settings.capture is not None:  # only now, so that a wrong port costs no earlier capture
-            self.watchers.record(self._open_recorder(settings.capture), settings.capture)
+            self._start_capture(settings.capture)
         mac = settings.mac if isinstance(settings.mac, int) else await self._find_address()
         self.profile = MstpProfile(mac, settings.mtu)
         asyncio.get_running_loop().call_soon(self._start, listener)
@@ -146,6 +155,7 @@ class MstpLink(Link):
         if self._closed:
             return
         self._closed, self._joined, self._listener = True, False, None
+        self._status.close()
         if self._frames is not None:
             self._frames.fail(ClosedError("the node is closed"))
         try:
@@ -153,12 +163,18 @@ class MstpLink(Link):
                 await self._client.aclose()
         finally:
             self.backlog.close()
-            self.watchers.stop_recording()
+            self._cleanup.close()
 
     @property
     def _mac(self) -> MacClient:
         assert self._client is not None, "the link is not open"
         return self._client
+
+    def _start_capture(self, path: Path) -> None:
+        part = self.health.add_part("capture")
+        capture = NodeCapture(path, partial(self._open_recorder, path), part, self._drops)
+        self._cleanup.callback(capture.close)
+        self._cleanup.enter_context(self.watchers.watch(capture.record))
 
     def _open_recorder(self, path: Path) -> Recorder:
         from aiolobac.capture.recorder import Recorder
@@ -171,6 +187,7 @@ class MstpLink(Link):
             baud=self._request.baud,
             max_size=settings.capture_size,
             max_files=settings.capture_files,
+            wait=False,
         )
 
     async def _find_baud(self) -> int:
@@ -186,13 +203,13 @@ class MstpLink(Link):
         self._settled, start = loop.create_future(), loop.time()
         deadline = start + self._settings.detection_timeout
         while not self._settled.done():
-            hopeless = self._hopeless()
+            only_garbage = self._hears_only_garbage()
             await asyncio.wait([self._settled], timeout=min(deadline - loop.time(), T_REVIEW))
             if not self._settled.done() and (
-                loop.time() >= deadline or (hopeless and self._hopeless())
+                loop.time() >= deadline or (only_garbage and self._hears_only_garbage())
             ):
                 finding = self._early[-1] if self._early else "no free address was polled in time"
-                hint = '; try baud="auto" (--baud auto)' if hopeless else ""
+                hint = '; try baud="auto" (--baud auto)' if only_garbage else ""
                 raise DetectionError(
                     f"found no address on {self._request.url} in {loop.time() - start:.3g} s: "
                     f"{finding}{hint}"
@@ -201,8 +218,7 @@ class MstpLink(Link):
             raise outcome.error
         return outcome.mac
 
-    def _hopeless(self) -> bool:
-        """Whether we hear nothing but garbage."""
+    def _hears_only_garbage(self) -> bool:
         latest = self._early[-1] if self._early else None
         garbled = isinstance(latest, LinkEvent) and latest.kind is LinkEventKind.NO_VALID_FRAMES
         return garbled and not self._mac.stations
@@ -233,39 +249,44 @@ class MstpLink(Link):
         match report:
             case DataIndication():
                 self._frames_received += 1
-                self._frame_received(report)
+                try:
+                    self._frame_received(report)
+                except Exception as error:  # a fault of ours must cost this one frame only
+                    self._drops["receive_failed"] += 1
+                    line = f"{self._request.url}: cannot handle a frame"
+                    self.health.log.write(logger, logging.ERROR, line, cause=error)
             case Settled():
                 self.backlog.report(report)
             case Captured():
                 self.watchers.captured(report)
             case Logged(name, level, message):
-                self._log.record(name, level, message)
+                self.health.log.write(logging.getLogger(name), level, message)
             case LinkEvent():
-                self._log.event(report)
                 self._notify(report)
+                self._status.event(report)
             case AddressSettled() | Failed() if self._settled and not self._settled.done():
                 self._settled.set_result(report)
             case Failed():
                 self._notify(report)
 
-    def _notify(self, news: LinkEvent | Failed) -> None:
+    def _notify(self, report: LinkEvent | Failed) -> None:
         if self._listener is None:
-            self._early.append(news)
-        elif isinstance(news, Failed):
+            self._early.append(report)
+        elif isinstance(report, Failed):
             listener, self._listener, self._joined = self._listener, None, False
             if self._frames is not None:
-                self._frames.fail(news.error)
+                self._frames.fail(report.error)
             self.backlog.close()
-            listener.link_failed(news.error)
+            listener.link_failed(report.error)
         else:
-            self._joined = news.kind in _JOINING or (self._joined and news.kind not in _LEAVING)
-            self._listener.link_event(news)
+            self._joined = report.kind in _JOINING or (self._joined and report.kind not in _LEAVING)
+            self._listener.link_event(report)
 
     def _frame_received(self, frame: DataIndication) -> None:
+        received_at = frame.received_at - self._mac.clock_offset()
         if self._listener is None or self._frames is None:
             self._drops["closed_undelivered"] += 1
         elif frame.frame_type not in (FrameType.IPV6, self._frame_type):
-            received_at = frame.received_at - self._mac.clock_offset()
             self._frames.deliver(replace(frame, received_at=received_at))
         else:
             draft = frame.frame_type != FrameType.IPV6
@@ -277,5 +298,5 @@ class MstpLink(Link):
                 self._drops[error.reason] += 1
                 return
             self._listener.packet_received(
-                packet, bytes([frame.source]), bytes([frame.destination])
+                packet, bytes([frame.source]), bytes([frame.destination]), received_at
             )

@@ -10,6 +10,8 @@ from math import inf
 from aiolobac.base.backlog import Backlog
 from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.base.queue import Entry, Settled
+from aiolobac.link.mstp.status import RingStatus
+from aiolobac.link.tasks import TaskScope
 from aiolobac.link.transport import Connector
 from aiolobac.link.worker.channel import Logged
 from aiolobac.link.worker.mac_task import MacTask
@@ -25,14 +27,15 @@ from aiolobac.mstp.service import (
 from aiolobac.mstp.statistics import RingStatistics
 
 MIN_RESTART_DELAY, MAX_RESTART_DELAY = 0.05, 5.0
-T_WATCH, SILENT_WATCHES = 0.25, 4
-"""A worker that says nothing through so many watches is stopped or stuck."""
+T_WATCH = 0.25
+WATCHES_TO_PAUSE, WATCHES_TO_REPLACE = 4, 20
+"""A worker reports four times a second. One that misses so many checks is stopped or stuck."""
 
 _RING_COUNTERS = [field.name for field in fields(RingStatistics) if field.type is int]
 
 
 class MacClient:
-    """Pauses the backlog while the worker process does not answer, and replaces a dead worker."""
+    """Pauses the backlog while the worker process does not answer, and then replaces it."""
 
     def __init__(
         self,
@@ -40,6 +43,7 @@ class MacClient:
         config: MacConfig,
         report: Callable[[Report | Logged], None],
         backlog: Backlog,
+        status: RingStatus,
         *,
         inline: bool,
     ) -> None:
@@ -48,11 +52,12 @@ class MacClient:
         self._report = report
         self._loop = asyncio.get_running_loop()
         self._mac = (MacTask if inline else MacProcess)(connector, config, self._handle)
-        self._standing: dict[type, Accept | Capture] = {}  # for the next worker too
-        self._restarting: asyncio.Task[None] | None = None
+        self._settings: dict[type, Accept | Capture] = {}  # for the next worker too
+        self._tasks = TaskScope(lambda error: report(Failed(error)))
+        self._restarting = False
         self._restart_delay = MIN_RESTART_DELAY
         self._earlier = Snapshot(RingStatistics(), {})  # of workers that have died
-        self._backlog = backlog
+        self._backlog, self._status = backlog, status
         self._watch: asyncio.TimerHandle | None = None
         self._heard_at, self._silent_watches = -inf, 0
 
@@ -66,25 +71,23 @@ class MacClient:
 
     @property
     def responsive(self) -> bool:
-        if isinstance(self._mac, MacTask):
-            return True
-        return self._loop.time() - self._mac.heard_at < 2 * SILENT_WATCHES * T_WATCH
+        return self._silent_watches < WATCHES_TO_PAUSE
 
     async def open(self) -> None:
         await self._mac.open()
+        if isinstance(self._mac, MacProcess):
+            self._watch_worker()
 
     def submit(self, command: Accept | Capture | Postpone) -> None:
         if not isinstance(command, Postpone):
-            self._standing[type(command)] = command
-        if self._restarting is None:
+            self._settings[type(command)] = command
+        if not self._restarting:
             self._mac.submit(command)
 
     def enqueue(self, entry: Entry) -> None:
         if entry.expires < inf:
             entry = entry._replace(expires=entry.expires + self.clock_offset())
         self._mac.submit(entry)
-        if self._watch is None and isinstance(self._mac, MacProcess):
-            self._watch = self._loop.call_later(T_WATCH, self._watch_worker)
 
     def withdraw(self, number: int) -> None:
         self._mac.submit(Withdraw(number))
@@ -103,9 +106,7 @@ class MacClient:
         if self._watch is not None:
             self._watch.cancel()
         try:
-            if self._restarting is not None:
-                self._restarting.cancel()
-                await asyncio.wait([self._restarting])
+            await self._tasks.aclose()
         finally:
             await self._mac.aclose()
 
@@ -116,18 +117,21 @@ class MacClient:
         return time.perf_counter() - self._loop.time()
 
     def _watch_worker(self) -> None:
-        """Runs while messages wait, so that none waits for ever for a worker that is stuck."""
         assert isinstance(self._mac, MacProcess)
-        if self._mac.heard_at > self._heard_at and not self._restarting:
+        self._watch = self._loop.call_later(T_WATCH, self._watch_worker)
+        if self._restarting:
+            return
+        if self._mac.heard_at > self._heard_at:
             self._heard_at, self._silent_watches = self._mac.heard_at, 0
             self._backlog.resume(self._loop.time())
-        else:  # counted, not timed: it may be this process that was kept waiting
-            self._silent_watches += 1
-        self._watch = None
-        if self._silent_watches >= SILENT_WATCHES:
+            self._status.worker.recover("the MAC's worker process answers again")
+            return
+        self._silent_watches += 1  # counted, not timed: it may be this process that was stopped
+        if self._silent_watches == WATCHES_TO_PAUSE:
             self._backlog.pause(self._heard_at)
-        if self._backlog or self._silent_watches >= SILENT_WATCHES:
-            self._watch = self._loop.call_later(T_WATCH, self._watch_worker)
+            self._status.worker.fail("the MAC's worker process does not answer")
+        elif self._silent_watches == WATCHES_TO_REPLACE:
+            self._mac.kill()
 
     def _handle(self, report: Report | Logged | WorkerDied) -> None:
         match report:
@@ -135,10 +139,12 @@ class MacClient:
                 offset = self.clock_offset()
                 report = Settled(number, outcome, parts, started_at - offset, left_at - offset)
             case WorkerDied():
-                self._restarting = asyncio.create_task(self._restart())
+                self._restarting = True
+                self._tasks.start(self._restart())
                 self._backlog.lose_handed_over()
                 self._backlog.pause(self._loop.time())
-                message = "the MAC's worker process died; starting another"
+                fate = "died" if self.responsive else "does not answer"
+                message = f"the MAC's worker process {fate}; starting another"
                 report = LinkEvent(LinkEventKind.WORKER_RESTARTED, message)
             case AddressSettled(mac):
                 self._config = replace(self._config, station=replace(self._config.station, mac=mac))
@@ -157,11 +163,12 @@ class MacClient:
             try:
                 await self._mac.open()
                 break
-            except Exception as error:
-                if not (self._config.reconnect and isinstance(error, OSError)):
-                    self._report(Failed(error))
-                    return
-        self._restarting, self._silent_watches = None, 0
-        for command in self._standing.values():
+            except OSError as error:
+                if not self._config.reconnect:
+                    raise
+                self._status.worker.fail(f"a new worker process cannot start: {error}")
+        self._restarting, self._silent_watches = False, 0
+        self._status.worker_started()
+        for command in self._settings.values():
             self._mac.submit(command)
         self._backlog.resume(self._loop.time())

@@ -13,10 +13,12 @@ import sys
 from collections import Counter
 from contextlib import suppress
 from itertools import count
+from typing import Any
 
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.errors import LinkError, LobacError
 from aiolobac.base.queue import Settled
+from aiolobac.link.tasks import TaskScope
 from aiolobac.link.worker.channel import Channel, Logged, Start, Started, Stop
 from aiolobac.link.worker.mac_task import MacTask
 from aiolobac.link.worker.messages import Failed, Report, Snapshot
@@ -33,26 +35,24 @@ T_ORPHANED = 0.5
 
 class Worker:
     def __init__(self) -> None:
-        self._channel = Channel(self._handle)
+        self._stop = asyncio.Event()
+        self._channel = Channel(self._handle, self._stop.set)
         self._start: asyncio.Future[Start] = asyncio.get_running_loop().create_future()
         self._mac: MacTask | None = None
-        self._stop = asyncio.Event()
         self._drops: DropCounter = Counter()
         self._stations_told: tuple[int, ...] = ()
 
     async def run(self, parent: socket.socket, parent_id: int) -> None:
         loop = asyncio.get_running_loop()
         await loop.connect_accepted_socket(lambda: self._channel, parent)
-        if sys.platform != "win32":
-            loop.add_signal_handler(signal.SIGTERM, self._stop.set)
+        loop.set_exception_handler(self._callback_failed)
         logging.getLogger().addHandler(_Forwarder(self))
-        serving = asyncio.create_task(self._serve())
-        orphaned = asyncio.create_task(self._watch_parent(parent_id))
-        await asyncio.wait([serving, orphaned], return_when=asyncio.FIRST_COMPLETED)
-        self._stop.set()
-        await asyncio.wait([serving], timeout=T_ORPHANED)
-        if serving.done():
-            serving.result()
+        async with TaskScope(self._crashed) as tasks:
+            serving = tasks.start(self._serve())
+            orphaned = tasks.start(self._watch_parent(parent_id))
+            await asyncio.wait([serving, orphaned], return_when=asyncio.FIRST_COMPLETED)
+            self._stop.set()
+            await asyncio.wait([serving], timeout=T_ORPHANED)
         self._channel.close()
         with suppress(TimeoutError):
             await asyncio.wait_for(self._channel.closed.wait(), T_ORPHANED / 5)
@@ -69,6 +69,17 @@ class Worker:
         else:
             self._send_snapshot()  # so that the statistics agree with the event
             self._offer(report, 2 * MAX_UNREAD, "worker_event_overflow")
+
+    def _crashed(self, error: BaseException) -> None:
+        """Log it and end, so that the parent starts a worker whose state is sound."""
+        logging.getLogger("aiolobac.link").error("the MAC's worker failed", exc_info=error)
+        self._stop.set()
+
+    def _callback_failed(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        if context["message"].startswith("Exception in callback"):  # such as the MAC's timer
+            self._crashed(context["exception"])
+        else:
+            loop.default_exception_handler(context)
 
     async def _serve(self) -> None:
         start = await self._start
@@ -158,7 +169,10 @@ async def _run(parent: socket.socket, parent_id: int) -> None:
 
 
 def main() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+    # systemd signals every process of a service, but the parent may still have packets to send.
+    for name in "SIGINT", "SIGTERM", "SIGHUP":
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
     _sharpen_timers()
     if sys.platform == "win32":
         parent = socket.fromshare(sys.stdin.buffer.read())

@@ -43,8 +43,8 @@ class Logged:
 class Channel(asyncio.BufferedProtocol):
     """Carries pickled objects, which is safe because only our own child has the other end."""
 
-    def __init__(self, handle: Callable[[Any], None]) -> None:
-        self._handle = handle
+    def __init__(self, handle: Callable[[Any], None], on_close: Callable[[], None]) -> None:
+        self._handle, self._on_close = handle, on_close
         self._unread = bytearray()
         self._buffer = memoryview(bytearray(16384))  # asyncio would allocate 256 KiB a read
         self._transport: asyncio.Transport | None = None
@@ -88,3 +88,4 @@ class Channel(asyncio.BufferedProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None
         self.closed.set()
+        self._on_close()

@@ -72,6 +72,11 @@ class HostClock:
             self._napped = True
             time.sleep(seconds)
 
+    def expect_more(self) -> None:
+        """A read was large. After a stall, the next read may hold more of the old octets."""
+        if self._stalled:
+            self._arm(self.now() + STALL)
+
     def reach(self, when: float) -> bool:
         if self._stalled:
             return False

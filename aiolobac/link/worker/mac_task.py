@@ -13,11 +13,13 @@ from aiolobac.base.queue import Entry, Outcome, Settled
 from aiolobac.link.clock import MacClock
 from aiolobac.link.opening import open_port
 from aiolobac.link.simulation import connecting
+from aiolobac.link.tasks import TaskScope
 from aiolobac.link.transport import Connector
 from aiolobac.link.worker.host_clock import NEVER, HostClock
 from aiolobac.link.worker.messages import Failed, MacConfig, Report, Snapshot
 from aiolobac.mstp.service import Captured, Command, Withdraw
 from aiolobac.mstp.station import Station
+from aiolobac.mstp.turn_deadline import T_NO_TURN
 
 RECONNECT_INTERVAL = 0.5
 MAX_UNSENT = 4096
@@ -27,7 +29,9 @@ T_HAND_OVER = 0.3
 T_DRAIN = 0.02
 """How long after its computed end a frame may still be inside an adapter."""
 T_RELEASE = 1.0
+MIN_TURN_CHECK = 0.1
 MIN_NAP = 0.002
+LARGE_READ = 256
 
 
 class MacTask(asyncio.Protocol):
@@ -48,7 +52,8 @@ class MacTask(asyncio.Protocol):
         self._station = Station(config.station, Random(config.seed), self._clock.now())
         self._transport: asyncio.Transport | None = None
         self._released = asyncio.Event()
-        self._reconnecting: asyncio.Task[None] | None = None
+        self._tasks = TaskScope(self._fail)
+        self._turn_timer: asyncio.TimerHandle | None = None
         self._idle: asyncio.Event | None = None
         self._loss: Exception | None = None
         self._stopped = False
@@ -125,6 +130,8 @@ class MacTask(asyncio.Protocol):
         self._released.clear()
         self._station.restart(self._clock.now())
         self._drive()
+        if self._turn_timer is None:
+            self._check_turn()
 
     def data_received(self, data: bytes) -> None:
         station = self._station
@@ -137,6 +144,8 @@ class MacTask(asyncio.Protocol):
             return
         station.receive(data, now, earliest)
         self._drive()
+        if len(data) >= LARGE_READ and isinstance(self._clock, HostClock):
+            self._clock.expect_more()
         # A UART hands a long frame over a millisecond at a time, and each wake-up costs CPU time.
         if self._may_nap and (seconds := station.safe_sleep) > MIN_NAP:
             self._clock.nap(seconds)
@@ -154,7 +163,7 @@ class MacTask(asyncio.Protocol):
         cause, self._loss = self._loss or exc or "closed by the far end", None
         self._report(LinkEvent(LinkEventKind.PORT_LOST, f"lost the port: {cause}"))
         if self._config.reconnect:
-            self._reconnecting = asyncio.create_task(self._reconnect())
+            self._tasks.start(self._reconnect())
         else:
             self._fail(PortError(f"lost the port {self._config.request.url}: {cause}"))
 
@@ -163,6 +172,15 @@ class MacTask(asyncio.Protocol):
     def _alarm(self) -> None:
         self._station.handle_timer(self._clock.now())
         self._drive()
+
+    def _check_turn(self) -> None:
+        """Runs on a timer of its own, so that it costs the token nothing and needs no traffic."""
+        station, now = self._station, self._clock.now()
+        if now >= station.turn_due:
+            station.check_turn(now)
+            self._drive()
+        delay = min(max(station.turn_due - now, MIN_TURN_CHECK), T_NO_TURN)
+        self._turn_timer = asyncio.get_running_loop().call_later(delay, self._check_turn)
 
     def _expire(self) -> None:
         # A loop may call a little early, and the deadline must count as reached.
@@ -231,9 +249,6 @@ class MacTask(asyncio.Protocol):
                 await self.open()
             except OSError:
                 continue
-            except Exception as error:  # a plug-in's fault must not leave the link waiting
-                self._fail(error)
-                return
             self._report(LinkEvent(LinkEventKind.PORT_RESTORED, "the port is back"))
             return
 
@@ -243,13 +258,13 @@ class MacTask(asyncio.Protocol):
     async def _release(self) -> None:
         self._clock.cancel()
         self._set_expiry(NEVER)
-        if self._reconnecting is not None:
-            self._reconnecting.cancel()
+        if self._turn_timer is not None:
+            self._turn_timer.cancel()
+        self._tasks.close()
         if (transport := self._transport) is not None:
             self._transport = None
             transport.abort()
             with suppress(TimeoutError):
                 async with asyncio.timeout(T_RELEASE):
                     await self._released.wait()
-        if self._reconnecting is not None:
-            await asyncio.wait([self._reconnecting])
+        await self._tasks.aclose()

@@ -38,10 +38,9 @@ class MacProcess:
     ) -> None:
         self._start = Start(connector, config)
         self._report = report
-        self._channel = Channel(self._handle)
+        self._channel = Channel(self._handle, self._channel_closed)
         self._process: subprocess.Popen[bytes] | None = None
         self._started: asyncio.Future[Started | Failed] = asyncio.get_running_loop().create_future()
-        self._watcher: asyncio.Task[None] | None = None
         self._running = False
         self.heard_at = -inf
         """A worker that is well says something several times a second."""
@@ -65,7 +64,6 @@ class MacProcess:
                 ours.close()
                 raise LinkError(f"cannot start the MAC's worker process: {error}") from error
         await asyncio.get_running_loop().connect_accepted_socket(lambda: self._channel, ours)
-        self._watcher = asyncio.create_task(self._watch())
         self._channel.send(self._start)
         await asyncio.wait([self._started], timeout=T_START)
         if not self._started.done():
@@ -75,6 +73,12 @@ class MacProcess:
 
     def submit(self, command: Command) -> None:
         self._channel.send(command)
+
+    def kill(self) -> None:
+        """End a worker that does not answer. `WorkerDied` follows."""
+        if self._process is not None:
+            self._process.kill()
+        self._channel.abort()  # it may be stuck in a driver, and slow to die
 
     def snapshot(self) -> Snapshot:
         return self._snapshot
@@ -90,12 +94,10 @@ class MacProcess:
         finally:
             self._channel.abort()
             if self._process is not None:
-                # It has left the bus or is past asking, and waiting after a kill is brief.
+                # It has left the bus, or it does not answer. A killed process ends quickly.
                 self._process.kill()
                 with suppress(subprocess.TimeoutExpired):  # unless it is stuck in a driver
                     self._process.wait(T_REAP)
-            if self._watcher is not None:
-                await self._watcher
 
     def _check_connector(self) -> None:
         kind = type(self._start.connector)
@@ -117,8 +119,7 @@ class MacProcess:
         elif not isinstance(message, Started):
             self._report(message)
 
-    async def _watch(self) -> None:
-        await self._channel.closed.wait()
+    def _channel_closed(self) -> None:
         if not self._started.done():
             self._started.set_result(Failed(LinkError("the MAC's worker ended as it started")))
         elif self._running:

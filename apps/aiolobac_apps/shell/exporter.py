@@ -4,6 +4,7 @@ prometheus_client's own server starts a thread for each connection, without limi
 """
 
 import asyncio
+import logging
 import os
 import re
 from collections.abc import AsyncIterator
@@ -11,6 +12,7 @@ from contextlib import asynccontextmanager
 from http import HTTPStatus
 
 from aiolobac import Node, SettingsError
+from aiolobac.link.tasks import TaskScope
 from aiolobac.node.access import NodeAccess
 from aiolobac_apps.shell.exits import CommandError
 
@@ -18,7 +20,9 @@ LOOPBACK = "127.0.0.1"
 MAX_CLIENTS = 16
 """The oldest gives way."""
 MAX_REQUEST_SIZE = 8192
-PATIENCE = 5.0
+CLIENT_TIMEOUT = 5.0
+
+logger = logging.getLogger("aiolobac.service")
 
 _ADDRESS = re.compile(r"(?:(?:\[(?P<literal>[^]]+)\]|(?P<name>[^][:/\s]*)):)?(?P<port>[0-9]{1,5})")
 _REQUEST = re.compile(rb"([A-Z]+) ([^ ?]+)\S* HTTP/1\.[01]\r\n")
@@ -47,6 +51,7 @@ class Exporter:
         self._registry = prometheus_client.CollectorRegistry()
         prometheus_client.ProcessCollector(registry=self._registry)
         self._access: NodeAccess | None = None
+        self._tasks = TaskScope(lambda error: logger.error("cannot serve metrics", exc_info=error))
         self._clients: dict[asyncio.Task[None], asyncio.StreamWriter] = {}
 
     @property
@@ -73,16 +78,14 @@ class Exporter:
             yield
         finally:
             server.close()
-            for task in self._clients:
-                task.cancel()
-            await asyncio.gather(*self._clients, return_exceptions=True)
+            await self._tasks.aclose()
 
     def _connected(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         present = [task for task in self._clients if not task.cancelling()]
         if len(present) >= MAX_CLIENTS:
             self._count("metrics_too_many_clients")
             present[0].cancel()
-        task = asyncio.create_task(self._serve(reader, writer))
+        task = self._tasks.start(self._serve(reader, writer))
         self._clients[task] = writer
         task.add_done_callback(self._dismiss)
 
@@ -92,7 +95,7 @@ class Exporter:
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         try:
-            async with asyncio.timeout(PATIENCE):
+            async with asyncio.timeout(CLIENT_TIMEOUT):
                 writer.write(self._respond(await reader.readuntil(b"\r\n\r\n")))
                 writer.close()
                 await writer.wait_closed()

@@ -65,16 +65,11 @@ async def in_ring(port: Port, settings: Keywords) -> AsyncIterator[Node]:
         await join(node)
         try:
             async with asyncio.TaskGroup() as tasks:
-                watcher = tasks.create_task(_fail_with_link(node))
+                watcher = tasks.create_task(node.serve_forever())
                 yield node
                 watcher.cancel()
         except ExceptionGroup as group:
             raise group.exceptions[0] from None
-
-
-async def _fail_with_link(node: Node) -> None:
-    async for _ in node.events():
-        pass
 
 
 async def _joins_within(node: Node, seconds: float) -> bool:

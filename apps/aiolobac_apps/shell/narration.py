@@ -2,7 +2,6 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Callable
 from ipaddress import IPv6Address
 
 from aiolobac import EventStream, LinkEventKind, Node
@@ -19,7 +18,6 @@ MAX_LINES = 4096
 _ROUTINE: dict[LinkEventKind, Tone | None] = {
     LinkEventKind.JOINED: "green",
     LinkEventKind.SOLE_MASTER: "green",
-    LinkEventKind.PORT_RESTORED: "green",
     LinkEventKind.STATION_JOINED: None,
     LinkEventKind.STATION_LEFT: "yellow",
     LinkEventKind.HOST_REGISTERED: None,
@@ -27,35 +25,37 @@ _ROUTINE: dict[LinkEventKind, Tone | None] = {
 }
 
 
-async def narrate(node: Node, events: EventStream, looked: Callable[[], None]) -> None:
-    """Print what happens to the node, its ring and its hosts. Raises when the link fails.
-
-    `looked` is called after each event, and twice a second.
-    """
+async def narrate(node: Node, events: EventStream) -> None:
+    """Print what happens to the node, its ring and its hosts. Raises when the node ends."""
     if node.mac is not None:
         say(f"Station {node.mac} at {node.octets_per_second * 10:.0f} bit/s")
-    routine, lines = dict(_ROUTINE), _CalmLines()
+    routine, lines = dict(_ROUTINE), _ThrottledLines()
     known: tuple[IPv6Address, ...] = ()
-    while True:
-        lines.end_period_if_due()
-        current = node.addresses
-        for address in current:
-            if address not in known:
-                lines.say(f"Address {address}")
-        for address in known:
-            if address not in current:
-                lines.say(f"Address {address} is gone")
-        known = current
-        looked()
-        async with at_most(ADDRESS_CHECK):
-            event = await anext(events)
-            if event.kind is LinkEventKind.JOINED:
-                routine.pop(LinkEventKind.SOLE_MASTER, None)
-            if event.kind in routine:
-                lines.say(event.message[:1].upper() + event.message[1:], routine[event.kind])
+    try:
+        while True:
+            if lines.period_is_over:
+                lines.end_period()
+            current = node.addresses
+            for address in current:
+                if address not in known:
+                    lines.say(f"Address {address}")
+            for address in known:
+                if address not in current:
+                    lines.say(f"Address {address} is gone")
+            known = current
+            async with at_most(ADDRESS_CHECK):
+                event = await anext(events)
+                if event.kind in routine:
+                    lines.say(event.message[:1].upper() + event.message[1:], routine[event.kind])
+                # After the first time these follow a fault, and the library logs its end.
+                if event.kind in (LinkEventKind.JOINED, LinkEventKind.SOLE_MASTER):
+                    routine.pop(event.kind, None)
+                    routine.pop(LinkEventKind.SOLE_MASTER, None)
+    finally:
+        lines.end_period()
 
 
-class _CalmLines:
+class _ThrottledLines:
     """Holds back a line that keeps coming, as on a trunk that flaps, and sums it up later."""
 
     def __init__(self) -> None:
@@ -71,13 +71,16 @@ class _CalmLines:
         elif count == MAX_REPEATS:
             say(f"{line} (again; more like it will be summed up)", tone)
 
-    def end_period_if_due(self) -> None:
-        if self._now() >= self._until or len(self._counts) >= MAX_LINES:
-            for line, count in self._counts.items():
-                if count > MAX_REPEATS:
-                    say(f"{line} ({counted(count - MAX_REPEATS, 'more time')})")
-            self._counts.clear()
-            self._until = self._now() + PERIOD
+    @property
+    def period_is_over(self) -> bool:
+        return self._now() >= self._until or len(self._counts) >= MAX_LINES
+
+    def end_period(self) -> None:
+        for line, count in self._counts.items():
+            if count > MAX_REPEATS:
+                say(f"{line} ({counted(count - MAX_REPEATS, 'more time')})")
+        self._counts.clear()
+        self._until = self._now() + PERIOD
 
 
 def summary(node: Node) -> str:

@@ -25,12 +25,12 @@ def run(main: Coroutine[Any, Any, None]) -> None:
 
         def stop(number: int, _frame: object) -> None:
             signals.append(number)
-            if len(signals) > 1:  # whatever we wait for, the user will not
+            if len(signals) > 1:  # a second signal ends the command at once
                 raise Stopped(number)
             loop.call_soon_threadsafe(task.cancel)
 
         def hang_up(number: int, frame: object) -> None:
-            if not signals:  # a closing terminal sends two, and neither means impatience
+            if not signals:  # a closing terminal sends two, which must not force the end
                 loop.call_soon_threadsafe(_hung_up, terminals)
                 stop(number, frame)
 

@@ -10,39 +10,51 @@ from contextlib import (
     AsyncExitStack,
     asynccontextmanager,
     contextmanager,
-    suppress,
 )
 from types import FrameType
+from typing import NoReturn
 
 from aiolobac import Node
+from aiolobac.link.tasks import TaskScope
 from aiolobac.node.access import NodeAccess
 from aiolobac_apps.shell.exporter import Exporter
 from aiolobac_apps.shell.narration import narrate, summary
 from aiolobac_apps.shell.output import note, say
+from aiolobac_apps.shell.service_log import ServiceLog
 from aiolobac_apps.shell.systemd import ServiceManager
 
 
 class Service:
-    def __init__(self, node: Node, manager: ServiceManager, exporter: Exporter | None) -> None:
-        self.node, self._manager, self._exporter = node, manager, exporter
+    def __init__(
+        self, node: Node, manager: ServiceManager, exporter: Exporter | None, log: ServiceLog
+    ) -> None:
+        self.node, self._manager, self._exporter, self._log = node, manager, exporter, log
+        self._access = NodeAccess(node)
         self._events = node.events()
-        self._healthy: bool | None = None
 
-    async def run(self) -> None:
-        """Declare the service ready, and attend to it until cancelled or the link fails."""
+    async def run(self) -> NoReturn:
+        """Declare the service ready, and attend to it until it is cancelled or the node ends."""
         if self._exporter is not None:
             say(f"Metrics at {self._exporter.url}")
         self._manager.notify(READY=1)
-        watchdog = asyncio.create_task(self._manager.feed_watchdog())
-        try:
-            await narrate(self.node, self._events, self._tell_health)
-        finally:
-            watchdog.cancel()
+        with self._access.health.add_part("log") as log:
+            async with TaskScope(self._access.end_node) as tasks:
+                tasks.start(self._manager.feed_watchdog())
+                tasks.start(self._tell_problems())
+                tasks.start(self._log.report_to(log))
+                tasks.start(narrate(self.node, self._events))
+                await self.node.serve_forever()
 
-    def _tell_health(self) -> None:
-        if (healthy := NodeAccess(self.node).joined) != self._healthy:
-            self._healthy = healthy
-            self._manager.notify(STATUS="In the ring" if healthy else "Out of the ring")
+    async def _tell_problems(self) -> NoReturn:
+        told = None
+        while True:
+            text = "In the ring" if self._access.joined else "Out of the ring"
+            if problems := self.node.problems:
+                text += f". Problems: {'; '.join(map(str, problems))}"
+            if text != told:
+                self._manager.notify(STATUS=text)
+                told = text
+            await self._access.health.changed.wait()
 
 
 @asynccontextmanager
@@ -50,20 +62,25 @@ async def serving(
     opening: AbstractAsyncContextManager[Node], metrics: str | None = None
 ) -> AsyncIterator[Service]:
     """Enter what `open_lobac` has returned. Set up in the block, and end it with `Service.run`."""
-    manager = ServiceManager()
+    manager, log = ServiceManager(), ServiceLog()
     exporter = None if metrics is None else Exporter(metrics)
     async with AsyncExitStack() as stack:
+        stack.enter_context(log.installed())
         stack.enter_context(_outliving_hangups())
         if exporter is not None:  # first, so that a wrong address leaves the trunk in peace
             await stack.enter_async_context(exporter.listening())
         node = await stack.enter_async_context(opening)
         if exporter is not None:
             exporter.add(node)
+        stack.callback(lambda: note(summary(node)))
+        stack.callback(manager.notify, STOPPING=1)
         try:
-            yield Service(node, manager, exporter)
-        finally:
-            manager.notify(STOPPING=1)
-            _remark(summary(node))
+            yield Service(node, manager, exporter, log)
+        except asyncio.CancelledError:
+            # A signal is a service's ordinary end, so the node must send what is queued. It
+            # would not if the cancellation passed through its block.
+            await stack.aclose()
+            raise
 
 
 @contextmanager
@@ -78,7 +95,7 @@ def _outliving_hangups() -> Iterator[None]:
     def hang_up(number: int, frame: FrameType | None) -> None:
         if all(map(os.isatty, terminals)):
             loop.call_soon_threadsafe(
-                _remark, "SIGHUP: carrying on. Settings are read at the start; restart for new ones"
+                note, "SIGHUP: carrying on. Settings are read at the start; restart for new ones"
             )
         elif callable(usual):
             usual(number, frame)
@@ -88,8 +105,3 @@ def _outliving_hangups() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGHUP, usual)
-
-
-def _remark(line: str) -> None:
-    with suppress(OSError):  # the terminal may be gone
-        note(line)

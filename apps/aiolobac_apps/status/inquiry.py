@@ -104,6 +104,7 @@ class Inquiry:
             "port": self._port,
             "mac": None,
             "healthy": False,
+            "problems": [{"part": "node", "message": answers.failures[0]}],
             "addresses": [],
             "ring": None,
             "neighbors": [],
