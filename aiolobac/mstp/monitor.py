@@ -7,7 +7,7 @@ from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.mstp.frames import MAX_MASTER, Frame, FrameType
 from aiolobac.mstp.membership import Membership
 from aiolobac.mstp.statistics import RingState
-from aiolobac.mstp.timing import N_POLL, octet_time
+from aiolobac.mstp.timing import N_MIN_OCTETS, N_POLL, octet_time
 from aiolobac.mstp.turn_deadline import TurnDeadline
 
 POLLS_WITHOUT_TOKEN = 3
@@ -51,7 +51,7 @@ class RingMonitor:
         self._rounds_without_poll = 0
         self._last_was_poll = False
         self._garbage = 0
-        self._garbage_since = 0.0
+        self._garbage_since = self._jammed_until = 0.0
         self._garbage_reported = False
 
     @property
@@ -111,10 +111,12 @@ class RingMonitor:
             self._masters[source] = now
 
     def garbage_heard(self, octets: int, now: float) -> None:
-        """Octets have arrived that hold no valid header."""
+        """Octets have arrived that make no valid frame."""
         if not self._garbage:
             self._garbage_since, self._garbage_reported = now, False
         self._garbage += octets
+        if octets > N_MIN_OCTETS:  # and not a stray octet as a driver lets go of the line
+            self._jammed_until = now + T_GARBAGE
         persistent = self._garbage >= GARBAGE_OCTETS and now - self._garbage_since >= T_GARBAGE
         if persistent and not self._garbage_reported:
             self._garbage_reported = True
@@ -195,6 +197,10 @@ class RingMonitor:
             if self.state is not _JOINED:
                 self.state = RingState.JOINING
             return
+        if self._garbage and self._garbage_reported and now < self._jammed_until:
+            return  # we may send, but nobody could understand us
+        if self._jammed_until and now >= self._jammed_until:
+            self._garbage, self._jammed_until = 0, 0.0
         if now >= self._membership.due:
             self._check_members(now)
         if self.state is not RingState.SOLE_MASTER:

@@ -447,6 +447,8 @@ class Station:
         else:
             header = frame.header
             self._monitor.turn.frame_heard(header.frame_type, header.source, frame.octets, now)
+            if self._master.sole_master:  # no other master's frame is due, so this is a jam
+                self._monitor.garbage_heard(len(frame.octets), now)
             self._forgo()
         self._master.invalid_frame_received()
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import resource
 import tty
 
 import pytest
@@ -99,3 +100,40 @@ def test_sniff_holds_its_file_and_rotates_on_request(spawn, cli, pty, path, tmp_
     earlier, *ours = files(path)
     assert (earlier, max(map(len, ours)) <= 1000) == (EARLIER, True)
     assert [frame for each in ours for frame in read_octets(each)] == [TOKEN] * 300 + [FRAMES[4]]
+
+
+@pytest.mark.parametrize("room", [10, 1500])
+async def test_a_capture_on_a_full_disk_is_a_problem_and_goes_on_later(lobac_bus, path, room):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        async with open_lobac(lobac_bus, mac=1, max_master=1, capture=path) as node:
+            await asyncio.sleep(20)
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+            assert [problem.part for problem in node.problems] == ["capture"]
+            assert node.statistics().drops["capture_failed"] > 100
+            await asyncio.sleep(3)
+            assert node.problems == []
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    earlier, written = files(path)
+    assert (earlier, len(read_octets(written)) > 50) == (EARLIER, True)
+
+
+async def test_a_capture_to_a_fifo_never_waits_for_its_reader(lobac_bus, tmp_path, monkeypatch):
+    monkeypatch.setattr("aiolobac.capture.recorder.MAX_UNREAD", 1000)
+    os.mkfifo(fifo := tmp_path / "fifo")
+
+    async def problems_after(seconds):
+        await asyncio.sleep(seconds)
+        return [problem.message.rpartition(": ")[2] for problem in node.problems]
+
+    async with open_lobac(lobac_bus, mac=1, max_master=1, capture=fifo) as node:
+        for _ in range(2):  # each reader gets a capture of its own
+            assert await problems_after(2) == ["nobody reads it"]
+            with os.fdopen(os.open(fifo, os.O_RDONLY | os.O_NONBLOCK), "rb", 0) as reader:
+                assert await problems_after(2) == []
+                assert await problems_after(80) == ["its reader has stopped reading"]
+                octets = reader.read()
+                assert await problems_after(2) == []
+                assert len(read_octets(octets + reader.read())) > 1000

@@ -6,6 +6,7 @@ import signal
 import socket
 import sys
 from itertools import pairwise
+from pathlib import Path
 
 import pytest
 
@@ -159,3 +160,44 @@ def test_sighup_ends_other_commands_in_order(spawn, pty):
     result = finish(sniff)
     assert result.code == 0
     assert "Stopping on SIGHUP" in result.err
+
+
+@pytest.mark.lobac(baud=9600)
+async def test_a_service_that_is_stopped_sends_what_is_queued(lobac_bus, lobac_node):
+    service = asyncio.create_task(serve(lobac_bus, {"mac": 1, "max_master": 2}, [7], None))
+    async with (await lobac_node(2, max_master=2, max_info_frames=4)).udp() as sock:
+        await asyncio.sleep(5)
+        for number in range(4):
+            await sock.sendto(bytes([number]) * 200, ("fe80::ff:fe00:1", 7))
+        await sock.receive()
+        service.cancel()
+        async with asyncio.timeout(5):
+            assert [(await sock.receive()).data[0] for _ in range(3)] == [1, 2, 3]
+    await asyncio.wait([service])
+    assert service.cancelled()
+
+
+@pytest.mark.parametrize("fault", ["full disk", "stalled pipe"])
+async def test_a_log_that_cannot_be_written_is_a_problem_and_no_more(lobac_bus, monkeypatch, fault):
+    reader, writer = os.pipe2(os.O_NONBLOCK)
+    with (
+        os.fdopen(reader, "rb", 0) as pipe,
+        os.fdopen(writer, "wb") as pipe_end,
+        Path("/dev/full").open("w") as log,
+    ):
+        if fault == "stalled pipe":
+            os.write(writer, bytes(1 << 20))
+            os.set_blocking(writer, True)
+            os.dup2(writer, log.fileno())
+        monkeypatch.setattr(sys, "stdout", log)
+        monkeypatch.setattr(sys, "__stdout__", log)
+        async with serving(open_lobac(lobac_bus, **ALONE)) as service, asyncio.TaskGroup() as tasks:
+            running = tasks.create_task(service.run())
+            await asyncio.sleep(3)
+            assert [problem.part for problem in service.node.problems] == ["log"]
+            pipe.read()
+            os.dup2(pipe_end.fileno(), log.fileno())
+            await asyncio.sleep(2)
+            assert service.node.problems == []
+            assert pipe.read().startswith(b"Station 1 at 115200 bit/s\n")
+            running.cancel()

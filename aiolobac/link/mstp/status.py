@@ -58,9 +58,12 @@ class RingStatus:
         # Some station has to be the first on the bus. Being left alone later deserves a warning.
         was_left_alone, self._left_alone = self._left_alone, alone and self._had_company
         self._had_company |= not alone
-        if not self._ring.recover(event.message):
-            level = logging.WARNING if was_left_alone or self._left_alone else logging.INFO
-            self._log(level, event, (self._ring, level), good=not alone)
+        if self._ring.recover(event.message):
+            return
+        if was_left_alone or self._left_alone:
+            self._log(logging.WARNING, event, self._ring, good=not alone)
+        else:
+            self._log(logging.INFO, event, "joined")
 
     def _warn_if_not_joined(self) -> None:
         if self._ring.problem is not None:

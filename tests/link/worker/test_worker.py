@@ -10,8 +10,9 @@ from contextlib import asynccontextmanager, suppress
 
 import pytest
 
-from aiolobac import open_lobac
+from aiolobac import Problem, open_lobac
 from aiolobac.base.errors import SettingsError
+from aiolobac.link.mstp import mac_client
 from aiolobac.link.transport import Connector
 from aiolobac.mstp.frames import Frame, encode_frame
 from tests.support import peer, processes
@@ -262,3 +263,39 @@ async def test_a_request_ends_though_the_worker_is_stopped(tmp_path):
             finally:
                 os.kill(worker, signal.SIGCONT)
             assert (await asyncio.wait_for(sock.recvfrom(), 10))[0] == b"held"
+
+
+async def test_a_worker_that_stays_stopped_is_a_problem_and_is_replaced(pty, monkeypatch):
+    monkeypatch.setattr(mac_client, "WATCHES_TO_REPLACE", 6)
+    async with open_lobac(pty.path, mac=0, max_master=1) as node:
+        await node.wait_joined()
+        (worker,) = processes.workers()
+        os.kill(worker, signal.SIGSTOP)
+        await until(lambda: node.problems)
+        assert node.problems == [Problem("worker", "the MAC's worker process does not answer")]
+        await until(lambda: not node.problems)
+        (replacement,) = processes.workers()
+        assert replacement != worker
+
+
+async def test_a_worker_leaves_sigterm_to_its_parent(pty):
+    async with open_lobac(pty.path, mac=0, max_master=1) as node:
+        (worker,) = processes.workers()
+        os.kill(worker, signal.SIGTERM)
+        await node.wait_joined()
+        assert processes.workers() == [worker]
+
+
+async def test_all_that_waited_in_the_port_of_a_stopped_worker_is_old(pty):
+    tokens = encode_frame(Frame(TOKEN, 2, 1)) * 100
+    async with open_lobac(pty.path, mac=0, max_master=2) as node, node.frames(6) as frames:
+        await node.wait_joined()
+        (worker,) = processes.workers()
+        os.kill(worker, signal.SIGSTOP)
+        await asyncio.sleep(0.05)
+        written = asyncio.get_running_loop().time()
+        for _ in range(8):  # more than one read holds
+            pty.write(tokens + encode_frame(Frame(6, 0, 1, b"write")))
+        await asyncio.sleep(0.3)
+        os.kill(worker, signal.SIGCONT)
+        assert max([(await frames.receive()).received_at for _ in range(8)]) <= written
