@@ -11,9 +11,9 @@ from bacpypes3.local.analog import AnalogValueObject, AnalogValueObjectCmd
 from bacpypes3.local.binary import BinaryValueObject
 from bacpypes3.local.device import DeviceObject
 
-from aiolobac import AddressConflictError, SettingsError, open_lobac
+from aiolobac import AddressConflictError, NotSent, SettingsError, open_lobac
 from aiolobac.bacnet import bind
-from aiolobac.bacnet.client.requests import NoAnswer, NotSent, Refused, RequestError
+from aiolobac.bacnet.client.requests import NoAnswer, Refused, RequestError
 from aiolobac.mstp.frames import Frame, encode_frame
 from aiolobac.testing import LoopbackBus
 from aiolobac_apps.bacnet import client

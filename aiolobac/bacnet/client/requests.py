@@ -18,7 +18,7 @@ from bacpypes3.local.device import DeviceObject
 from bacpypes3.pdu import Address
 
 from aiolobac.bacnet.client.notation import OWN_DEVICE
-from aiolobac.base.errors import LobacError
+from aiolobac.base.errors import LobacError, NotSent
 
 _TOO_LONG = ("segmentation-not-supported", "buffer-overflow", "apdu-too-long")
 _TEMPORARY = (
@@ -39,10 +39,6 @@ class RequestError(LobacError):
 
 class NoAnswer(RequestError):
     """Nothing came back, so a write may or may not have been carried out."""
-
-
-class NotSent(LobacError):
-    """We were out of the ring, which says nothing about the device."""
 
 
 class Refused(RequestError):

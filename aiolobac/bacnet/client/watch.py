@@ -18,7 +18,8 @@ from aiolobac.bacnet.client import values
 from aiolobac.bacnet.client.notation import Reference
 from aiolobac.bacnet.client.objects import read_whole
 from aiolobac.bacnet.client.remote_device import Reading, RemoteDevice
-from aiolobac.bacnet.client.requests import NotSent, Refused, RequestError
+from aiolobac.bacnet.client.requests import Refused, RequestError
+from aiolobac.base.errors import NotSent
 
 POLL_INTERVAL = 2.0
 CHECK_INTERVAL = 10.0
@@ -141,7 +142,7 @@ class _Watch:
 
     async def _unsubscribe(self) -> None:
         """Free the device's table early. If this fails, the subscriptions expire by themselves."""
-        with suppress(RequestError, NotSent, TimeoutError):
+        with suppress(RequestError, TimeoutError):
             async with asyncio.timeout(_CANCEL_TIMEOUT):
                 for target in self._subscribed:
                     await self._ask(target)
@@ -158,4 +159,4 @@ class _Watch:
 
 
 def _content(reading: Reading) -> tuple[object, str | None]:
-    return reading.value, reading.error and reading.error.reason
+    return reading.value, reading.error.reason if reading.error else None
