@@ -40,6 +40,8 @@ class SimulatedHost:
         """What mDNS answers, by the name without `.local`."""
         self.border = None
         self.listeners = []
+        self.tunnel = None
+        """If set, it is called with each packet for the LAN, in place of `PC`."""
         self._changed = asyncio.Event()
         self._pings, self._sequence = {}, count(1)
         self._datagrams = asyncio.Queue()
@@ -82,6 +84,9 @@ class SimulatedHost:
         finally:
             del self._pings[body]
 
+    def send_packet(self, octets):
+        self._send(Packet.parse(octets))
+
     def _forwards(self):
         return (
             self.tun.is_up and self.lan is not None and self.lan.has_carrier and self.is_forwarding
@@ -94,6 +99,9 @@ class SimulatedHost:
 
     def _read(self):
         packet = Packet.parse(self._kernel_end.recv(2000))
+        if self._forwards() and self.tunnel:
+            self.tunnel(packet.encode())
+            return
         if not self._forwards() or packet.destination != IPv6Address(PC).packed:
             return
         if packet.next_header == 17:

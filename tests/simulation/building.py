@@ -2,26 +2,27 @@
 
 import asyncio
 import logging
-import random
 import traceback
 from collections import Counter
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from random import Random
+from tempfile import TemporaryDirectory
 
 from aiolobac import open_lobac
-from aiolobac.coap import create_context
 from aiolobac.mstp.timing import BAUD_RATES
-from aiolobac.testing import LoopbackBus, LoopbackRadio, virtual_time
+from aiolobac.testing import LoopbackBus, LoopbackRadio, make_keys, virtual_time
 from tests.link.mstp.ring_simulation import admission_bound, one_token_bound
 from tests.simulation import limits
 from tests.simulation.checker import Checker, now
 from tests.simulation.clients import Ipv6Client, LanBacnetClient
 from tests.simulation.faults import FAULTS
 from tests.simulation.lan import FakeLan
-from tests.simulation.programs import Device, Router, Supervisor
+from tests.simulation.programs import Device, Router, Supervisor, start_coap
+from tests.simulation.repeatable import seeded_randomness
+from tests.simulation.watching import Values
 
-OFFICE_PREFIX = "fd00:c::/64"
+OFFICE, OFFICE_PREFIX = "office", "fd00:c::/64"
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Plan:
     """The class of the station at each MAC address, in the order of the ring."""
     max_master: int
     echo: bool
+    coap: str
+    """How programs speak CoAP: by "create_context", by "open_coap", or by that with "keys"."""
     think_time: float
     """The mean time between one client's requests."""
     warm: bool
@@ -67,13 +70,14 @@ class Plan:
             max_master=max_master,
             echo=rng.random() < 0.15,
             think_time=rng.choice([0.3, 1]) * clients * max(0.5, (400 + 30 * size) * 10 / baud),
+            coap=rng.choice(["create_context", "open_coap", "keys", "keys"]),
             warm=rng.random() < 0.85,
             faults=tuple(sorted(faults, key=lambda fault: fault[1])),
         )
 
     def __str__(self):
         faults = ", ".join(f"{name} for {seconds:.0f} s" for name, _, seconds in self.faults)
-        return f"{len(self.roles)} stations at {self.baud} bit/s; {faults}"
+        return f"{len(self.roles)} stations at {self.baud} bit/s, {self.coap}; {faults}"
 
 
 class Building:
@@ -84,6 +88,9 @@ class Building:
         self.checker = Checker(plan.baud, list(plan.roles), self.note)
         self.stations = [role(self, mac) for mac, role in plan.roles.items()]
         self.devices = [each for each in self.stations if isinstance(each, Device)]
+        self.supervisors = [each for each in self.stations if isinstance(each, Supervisor)]
+        self.keys = {}
+        self.values = Values()
         self.router = next((each for each in self.stations if isinstance(each, Router)), None)
         self.doubled = set()
         """The addresses that two boards have had at once."""
@@ -117,6 +124,9 @@ class Building:
             logging.getLogger().addHandler(self.checker)
             stack.callback(logging.getLogger().removeHandler, self.checker)
             stack.enter_context(self.bus.tap(self.checker.tap))
+            if self.plan.coap == "keys":
+                names = [station.name for station in (*self.devices, *self.supervisors)]
+                self.keys = make_keys(stack.enter_context(TemporaryDirectory()), OFFICE, *names)
             if self.router:
                 await self._open_office(stack)
             stack.push_async_callback(self._switch_off)
@@ -169,7 +179,7 @@ class Building:
 
     async def _try_everything(self):
         """Each client makes every kind of request, and each device gets some."""
-        supervisors = [each.client for each in self.stations if isinstance(each, Supervisor)]
+        supervisors = [each.client for each in self.supervisors]
         for client in *supervisors, *self._lan_clients:
             for name in client.kinds:
                 if getattr(client, name).weight >= 0.3:
@@ -196,22 +206,19 @@ class Building:
         host = open_lobac(LoopbackRadio(seed=self.plan.seed), short_address=1, router=OFFICE_PREFIX)
         node = await stack.enter_async_context(host)
         self._office = stack.enter_context(node.open_uplink(self._from_office))
-        coap = await create_context(node)
-        stack.push_async_callback(coap.shutdown)
+        coap = await start_coap(self, stack, node, OFFICE)
         bacnet = LanBacnetClient(self, Random(self.rng.getrandbits(64)))
         self.lan = FakeLan(bacnet.datagram_received)
         stack.enter_context(self.lan.installed())
-        ipv6 = Ipv6Client(
-            self, "a host on the LAN", None, Random(self.rng.getrandbits(64)), node, coap
-        )
+        ipv6 = Ipv6Client(self, OFFICE, None, Random(self.rng.getrandbits(64)), node, coap)
         self._lan_clients = [ipv6, bacnet]
 
     def to_office(self, packet):
         self._office.send(packet)
 
     def _from_office(self, packet):
-        if self.router.uplink and self.present([self.router.mac]):
-            self.router.uplink.send(packet)
+        if self.router.host:
+            self.router.host.send_packet(packet)
 
 
 def _parts(node):
@@ -227,12 +234,8 @@ def simulate(seed, trace=None):
             await building.run()
             return building.checker
 
-    state = random.getstate()
-    random.seed(seed)  # aiocoap draws its tokens and timeouts from it
-    try:
+    with seeded_randomness(seed):
         return asyncio.run(main())
-    finally:
-        random.setstate(state)
 
 
 def outcomes(checker):

@@ -152,6 +152,10 @@ class Checker(logging.Handler):
     def succeeded(self, request):
         self.require(request.runs, "answer", f"{request}, succeeded but was never carried out")
 
+    def expect_problem(self, node, part):
+        is_listed = any(problem.part == part for problem in node.problems)
+        self.require(is_listed, "problems", f"{node.mac} does not report its {part}")
+
     # The wire
 
     def tap(self, end, frame):
@@ -235,5 +239,9 @@ class Checker(logging.Handler):
         return now() - max(self._turns[mac], self._skipped_until)
 
     def _had_sound_trunk(self, request):
-        slow = request.promise.needs_quick_ring and self._slow_until >= request.started
+        self._notice_skipping(now(), longest_frame=1520 * self.octet_time)
+        is_slow_now = max(map(self._time_without_turn, self._successors)) > limits.SLOW_ROTATION
+        slow = request.promise.needs_quick_ring and (
+            is_slow_now or self._slow_until >= request.started
+        )
         return request.started >= self.sound_since and not slow

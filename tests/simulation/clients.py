@@ -3,6 +3,7 @@
 import asyncio
 from dataclasses import replace
 from itertools import count
+from math import inf
 
 import aiocoap
 from aiocoap import GET, POST, Message
@@ -32,7 +33,8 @@ _BACNET_TIMEOUT = limits.APDU_TIMEOUT * limits.APDU_TRIES
 PING = Promise(limits.PING_TIMEOUT, limits.PING_TIMEOUT + _QUEUEING, needs_quick_ring=True)
 UDP = Promise(offline=10, longest=10 + _QUEUEING)
 COAP = Promise(limits.COAP_SEPARATE_RESPONSE, _COAP_LONGEST, late=limits.COAP_STALE)
-UPLOAD = replace(COAP, offline=2 * _COAP_LONGEST, longest=2 * _COAP_LONGEST)
+COAP_GET = replace(COAP, repeats=2)  # with keys, it is made again in a new session
+UPLOAD = replace(COAP, offline=inf, longest=2 * limits.ENDPOINT_TIMEOUT)
 BACNET = Promise(
     _BACNET_TIMEOUT,
     _BACNET_TIMEOUT + 2 * _QUEUEING,
@@ -103,11 +105,20 @@ class Ipv6Client(Client):
         self.node, self.coap = node, coap
 
     def address_of(self, target):
-        if target.address and (self.mac is None or self.rng.random() < 0.5):
-            return target.address
+        """On the LAN, what mDNS says. On the trunk, either of the device's addresses."""
         if self.mac is None:
-            raise Failed(f"station {target.mac} has no address yet")
+            host = self.building.router.host
+            if address := host and host.names.get(f"plant-{target.mac}"):
+                return str(address)
+            raise Failed(f"station {target.mac} has no name on the LAN")
+        if target.address and self.rng.random() < 0.5:
+            return str(target.address)
         return f"fe80::ff:fe00:{target.mac:x}"
+
+    def uri_of(self, target, path):
+        has_names = self.mac is not None and self.building.plan.coap != "create_context"
+        by_name = has_names and self.rng.random() < 0.6
+        return f"coap://{target.name if by_name else f'[{self.address_of(target)}]'}/{path}"
 
     @kind(PING, 1)
     async def ping(self, request, target):
@@ -117,18 +128,24 @@ class Ipv6Client(Client):
     async def coap_post(self, request, target):
         await self._exchange(request, POST, target, "command", request.mark)
 
-    @kind(COAP, 2)
+    @kind(COAP_GET, 2)
     async def coap_get(self, request, target):
         await self._exchange(request, GET, target, f"reading?{request.number}")
 
     @kind(UPLOAD, 0.3)
     async def coap_upload(self, request, target):
         data = b"%06d" % request.number * self.rng.choice([200, 500, 1000])
-        await self._exchange(request, POST, target, "file", data)
+        if not hasattr(self.coap, "upload") or self.rng.random() < 0.3:
+            await self._exchange(request, POST, target, "file", data)
+        else:
+            response = await self.coap.upload(self.uri_of(target, "file"), data, method="POST")
+            self.checker.answered(request, response.payload)
 
     async def _exchange(self, request, code, target, path, payload=b""):
-        uri = f"coap://[{self.address_of(target)}]/{path}"
-        response = await self.coap.request(Message(code=code, uri=uri, payload=payload)).response
+        asked = self.coap.request(
+            Message(code=code, uri=self.uri_of(target, path), payload=payload)
+        )
+        response = await getattr(asked, "response", asked)  # of aiocoap's context, or of ours
         if not response.code.is_successful():
             raise Failed(response.code)
         self.checker.answered(request, response.payload)

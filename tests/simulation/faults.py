@@ -3,6 +3,7 @@
 import asyncio
 
 from aiolobac.mstp.frames import Frame, with_octets
+from tests.simulation import limits
 from tests.simulation.checker import POLL, TOKEN, now
 
 
@@ -105,6 +106,30 @@ async def low_max_master(building, rng, seconds):
             await asyncio.sleep(wait)
 
 
+async def host_fault(building, rng, seconds):
+    """The border router's TUN device is switched off, or its LAN fails."""
+    if (router := building.router) is None:
+        return
+    async with router.busy:
+        await asyncio.sleep(1)  # for a router that has just started
+        if (host := router.host) is None:
+            return
+        part, change = rng.choice(
+            [
+                ("tun", lambda works: host.set_tun(up=works)),
+                ("lan", lambda works: host.set_lan(up=works)),
+                ("lan", lambda works: host.change(is_forwarding=works)),
+            ]
+        )
+        building.note(f"the border router's {part} fails")
+        change(False)
+        await asyncio.sleep(limits.HOST_NOTICE)
+        building.checker.expect_problem(router.node, part)
+        await asyncio.sleep(seconds)
+        building.checker.expect_problem(router.node, part)
+        change(True)
+
+
 FAULTS = {
     each.__name__: each
     for each in (
@@ -117,5 +142,6 @@ FAULTS = {
         swapped_board,
         second_board,
         low_max_master,
+        host_fault,
     )
 }

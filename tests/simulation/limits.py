@@ -11,8 +11,18 @@ MAX_WAIT = 6
 APDU_TIMEOUT, APDU_TRIES = 3, 4
 COAP_TIMEOUT = 93
 COAP_SEPARATE_RESPONSE = 247
-COAP_STALE = 93
+COAP_STALE = 5
 """A CoAP server does not carry out a request that is older than this."""
+ENDPOINT_TIMEOUT = 600
+"""The default `timeout` of `open_coap`'s requests, and how long an upload rides out an outage."""
+HOST_NOTICE = 1
+"""How soon the border router reports its TUN device or its LAN."""
 PING_TIMEOUT = 2
 SLOW_ROTATION = 0.6
 """Beyond this, a peer's wait for the token can outlast the short timeouts of ping and BACnet."""
+
+
+def stale_value(resources, octets_per_second, round_trip):
+    """How long `watch` may show a short value as online after the device last had it."""
+    check_interval = min(max(100 * resources / (0.0075 * octets_per_second), 15), 120)
+    return check_interval + 11 + (2 + resources) * round_trip

@@ -14,13 +14,26 @@ from bacpypes3.primitivedata import CharacterString
 
 from aiolobac import AddressConflictError, open_lobac
 from aiolobac.bacnet import bind, open_router
-from aiolobac.coap import create_context
+from aiolobac.coap import caller, create_context, open_coap
 from aiolobac.testing import Program
+from tests.border.simulated_host import simulated_border
 from tests.simulation.checker import MARK, now
 from tests.simulation.clients import NETWORK, UDP_PORT, VALVE, TrunkClient
+from tests.simulation.watching import Temperature, Watch
 
 PREFIX = "fd00:b::/64"
 RESTART_DELAY = 5
+
+
+async def start_coap(building, stack, node, name, site=None):
+    """In the way that the plan has chosen."""
+    if building.plan.coap == "create_context":
+        context = await create_context(node, site)
+        stack.push_async_callback(context.shutdown)
+        return context
+    return await stack.enter_async_context(
+        open_coap(node, site, name=name, keys=building.keys.get(name))
+    )
 
 
 class Station:
@@ -28,7 +41,7 @@ class Station:
 
     def __init__(self, building, mac):
         self.building, self.checker, self.mac = building, building.checker, mac
-        self.max_master = building.plan.max_master
+        self.name, self.max_master = f"station-{mac}", building.plan.max_master
         self.busy = asyncio.Lock()
         """Held by a fault that starts or stops the program."""
         self.address = None
@@ -89,15 +102,22 @@ class Device(Station):
     async def start(self, board, node, stack, tasks):
         site, run = resource.Site(), object()
 
-        async def carry_out(number):
-            request = self.checker.carried_out(number, self.mac, run)
+        async def carry_out(number, coap_request=None):
+            is_secure = coap_request and self.building.keys
+            # A session ends with its server, so with keys even a restart repeats nothing.
+            request = self.checker.carried_out(number, self.mac, None if is_secure else run)
+            if is_secure and (name := caller(coap_request)) != request.client:
+                self.checker.fail("answer", f"{request}, seems to come from {name}")
             if request.delay:
                 await asyncio.sleep(request.delay)
             return request.answer_from(self.mac)
 
         for path in "command", "reading", "file":
             site.add_resource([path], CoapResource(carry_out, self.checker))
-        stack.push_async_callback((await create_context(node, site)).shutdown)
+        temperature = stack.enter_context(closing(Temperature(self.building, self)))
+        site.add_resource(["temperature"], temperature)
+        tasks.create_task(temperature.vary(self.rng))
+        await start_coap(self.building, stack, node, self.name, site)
         valve = Valve(objectIdentifier=VALVE, objectName="valve", presentValue=0.0, description="")
         self.open_bacnet(node, stack, BacnetServer, valve).carry_out = carry_out
         tasks.create_task(self._take_values(node.udp(UDP_PORT)))
@@ -128,15 +148,15 @@ class CoapResource(resource.Resource):
         self.carry_out, self.checker = carry_out, checker
 
     async def render_get(self, request):
-        return Message(payload=await self.carry_out(int(request.opt.uri_query[0])))
+        return Message(payload=await self.carry_out(int(request.opt.uri_query[0]), request))
 
     async def render_post(self, request):
         data = request.payload
         if mark := MARK.fullmatch(data):
-            return Message(payload=await self.carry_out(int(mark[1])))
+            return Message(payload=await self.carry_out(int(mark[1]), request))
         whole = len(data) in (1200, 3000, 6000) and data == data[:6] * (len(data) // 6)
         self.checker.require(whole, "answer", f"an upload of {len(data)} octets is damaged")
-        return Message(payload=await self.carry_out(int(data[:6])))
+        return Message(payload=await self.carry_out(int(data[:6]), request))
 
 
 class Valve(AnalogValueObject):
@@ -165,23 +185,28 @@ class Supervisor(Station):
     client = None
 
     async def start(self, board, node, stack, tasks):
-        coap = await create_context(node)
-        stack.push_async_callback(coap.shutdown)
-        app, name = self.open_bacnet(node, stack), f"station {self.mac}"
-        self.client = TrunkClient(self.building, name, self.mac, self.rng, node, coap, app)
+        building = self.building
+        coap, app = (
+            await start_coap(building, stack, node, self.name),
+            self.open_bacnet(node, stack),
+        )
+        self.client = TrunkClient(building, self.name, self.mac, self.rng, node, coap, app)
         tasks.create_task(self.client.work())
+        if building.plan.coap != "create_context" and self is building.supervisors[0]:
+            tasks.create_task(Watch(building, node).run(coap.watch("rt=temperature")))
 
 
 class Router(Station):
     """The border router and the BACnet/IP router, in one program."""
 
-    uplink = None
+    node = host = None
 
     def settings(self):
         return {"router": PREFIX, "max_info_frames": self.rng.choice([1, 5])}
 
     async def start(self, board, node, stack, tasks):
-        self.uplink = stack.enter_context(node.open_uplink(self.building.to_office))
-        stack.callback(setattr, self, "uplink", None)
+        self.node, self.host = node, await stack.enter_async_context(simulated_border(node))
+        self.host.tunnel = self.building.to_office
+        stack.callback(setattr, self, "host", None)
         router = open_router({NETWORK: node}, device=9000, ip="192.0.2.1/24", ip_network=1)
         await stack.enter_async_context(router)
