@@ -72,7 +72,7 @@ def test_only_a_standing_node_takes_router_and_capture_from_a_file(
 def test_a_coap_request_as_typed(cli, monkeypatch, target, payload):
     sent = []
 
-    async def ask(_port, settings, request, timeout):
+    async def ask(_port, settings, request, timeout, _keys):
         sent.append((request.get_request_uri(), request.payload.decode(), settings, timeout))
 
     monkeypatch.setattr(coap, "ask", ask)

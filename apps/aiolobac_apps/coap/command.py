@@ -23,7 +23,11 @@ from aiolobac_apps.shell.service_options import Metrics
 coap = typer.Typer(help="Ask CoAP servers on the link, or be one.", rich_markup_mode=None)
 Target = Annotated[
     str,
-    typer.Argument(metavar="URI", help="coap://[ADDRESS]/PATH, or MAC/PATH for a station."),
+    typer.Argument(metavar="URI", help="NAME/PATH, MAC/PATH or coap://[ADDRESS]/PATH."),
+]
+Keys = Annotated[
+    Path | None,
+    typer.Option("--keys", metavar="FOLDER", help="Our keys, as made by `aiolobac keys new`."),
 ]
 Timeout = Annotated[
     float | None,
@@ -45,11 +49,15 @@ def _coap() -> ModuleType:
 
 def _without_payload(method: str) -> Callable[..., None]:
     def command(
-        port: PortArgument, uri: Target, settings: Keywords, timeout: Timeout = None
+        port: PortArgument,
+        uri: Target,
+        settings: Keywords,
+        timeout: Timeout = None,
+        keys: Keys = None,
     ) -> None:
         from aiolobac_apps.shell.runner import run
 
-        run(_coap().ask(port, settings, _coap().make_request(method, uri), timeout))
+        run(_coap().ask(port, settings, _coap().make_request(method, uri), timeout, keys))
 
     return with_settings(client=True)(command)
 
@@ -62,13 +70,14 @@ def _with_payload(method: str) -> Callable[..., None]:
         payload: Annotated[str | None, typer.Argument(help="The text to send.")] = None,
         file: Annotated[
             Path | None,
-            typer.Option("--file", "-f", metavar="FILE", help="Send this file; - is the input."),
+            typer.Option("--file", "-f", metavar="FILE", help="Upload this file; - is the input."),
         ] = None,
         content_format: Annotated[
             str | None,
             typer.Option("--content-format", "-t", metavar="TYPE", help="A number or media type."),
         ] = None,
         timeout: Timeout = None,
+        keys: Keys = None,
     ) -> None:
         import os
         import sys
@@ -82,7 +91,7 @@ def _with_payload(method: str) -> Callable[..., None]:
         else:
             raise typer.BadParameter("give a payload or a file, not both", param_hint="'--file'")
         request = _coap().make_request(method, uri, data, content_format)
-        run(_coap().ask(port, settings, request, timeout))
+        run(_coap().ask(port, settings, request, timeout, keys))
 
     return with_settings(client=True)(command)
 
@@ -106,12 +115,20 @@ def observe(
         ),
     ] = None,
     duration: Duration = None,
+    keys: Keys = None,
+    as_json: Json = False,
 ) -> None:
-    """Print a resource, and again whenever it changes."""
+    """Print a resource, and again whenever it changes or goes offline.
+
+    In place of the URI, a filter such as rt=temperature follows every resource that matches.
+    """
     from aiolobac_apps.shell.runner import run_until_stopped
 
-    request = _coap().make_request("GET", uri)
-    run_until_stopped(_coap().observe(port, settings, request, count, duration))
+    client, options = _coap(), (count, duration, keys, as_json)
+    if client.is_filter(uri):
+        run_until_stopped(client.watch(port, settings, uri, *options))
+    else:
+        run_until_stopped(client.observe(port, settings, client.make_request("GET", uri), *options))
 
 
 @coap.command()
@@ -127,19 +144,31 @@ def discover(
         ),
     ] = None,
     as_json: Json = False,
+    group: Annotated[
+        str | None,
+        typer.Option("--group", metavar="ADDRESS", help="The group to ask, in place of ff02::fd."),
+    ] = None,
+    keys: Keys = None,
 ) -> None:
-    """List the resources of every server on the link."""
+    """List the resources of every server on the link. This is never protected, even with keys."""
     from aiolobac_apps.shell.runner import run
 
-    run(_coap().list_resources(port, settings, query, timeout, as_json))
+    run(_coap().list_resources(port, settings, query, timeout, as_json, keys, group))
 
 
 @coap.command()
 @with_settings()
 def serve(
-    port: PortArgument, settings: Keywords, duration: Duration = None, metrics: Metrics = None
+    port: PortArgument,
+    settings: Keywords,
+    duration: Duration = None,
+    metrics: Metrics = None,
+    keys: Keys = None,
+    name: Annotated[
+        str | None, typer.Option("--name", metavar="NAME", help="Its name, if it has no keys.")
+    ] = None,
 ) -> None:
     """Run a simulated thermostat, with /temperature and /setpoint."""
     from aiolobac_apps.shell.runner import run_until_stopped
 
-    run_until_stopped(_coap().serve(port, settings, duration, metrics))
+    run_until_stopped(_coap().serve(port, settings, duration, metrics, keys, name))

@@ -5,11 +5,14 @@ import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from random import Random
 from typing import Any
 
 from aiolobac import Node
-from aiolobac.coap import create_context  # first, because it says what to install
+from aiolobac.coap import open_coap  # first, because it says what to install
+from aiolobac.link.tasks import TaskScope
+from aiolobac.node.access import NodeAccess
 
 # isort: split
 from aiocoap import Message, error, resource
@@ -93,15 +96,13 @@ def _celsius(payload: bytes) -> float:
 
 
 @asynccontextmanager
-async def run_thermostat(node: Node, rng: Random) -> AsyncIterator[Room]:
+async def run_thermostat(
+    node: Node, rng: Random, *, keys: Path | None = None, name: str | None = None
+) -> AsyncIterator[Room]:
     """Serve `/temperature` and `/setpoint` on the node, for the length of the block."""
     room = Room(temperature=rng.uniform(17.5, 20.0))
     temperature = _Reading(room, "temperature", "core.s")
-    site = resource.Site()
-    site.add_resource(["temperature"], temperature)
-    site.add_resource(["setpoint"], _Setpoint(room, "setpoint", "core.p"))
-    listing = resource.WKCResource(site.get_resources_as_linkheader, impl_info=None)
-    site.add_resource([".well-known", "core"], listing)
+    resources = {"/temperature": temperature, "/setpoint": _Setpoint(room, "setpoint", "core.p")}
 
     async def simulate() -> None:
         while True:
@@ -110,10 +111,9 @@ async def run_thermostat(node: Node, rng: Random) -> AsyncIterator[Room]:
             room.temperature += rng.gauss(0, 0.01)  # draughts
             temperature.publish()
 
-    context = await create_context(node, site)
-    simulation = asyncio.create_task(simulate())
-    try:
+    async with (
+        open_coap(node, resources, keys=keys, name=name),
+        TaskScope(NodeAccess(node).end_node) as tasks,
+    ):
+        tasks.start(simulate(), name="thermostat")
         yield room
-    finally:
-        simulation.cancel()
-        await context.shutdown()
