@@ -1,7 +1,11 @@
 """BACnet on a node: links for bacpypes3 over MS/TP and IPv6, and a router to BACnet/IP.
 
-bacpypes3 has the protocol. What is here fits it to a queue that may take seconds, and mends it
-where it would harm a trunk. It reaches into a node only through `NodeAccess`.
+bacpypes3 has the encodings, objects and services. Below them, from the top down:
+
+- `transaction_layer` and `transactions` fit its transactions to a queue that may take seconds.
+- `network` is the network layer, a pure machine. `network_access` runs it.
+- `mstp_link`, `ip_link` and `ipv6_link` are the links. `bvll` and `bvll6` are their pure parts,
+  and `dispatch` gives each message its place in the node's queue.
 """
 
 try:

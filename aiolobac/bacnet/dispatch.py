@@ -7,197 +7,156 @@ route for, and the broadcasts from other networks take turns.
 import asyncio
 import errno
 from collections.abc import Callable, Hashable
+from functools import partial
 from math import inf
-from typing import Any
+from typing import TypeAlias
 
-from bacpypes3.app import Application
 from bacpypes3.errors import CommuncationError, NetworkDown
-from bacpypes3.netservice import WHO_IS_ROUTER_TO_NETWORK_TIMEOUT
-from bacpypes3.npdu import NPCI
 
-from aiolobac.bacnet.answer_wait import AnswerWait, Arrival, SendOptions, take_over_timer
+from aiolobac.bacnet.answer_wait import SendOptions
 from aiolobac.bacnet.broadcasts import BroadcastBudget
-from aiolobac.bacnet.messages import Message
-from aiolobac.base.backlog import Outcome, Priority, Ticket
+from aiolobac.bacnet.network import Arrival, MessageType, Send
 from aiolobac.base.drops import DropCounter
+from aiolobac.base.queue import Outcome
+from aiolobac.link.sending import OutgoingMessage
+from aiolobac.mstp.npdu import ApduType, Npdu
 
 MAX_WAIT = 6.0
 """Seconds, by default, in which a forwarded message must leave. A client reuses an invoke ID after
 its timeout, and would take the late reply for the answer to another request."""
 
-Transmit = Callable[[Ticket], None]
+Queue: TypeAlias = Callable[..., OutgoingMessage]
+"""`send_nowait` or `sendto_nowait`, with all but the keywords filled in."""
 
 
 class Dispatcher:
-    def __init__(
-        self, app: Application, drops: DropCounter, octets_per_second: float, max_wait: float
-    ) -> None:
-        self._app, self._drops, self._max_wait = app, drops, max_wait
+    def __init__(self, drops: DropCounter, octets_per_second: float, max_wait: float) -> None:
+        self._drops, self._max_wait = drops, max_wait
         self._loop = asyncio.get_running_loop()
-        self._budget = BroadcastBudget(octets_per_second, self._loop.time())
-        # These hold only what is in the queue, which bounds them.
-        self._waits: dict[Ticket, list[AnswerWait]] = {}
-        self._revocable: set[Ticket] = set()
-        self._broadcasts: dict[Hashable, Ticket] = {}
-        self._latest: tuple[Hashable, object] = None, None
-        """The last broadcast that was not for discovery, and its key."""
-        self._asker: Hashable | None = None
-        """The host whose Who-Is or Who-Has left last."""
+        self._budget = BroadcastBudget(octets_per_second)
+        # These two hold only what is in the queue, which bounds them.
+        self._withdraw_at_close: set[OutgoingMessage] = set()
+        self._broadcasts: dict[Hashable, OutgoingMessage] = {}
+        self._last_command: tuple[Hashable, object] = None, None
+        """The content of the last broadcast that was not for discovery, and its key."""
+        self._searching_host: Hashable | None = None
+        """Whose Who-Is or Who-Has left last. The answers are charged to that host."""
 
-    def send(self, message: Message, note: object, peer: Hashable | None, queue: Transmit) -> None:
-        """Never waits. `note` is the PDU's user data, and a `peer` of None is everyone.
-
-        Raises `CommuncationError` if the node refuses a message that expects a reply.
-        """
+    def send(self, send: Send, options: SendOptions | None, queue: Queue) -> None:
+        """Raises `CommuncationError` if the node refuses a message that expects a reply."""
+        queue = partial(queue, priority=send.npdu.priority)
         try:
-            if isinstance(note, SendOptions):
-                self._send_awaited(message, note, peer, queue)
-            elif self._is_forwarded(message):
-                self._forward(message, note, peer, queue)
-            elif peer is None and message.is_discovery:
-                self._announce(message, queue)
+            if send.forwards is not None:
+                self._forward(send, send.forwards.arrival, queue)
             else:
-                self._send_unconfirmed(message, peer, queue)
+                self._send_own(send, options, queue)
         except OSError as error:
             full = error.errno == errno.ENOBUFS
             self._drops["bacnet_no_room" if full else "closed_unsent"] += 1
-            if message.npdu.pduExpectingReply:  # for the rest, nobody is waiting to be told
+            if send.npdu.expects_reply:  # for the rest, nobody is waiting to be told
                 raise (
                     CommuncationError("abortOutOfResources") if full else NetworkDown()
                 ) from error
 
-    def heard(self, message: Message) -> None:
-        if message.is_answer and self._asker is not None:
-            self._budget.charge(self._asker, len(message.data), self._loop.time())
+    def heard(self, npdu: Npdu, octets: int) -> None:
+        if npdu.is_announcement and self._searching_host is not None:
+            self._budget.charge(self._searching_host, octets, self._loop.time())
 
     def close(self) -> None:
         """Withdraw what would need an answer, or is not ours. Our replies may still leave."""
-        for ticket in list(self._revocable):
-            ticket.withdraw()
+        for message in list(self._withdraw_at_close):
+            message.withdraw()
 
-    def _send_awaited(
-        self, message: Message, terms: SendOptions, peer: Hashable | None, queue: Transmit
-    ) -> None:
-        if terms.given_up:
+    def _send_own(self, send: Send, options: SendOptions | None, queue: Queue) -> None:
+        npdu = send.npdu
+        # Other networks can make a router search, so its searches have a budget too.
+        if npdu.message_type == MessageType.WHO_IS_ROUTER and not self._admit("routers", npdu):
             return
-        if message.is_question:
-            self._asker = None
-        ticket = Ticket(
-            flow=_own_flow(message, peer),
-            expires=terms.expires,
-            patience=terms.patience,
-            key=None if message.is_question else message.twin_key(),
-            on_settled=self._settled,
+        flow = ("own", "peers", send.station) if send.station else ("own", "everyone")
+        if options is None:  # nothing waits for an answer, and saying it late does no harm
+            queue(flow=flow, replace=replacement_key(npdu), if_full="drop")
+            return
+        if npdu.is_search:
+            self._searching_host = None
+        message = queue(
+            flow=flow,
+            expires=None if options.deadline == inf else self._seconds_until(options.deadline),
+            offline_timeout=options.offline_timeout,
+            replace=None if _is_discovery(npdu) else replacement_key(npdu),
+            if_full="drop" if npdu.message_type is not None else "queue",
         )
-        queue(ticket)
-        self._attach(ticket, terms)
-        if not terms.outlives:
-            self._revocable.add(ticket)
+        options.wait.follow(message, options)
+        if not options.send_after_end:
+            self._withdraw_on_close(message)
 
-    def _send_unconfirmed(self, message: Message, peer: Hashable | None, queue: Transmit) -> None:
-        """It is as stale as a request would be, after as long out of the ring."""
-        device = self._app.device_object
-        patience = (device.numberOfApduRetries + 1) * device.apduTimeout / 1000
-        flow, key = _own_flow(message, peer), message.twin_key()
-        queue(Ticket(flow=flow, patience=patience, key=key, sheddable=message.is_discovery))
-
-    def _announce(self, message: Message, queue: Transmit) -> None:
-        """What we say to all waits for the ring however long that takes, unless it is a search."""
-        key, searches = message.content, self._searches_for(message)
-        if (ticket := self._broadcasts.get(key)) is None:
-            # A router passes on what other routers say and ask, as if it were its own.
-            relayed = message.is_for_network_layer and len(self._app.nsap.adapters) > 1
-            if relayed and not self._admit("routers", message):
-                return
-            ticket = Ticket(
-                flow=_own_flow(message, None),
-                patience=WHO_IS_ROUTER_TO_NETWORK_TIMEOUT if searches else inf,
-                sheddable=True,
-                on_settled=self._settled,
-            )
-            self._broadcast(ticket, key, queue)
-        for search in searches:
-            terms = take_over_timer(search, "who_is_router_to_network", "_timeout_handle")
-            self._attach(ticket, terms._replace(outlives=True))
-
-    def _forward(
-        self, message: Message, note: object, peer: Hashable | None, queue: Transmit
-    ) -> None:
-        source = message.npdu.npduSADR
-        if not isinstance(note, Arrival):
-            note = Arrival(self._loop.time(), (source.addrNet, source.addrAddr[:4]))
-        host, priority = note.host, Priority(message.npdu.pduNetworkPriority)
-        terms: dict[str, Any] = {"expires": note.time + self._max_wait, "sheddable": True}
-        if peer is not None:
-            flow = priority, host, str(source), peer
-            ticket = Ticket(flow=flow, key=message.twin_key(), on_settled=self._settled, **terms)
-            queue(ticket)
-        elif (key := self._merge_key(message)) in self._broadcasts:
+    def _forward(self, send: Send, arrival: Arrival, queue: Queue) -> None:
+        npdu, host = send.npdu, arrival.host
+        if (seconds := self._seconds_until(arrival.time + self._max_wait)) == 0:
+            self._drops["bacnet_stale"] += 1
+            return
+        queue = partial(queue, expires=seconds, if_full="drop")
+        if send.station:
+            flow = host, npdu.source, send.station
+            self._withdraw_on_close(queue(flow=flow, replace=replacement_key(npdu)))
+        elif (key := self._merge_key(npdu)) in self._broadcasts:
             self._drops["bacnet_broadcast_merged"] += 1
-            return
-        elif self._admit(host, message):
+        elif self._admit(host, npdu):
 
-            def settled(ticket: Ticket) -> None:
-                if message.is_question and ticket.outcome is Outcome.LEFT:
-                    self._asker = host
-                self._settled(ticket)
+            def settled(message: OutgoingMessage) -> None:
+                del self._broadcasts[key]
+                if npdu.is_search and message.outcome is Outcome.LEFT:
+                    self._searching_host = host
 
-            ticket = Ticket(flow=(priority, "broadcasts", host), on_settled=settled, **terms)
-            self._broadcast(ticket, key, queue)
-        else:
-            return
-        self._revocable.add(ticket)
+            message = self._broadcasts[key] = queue(flow=("broadcasts", host))
+            message.add_done_callback(settled)
+            self._withdraw_on_close(message)
 
-    def _merge_key(self, message: Message) -> Hashable:
-        """Commands merge only if none came between them: on, off, on must end as on."""
-        if message.is_discovery:
-            return message.content
-        if self._latest[0] != message.content:
-            self._latest = message.content, object()
-        return self._latest[1]
+    def _merge_key(self, npdu: Npdu) -> Hashable:
+        """Commands merge only if no other came between them: on, off, on must end as on."""
+        if _is_discovery(npdu):
+            return _content(npdu)
+        if self._last_command[0] != _content(npdu):
+            self._last_command = _content(npdu), object()
+        return self._last_command[1]
 
-    def _admit(self, host: Hashable, message: Message) -> bool:
+    def _admit(self, host: Hashable, npdu: Npdu) -> bool:
         now = self._loop.time()
-        if self._budget.is_repeat(self._merge_key(message), now):
+        if self._budget.is_repeat(self._merge_key(npdu), now):
             self._drops["bacnet_broadcast_merged"] += 1
-        elif not self._budget.admit(host, len(message.data), now):
+        elif not self._budget.admit(host, len(npdu.encode()), now):
             self._drops["bacnet_broadcast_limit"] += 1
         else:
             return True
         return False
 
-    def _broadcast(self, ticket: Ticket, key: Hashable, queue: Transmit) -> None:
-        queue(ticket)
-        self._broadcasts[key] = ticket
+    def _withdraw_on_close(self, message: OutgoingMessage) -> None:
+        self._withdraw_at_close.add(message)
+        message.add_done_callback(self._withdraw_at_close.discard)
 
-    def _attach(self, ticket: Ticket, terms: SendOptions) -> None:
-        self._waits.setdefault(ticket, []).append(terms.wait)
-        terms.wait.queued(ticket, outlives=terms.outlives)
-
-    def _settled(self, ticket: Ticket) -> None:
-        self._revocable.discard(ticket)
-        for key in [key for key, each in self._broadcasts.items() if each is ticket]:
-            del self._broadcasts[key]
-        for wait in self._waits.pop(ticket, ()):
-            wait.settled(ticket)
-
-    def _is_forwarded(self, message: Message) -> bool:
-        if (source := message.npdu.npduSADR) is None:
-            return False
-        port = self._app.nsap.adapters.get(source.addrNet)
-        return (
-            port is None or port.adapterAddr is None or port.adapterAddr.addrAddr != source.addrAddr
-        )
-
-    def _searches_for(self, question: Message) -> list[Any]:
-        """Those that a Who-Is-Router serves, and whose timer is still bacpypes3's."""
-        if question.npdu.npduNetMessage != NPCI.whoIsRouterToNetwork:
-            return []
-        network = int.from_bytes(question.npdu.pduData) or None
-        searches = self._app.nse.who_is_router_to_network_futures
-        return [s for s in searches if s.network == network and not s._timeout_handle.cancelled()]
+    def _seconds_until(self, deadline: float) -> float:
+        return max(0.0, deadline - self._loop.time())
 
 
-def _own_flow(message: Message, peer: Hashable | None) -> tuple[Hashable, ...]:
-    share = ("everyone",) if peer is None else ("peers", peer)
-    return Priority(message.npdu.pduNetworkPriority), "own", *share
+def replacement_key(npdu: Npdu) -> Hashable | None:
+    """What a message has in common with its retransmission, or with what makes it obsolete."""
+    if _is_discovery(npdu):
+        return _content(npdu)
+    if (header := npdu.apdu_header) is None:
+        return None
+    segment = -1 if header.type is ApduType.SEGMENT_ACK else header.segment
+    return npdu.source, npdu.destination, header.invoke_id, header.from_client, segment
+
+
+def _is_discovery(npdu: Npdu) -> bool:
+    """True if saying it once is as good as saying it twice, in any order."""
+    if npdu.message_type is None:
+        return npdu.is_search or npdu.is_announcement
+    return npdu.message_type in _REPEATABLE
+
+
+def _content(npdu: Npdu) -> Hashable:
+    """All but the hop count, which changes as a message goes round a loop."""
+    return npdu.source, npdu.destination, npdu.message_type, npdu.data
+
+
+_REPEATABLE = frozenset(MessageType) - {MessageType.ROUTER_BUSY, MessageType.ROUTER_AVAILABLE}

@@ -1,6 +1,7 @@
-"""Turns whatever a service raises into an answer that the client can read (Clauses 15 and 21).
+"""The errors of a confirmed request (Clauses 15 and 21).
 
-Without an answer the client repeats its request, and the part that worked is done again.
+Whatever a service raises must become an answer that the client can read. Without one the client
+repeats its request, and the part that worked is done again.
 """
 
 import logging
@@ -8,6 +9,7 @@ from typing import Any
 
 from bacpypes3.apdu import (
     APDU,
+    AbortPDU,
     ChangeListError,
     ConfirmedPrivateTransferError,
     CreateObjectError,
@@ -25,10 +27,21 @@ from bacpypes3.constructeddata import Array
 from bacpypes3.errors import ExecutionError, ObjectError, PropertyError
 from bacpypes3.primitivedata import ObjectIdentifier, Unsigned
 
+from aiolobac.bacnet import internals
+from aiolobac.base.errors import NotSent
+
 ANY_DEVICE = ObjectIdentifier("device,4194303")
 """Stands for the device that is asked (Clause 15.5.2)."""
 
 _logger = logging.getLogger("aiolobac.bacnet")
+
+
+class NotSentAbort(AbortPDU, NotSent):  # type: ignore[misc]
+    """The Abort of a request that surely never left, so the server has done nothing."""
+
+
+class NotSentError(Error, NotSent):  # type: ignore[misc]
+    """The same for a request that could not be sent at all, as when no router leads there."""
 
 
 def error_answer(request: Any, error: BaseException) -> APDU:
@@ -68,7 +81,7 @@ async def _write(app: Application, identifier: ObjectIdentifier, write: Any) -> 
         raise PropertyError("unknownProperty")
     index = write.propertyArrayIndex
     if index is not None and issubclass(datatype, Array):
-        datatype = Unsigned if index == 0 else datatype._subtype
+        datatype = Unsigned if index == 0 else internals.element_type(datatype)
     try:
         value = write.value.cast_out(datatype, null=write.priority is not None)
     except Exception as error:  # bacpypes3 has no one type for what it cannot decode

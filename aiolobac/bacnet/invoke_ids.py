@@ -8,7 +8,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from math import inf
 
-_IDS = 256
+ID_COUNT = 256
 
 
 @dataclass(slots=True, eq=False)
@@ -42,8 +42,8 @@ class InvokeIds:
         self._forget_ended(now)
         reserved = self._reserved.pop(server, {})
         self._reserved[server] = reserved
-        for offset in range(_IDS):
-            invoke_id = (wanted + offset) % _IDS
+        for offset in range(ID_COUNT):
+            invoke_id = (wanted + offset) % ID_COUNT
             if invoke_id not in reserved or reserved[invoke_id].until <= now:
                 reserved[invoke_id] = Reservation(invoke_id)
                 return reserved[invoke_id]

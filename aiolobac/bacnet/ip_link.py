@@ -1,95 +1,226 @@
-"""The router's BACnet/IP port (Annex J): bacpypes3's virtual link layer, on our own sockets."""
+"""The router's BACnet/IP link (Annex J), read so that no sender's flood delays another."""
 
 import asyncio
 import socket
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from math import inf
+from typing import Any
 
-from bacpypes3 import comm
-from bacpypes3.errors import CommuncationError
-from bacpypes3.ipv4 import bvll
-from bacpypes3.ipv4.service import BIPBBMD, BIPNormal
-from bacpypes3.pdu import PDU, IPv4Address, LocalBroadcast
+from bacpypes3.basetypes import BDTEntry, FDTEntry, HostNPort
 
-from aiolobac.bacnet.answer_wait import Arrival
-from aiolobac.bacnet.handlers import handle
-from aiolobac.bacnet.lan import Lan, Received
+from aiolobac.bacnet import bvll
+from aiolobac.bacnet.answer_wait import SendOptions
+from aiolobac.bacnet.lan import MAX_DATAGRAM, Lan, Received, UdpAddress
+from aiolobac.bacnet.link import MAX_LISTED, Link, Receiver
+from aiolobac.bacnet.network import Arrival, Send
 from aiolobac.base.drops import DropCounter, Dropped
+from aiolobac.link.health import Figure
+from aiolobac.link.tasks import TaskScope
+from aiolobac.mstp.npdu import decode_npdu
+from aiolobac.node.access import NodeAccess
+from aiolobac.node.node import Node
 
-MAX_FOREIGN_DEVICES = 128
-"""The whole table still fits one datagram."""
-_REGISTER_NAK, _DISTRIBUTE_NAK = 0x30, 0x60  # Clause J.2.1.1
-_GRACE = 30  # seconds beyond a registration's time to live (Clause J.5.2.3)
+MAX_SENDERS, MAX_PORTS = 256, 16
+"""Senders with unread datagrams, and how many of them one host may be."""
+MAX_UNREAD, CROWDED, MAX_UNREAD_IF_CROWDED = 256, 2048, 4
+"""One sender's unread datagrams, unless all senders together have `CROWDED`."""
+CHECK_PERIOD = 2.0
+"""Seconds between looks at the host's address and interface."""
 
 
-class Ipv4Link(comm.Server[PDU]):  # type: ignore[misc]
-    """The bottom of the port. `top` is what the network layer is bound to."""
+class IpLink(Link):
+    kind = "ipv4"
 
-    def __init__(self, lan: Lan, drops: DropCounter, bbmd: bool, max_wait: float) -> None:
-        super().__init__()
-        self._lan, self._drops, self._max_wait = lan, drops, max_wait
-        self.address = IPv4Address(lan.address)
-        self.top = _Bbmd(self.address, drops) if bbmd else BIPNormal()
-        comm.bind(self.top, bvll.BVLLCodec(), self)
-        self._server = asyncio.create_task(lan.serve(self._receive), name="BACnet/IP reader")
+    def __init__(
+        self, lan: Lan, virtual: bvll.VirtualLink, nodes: Sequence[Node], max_wait: float
+    ) -> None:
+        """Its problems are listed by all `nodes`, and its drops are counted by the first."""
+        self._lan, self._virtual, self._max_wait = lan, virtual, max_wait
+        self.address = virtual.address
+        self.on_recovery: Callable[[], object] = lambda: None
+        """Called when broadcasts reach stations that may have missed some."""
+        self._drops = NodeAccess(nodes[0]).drops
+        self._parts = [NodeAccess(node).health.add_part("bacnet_ip") for node in nodes]
+        self._problem: str | None = None
+        self._lan_problem: str | None = None
+        self._tasks = TaskScope(self._parts[0].crashed)
+        self._loop = asyncio.get_running_loop()
+        self._timer: asyncio.TimerHandle | None = None
+        self.inbox = Inbox(self._drops)
+
+    def properties(self) -> dict[str, Any]:
+        interface, virtual = self._lan.interface, self._virtual
+        found: dict[str, Any] = {
+            "reliability": "communication-failure" if self._problem else "no-fault-detected",
+            "linkSpeed": 0.0,  # which means that it is not known
+            "bacnetIPMode": "normal",
+            "ipAddress": interface.ip.packed,
+            "ipSubnetMask": interface.netmask.packed,
+            "bacnetIPUDPPort": self._lan.port,
+            "ipDefaultGateway": self._lan.gateway().packed,
+            "ipDNSServer": [bytes(4)],
+        }
+        if isinstance(virtual, bvll.Bbmd):
+            now = self._loop.time()
+            found["bacnetIPMode"], found["bbmdAcceptFDRegistrations"] = "bbmd", True
+            found["bbmdBroadcastDistributionTable"] = [
+                BDTEntry(bbmdAddress=_host_and_port(address), broadcastMask=bvll.UNICAST_MASK)
+                for address in virtual.table
+            ]
+            found["bbmdForeignDeviceTable"] = [
+                FDTEntry(
+                    bacnetIPAddress=address,
+                    timeToLive=entry.time_to_live,
+                    remainingTimeToLive=entry.remaining(now),
+                )
+                for address, entry in virtual.foreign_devices(now).items()
+            ]
+        elif isinstance(virtual, bvll.ForeignDevice):
+            found["bacnetIPMode"], found["fdSubscriptionLifetime"] = "foreign", bvll.TIME_TO_LIVE
+            found["fdBBMDAddress"] = _host_and_port(virtual.bbmd)
+        return found
+
+    def figures(self) -> Iterator[Figure]:
+        def listed(name: str, meaning: str, addresses: Sequence[bytes]) -> Iterator[Figure]:
+            for address in addresses[:MAX_LISTED]:
+                yield Figure(name, meaning, 1, {"address": bvll.address_text(address)})
+
+        if isinstance(virtual := self._virtual, bvll.Bbmd):
+            devices = list(virtual.foreign_devices(self._loop.time()))
+            yield from listed("bbmd_peer", "A BBMD that gets our broadcasts.", virtual.table[1:])
+            yield Figure("foreign_devices", "Foreign devices that are registered.", len(devices))
+            yield from listed("foreign_device", "A registered foreign device.", devices)
+        elif isinstance(virtual, bvll.ForeignDevice):
+            yield from listed("bbmd", "The BBMD with which we register.", [virtual.bbmd])
+
+    def start(self, receive: Receiver) -> None:
+        self._tasks.start(self._read(receive), name="BACnet/IP reader")
+        self._handle_timer()
 
     def close(self) -> None:
-        self._server.cancel()
-        if isinstance(self.top, _Bbmd):
-            self.top.close()
+        self._tasks.close()
+        if self._timer is not None:
+            self._timer.cancel()
+        for part in self._parts:
+            part.close()
 
-    async def indication(self, pdu: PDU) -> None:
-        destination, arrival = pdu.pduDestination, pdu.pduUserData
-        now = asyncio.get_running_loop().time()
-        if isinstance(arrival, Arrival) and now - arrival.time > self._max_wait:
-            self._drops["bacnet_stale"] += 1
-        elif destination.is_localbroadcast:
-            if self._lan.everyone is not None:
-                self._lan.send(pdu.pduData, self._lan.everyone)
-        elif destination.addrLen == self.address.addrLen:
-            host, port = destination.addrAddr[:4], int.from_bytes(destination.addrAddr[4:])
-            self._lan.send(pdu.pduData, (socket.inet_ntoa(host), port))
-        else:
-            self._drops["bacnet_bad_address"] += 1
-            raise CommuncationError("addressingError")
-
-    async def _receive(self, received: Received) -> None:
-        if asyncio.get_running_loop().time() - received.time > self._max_wait:
+    def send(self, send: Send, options: SendOptions | None) -> None:
+        deadline = inf if options is None else options.deadline
+        if send.forwards is not None:
+            deadline = send.forwards.arrival.time + self._max_wait
+        if (now := self._loop.time()) > deadline:
             self._drops["bacnet_stale"] += 1
             return
-        pdu = PDU(
-            received.data,
-            source=IPv4Address(received.sender),
-            destination=LocalBroadcast() if received.is_broadcast else self.address,
-            user_data=Arrival(received.time, received.sender[0]),
+        if options is not None:
+            options.wait.sent_at_once()
+        self._virtual.send(send.npdu.encode(), send.station, now)
+        self._flush()
+
+    async def _read(self, receive: Receiver) -> None:
+        while True:
+            received = await self.inbox.take()
+            try:
+                self._receive(received, receive)
+            except Dropped as dropped:
+                self._drops[dropped.reason] += 1
+            except Exception as error:  # it must cost this datagram only
+                self._parts[0].log_error(error)
+            await asyncio.sleep(0)
+
+    def _receive(self, received: Received, receive: Receiver) -> None:
+        now, (host, port) = self._loop.time(), received.sender
+        if now - received.time > self._max_wait:
+            raise Dropped("bacnet_stale")
+        sender = socket.inet_aton(host) + port.to_bytes(2)
+        try:
+            delivery = self._virtual.receive(received.data, sender, received.is_broadcast, now)
+        finally:
+            self._flush()  # a BBMD distributes a broadcast whatever we then make of it
+            self._report()
+        if delivery is not None:
+            npdu, arrival = decode_npdu(delivery.npdu), Arrival(received.time, host)
+            receive(delivery.station, npdu, delivery.is_broadcast, arrival)
+
+    def _flush(self) -> None:
+        datagrams, self._virtual.outgoing = self._virtual.outgoing, []
+        for data, station in datagrams:
+            address = (
+                (socket.inet_ntoa(station[:4]), int.from_bytes(station[4:])) if station else None
+            )
+            try:
+                self._lan.send(data, address)
+            except OSError:
+                self._drops["bacnet_lan_unsent"] += 1
+
+    def _handle_timer(self) -> None:
+        """What the machine schedules meanwhile is further off than our next check."""
+        now = self._loop.time()
+        self._virtual.handle_timer(now)
+        self._flush()
+        self._timer = self._loop.call_at(
+            min(self._virtual.deadline, now + CHECK_PERIOD), self._handle_timer
         )
-        await handle(self.response(pdu), self._drops)
+        self._lan_problem = self._lan.problem()
+        self._report()
+
+    def _report(self) -> None:
+        problem = self._lan_problem or self._virtual.problem
+        if problem == self._problem:
+            return
+        self._problem = problem
+        for part in self._parts:
+            if problem is None:
+                part.recover(f"{bvll.address_text(self.address)} works again")
+            else:
+                part.fail(problem)
+        if problem is None:
+            self.on_recovery()
 
 
-class _Bbmd(BIPBBMD):  # type: ignore[misc]
-    """Serves foreign devices. It has no other BBMD in its table."""
+class Inbox:
+    """Datagrams that wait to be handled. Their senders take turns."""
 
-    def __init__(self, address: IPv4Address, drops: DropCounter) -> None:
-        super().__init__(address)
+    def __init__(self, drops: DropCounter) -> None:
         self._drops = drops
-        self.add_peer(address)  # or it would not pass a foreign device's broadcast to the LAN
+        self._unread: dict[UdpAddress, deque[Received]] = {}  # in the order of their turns
+        self._count = 0
+        self._ports: Counter[str] = Counter()
+        self._arrived = asyncio.Event()
 
-    def close(self) -> None:
-        self._fdt_clock_handle.cancel()
+    def put(self, received: Received) -> None:
+        if len(received.data) > MAX_DATAGRAM:
+            self._drops["bacnet_too_long"] += 1
+        elif (unread := self._room_of(received.sender)) is None:
+            self._drops["bacnet_lan_flood"] += 1
+        else:
+            unread.append(received)
+            self._count += 1
+            self._arrived.set()
 
-    async def confirmation(self, lpdu: bvll.LPDU) -> None:
-        if isinstance(lpdu, bvll.DistributeBroadcastToNetwork) and not self._entry(lpdu.pduSource):
-            await self.request(bvll.Result(_DISTRIBUTE_NAK, destination=lpdu.pduSource))
-            raise Dropped("bacnet_not_registered")
-        if isinstance(lpdu, bvll.ForwardedNPDU) and lpdu.bvlciAddress == self.bbmdAddress:
-            raise Dropped("bacnet_loop")
-        await super().confirmation(lpdu)
+    async def take(self) -> Received:
+        await self._arrived.wait()
+        sender = next(iter(self._unread))
+        unread = self._unread.pop(sender)
+        received = unread.popleft()
+        self._count -= 1
+        if unread:
+            self._unread[sender] = unread
+        else:
+            self._ports -= Counter([sender[0]])
+        if not self._unread:
+            self._arrived.clear()
+        return received
 
-    def register_foreign_device(self, address: IPv4Address, ttl: int) -> int:
-        if len(self.bbmdFDT) >= MAX_FOREIGN_DEVICES and not self._entry(address):
-            self._drops["bacnet_foreign_table_full"] += 1
-            return _REGISTER_NAK
-        result: int = super().register_foreign_device(address, ttl)
-        self._entry(address).fdRemain = min(ttl + _GRACE, 0xFFFF)
-        return result
+    def _room_of(self, sender: UdpAddress) -> deque[Received] | None:
+        if (unread := self._unread.get(sender)) is not None:
+            room = MAX_UNREAD if self._count < CROWDED else MAX_UNREAD_IF_CROWDED
+            return unread if len(unread) < room else None
+        if len(self._unread) >= MAX_SENDERS or self._ports[sender[0]] >= MAX_PORTS:
+            return None
+        self._ports[sender[0]] += 1
+        return self._unread.setdefault(sender, deque())
 
-    def _entry(self, address: IPv4Address) -> bvll.FDTEntry:
-        return next((entry for entry in self.bbmdFDT if entry.fdAddress == address), None)
+
+def _host_and_port(address: bytes) -> HostNPort:
+    return HostNPort(bvll.address_text(address))

@@ -1,140 +1,166 @@
-"""BACnet/IPv6 (Annex U): bacpypes3's virtual link layer, on a node's own UDP."""
+"""The BACnet/IPv6 link (Annex U), on a node's own UDP."""
 
 import asyncio
 from collections.abc import Hashable
 from contextlib import suppress
+from functools import partial
 from ipaddress import IPv6Address
+from typing import Any, NamedTuple
 
-from bacpypes3 import comm, pdu
-from bacpypes3.app import Application
-from bacpypes3.errors import CommuncationError
-from bacpypes3.ipv6 import bvll
-from bacpypes3.ipv6.service import BIPNormal
-from bacpypes3.pdu import PDU, Address, VirtualAddress
+from bacpypes3.basetypes import VMACEntry
+from bacpypes3.errors import CommuncationError, NetworkDown
 
-from aiolobac.bacnet.answer_wait import Arrival, SendOptions
-from aiolobac.bacnet.dispatch import MAX_WAIT, Dispatcher
-from aiolobac.bacnet.handlers import Handlers, handle
-from aiolobac.bacnet.messages import Message
-from aiolobac.base.backlog import Priority, Ticket
+from aiolobac.bacnet.answer_wait import SendOptions
+from aiolobac.bacnet.bvll6 import Function, UdpAddress, VirtualLink6
+from aiolobac.bacnet.dispatch import MAX_WAIT, Dispatcher, replacement_key
+from aiolobac.bacnet.link import Link, Receiver
+from aiolobac.bacnet.network import Arrival, Send
+from aiolobac.base.drops import Dropped
+from aiolobac.link.sending import OutgoingMessage
+from aiolobac.link.tasks import TaskScope
+from aiolobac.mstp.npdu import decode_npdu
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.endpoint import Datagram
 from aiolobac.node.node import Node
 
 GROUPS = IPv6Address("ff02::bac0"), IPv6Address("ff05::bac0")
 """Those that bacpypes3 and bacnet-stack send to."""
-MAX_NEIGHBORS = 1024
 MAX_UNRESOLVED = 256
-"""Messages that wait to learn a virtual address's IPv6 address, each for `MAX_WAIT` at most."""
+"""Messages that wait until we know their station's IPv6 address."""
 
 
-class _Neighbors(dict[Address, pdu.IPv6Address]):
-    """By virtual address, the one heard last at the end. bacpypes3's table has no bound."""
-
-    def __setitem__(self, virtual: Address, address: pdu.IPv6Address) -> None:
-        self.pop(virtual, None)
-        super().__setitem__(virtual, address)
-        if len(self) > MAX_NEIGHBORS:
-            del self[next(iter(self))]
+class _Unresolved(NamedTuple):
+    send: Send
+    options: SendOptions | None
+    timer: asyncio.TimerHandle | None
+    """None for a request, which waits for as long as its transaction lasts."""
 
 
-class Ipv6Link(BIPNormal):  # type: ignore[misc]
-    max_apdu = 1476
+class Ipv6Link(Link):
+    kind = "ipv6"
 
-    def __init__(self, app: Application, node: Node, port: int, group: IPv6Address) -> None:
-        self.address = VirtualAddress(app.device_object.objectIdentifier[1].to_bytes(3))
-        super().__init__(virtual_address=self.address)
-        self.vmac_addr_table = _Neighbors()
+    def __init__(self, node: Node, address: bytes, port: int, group: IPv6Address) -> None:
+        self._node, self.address, self._group = node, address, group
+        self._virtual = VirtualLink6(address)
         self._socket = node.udp(port)
         for each in {group, *GROUPS}:
             self._socket.join(each)
         self._everyone = str(group), self._socket.port
-        self._access = NodeAccess(node)
-        self._drops = self._access.drops
-        self._dispatcher = Dispatcher(app, self._drops, node.octets_per_second, MAX_WAIT)
+        access = NodeAccess(node)
+        self._drops = access.drops
+        self._dispatcher = Dispatcher(self._drops, node.octets_per_second, MAX_WAIT)
+        self._part = access.health.add_part("bacnet")
+        self._tasks = TaskScope(self._part.crashed)
         self._loop = asyncio.get_running_loop()
-        self._unresolved: dict[Hashable, tuple[PDU, asyncio.TimerHandle | None]] = {}
-        self._codec = bvll.BVLLCodec()
-        comm.bind(self, self._codec)
-        self._handlers = Handlers(self._drops)
-        self._reader = asyncio.create_task(self._read(), name="BACnet/IPv6 reader")
+        self._unresolved: dict[Hashable, _Unresolved] = {}
+
+    @property
+    def round_trip(self) -> float:
+        return self._node.round_trip if NodeAccess(self._node).joined else 0.0
+
+    def properties(self) -> dict[str, Any]:
+        link_local, *others = self._node.addresses or [self._node.link_local]
+        return {
+            "linkSpeed": 0.0,  # which means that it is not known
+            "bacnetIPv6Mode": "normal",
+            "ipv6Address": (others or [link_local])[0].packed,
+            "ipv6PrefixLength": 64,
+            "bacnetIPv6UDPPort": self._everyone[1],
+            "bacnetIPv6MulticastAddress": self._group.packed,
+            "ipv6DefaultGateway": bytes(16),
+            "ipv6DNSServer": [bytes(16)],
+            "virtualMACAddressTable": [
+                VMACEntry(
+                    virtualMACAddress=station,
+                    nativeMACAddress=IPv6Address(host).packed + port.to_bytes(2),
+                )
+                for station, (host, port) in self._virtual.neighbors.items()
+            ],
+        }
+
+    def start(self, receive: Receiver) -> None:
+        self._tasks.start(self._read(receive), name="BACnet/IPv6 reader")
 
     def close(self) -> None:
         self._dispatcher.close()
         self._socket.close()
+        self._tasks.close()
+        self._part.close()
         for key in list(self._unresolved):
-            self._forget(key)
+            self._drop_unresolved(key)
 
-    async def indication(self, npdu: PDU) -> None:
-        """Send an NPDU, without ever suspending: bacpypes3's would, to resolve an address."""
-        message, virtual = Message(bytes(npdu.pduData)), npdu.pduDestination
-        peer, address = virtual.addrAddr, self._everyone
-        if virtual.is_localbroadcast:
-            lpdu = bvll.OriginalBroadcastNPDU(self.address, message.data)
-        elif virtual.addrLen != self.address.addrLen:
-            self._drops["bacnet_bad_address"] += 1
-            raise CommuncationError("addressingError")
-        elif known := self.vmac_addr_table.get(virtual):
-            lpdu = bvll.OriginalUnicastNPDU(self.address, virtual, message.data)
-            address = known.addrTuple[:2]
-        else:  # the question goes in the message's place, and is repeated when that would be
-            self._keep(npdu, message)
-            lpdu = bvll.AddressResolution(self.address, virtual)
+    def send(self, send: Send, options: SendOptions | None) -> None:
+        if not send.station:
+            function, address = Function.ORIGINAL_BROADCAST, self._everyone
+        elif known := self._virtual.neighbors.get(send.station):
+            function, address = Function.ORIGINAL_UNICAST, known
+        else:
+            self._resolve(send, options)
+            return
+        data = self._virtual.encode(function, send.station + send.npdu.encode())
+        self._dispatcher.send(send, options, partial(self._socket.sendto_nowait, data, address))
 
-        def queue(ticket: Ticket) -> None:
-            self._access.send_datagram(self._socket, bytes(lpdu.encode().pduData), address, ticket)
-
-        self._dispatcher.send(message, npdu.pduUserData, peer, queue)
-
-    async def request(self, lpdu: bvll.LPDU) -> None:
-        """The link layer's own answers."""
-        data, address = bytes(lpdu.encode().pduData), lpdu.pduDestination.addrTuple[:2]
-        expires = self._loop.time() + MAX_WAIT
-        flow = Priority(0), "link"
-        ticket = Ticket(flow=flow, expires=expires, key=(address, data), sheddable=True)
-        self._access.send_datagram(self._socket, data, address, ticket)
-
-    async def sap_response(self, lpdu: bvll.LPDU) -> None:
-        if isinstance(lpdu, bvll.AddressResolutionACK | bvll.VirtualAddressResolutionACK):
-            self.vmac_addr_table[lpdu.bvlciSourceVirtualAddress] = lpdu.pduSource
-
-    async def response(self, npdu: PDU) -> None:
-        self._dispatcher.heard(Message(bytes(npdu.pduData)))
-        await super().response(npdu)
-
-    def _keep(self, npdu: PDU, message: Message) -> None:
-        key = npdu.pduDestination, message.twin_key() or object()
+    def _resolve(self, send: Send, options: SendOptions | None) -> None:
+        """Keep the message, and ask for its station. A retransmission asks again."""
+        question = self._virtual.encode(Function.ADDRESS_RESOLUTION, send.station)
+        is_request = options is not None and not options.send_after_end
+        limit = {"offline_timeout": options.offline_timeout} if options and is_request else {}
+        try:
+            message = self._send_own(question, self._everyone, **limit or {"expires": MAX_WAIT})
+        except OSError as error:
+            self._drops["closed_unsent"] += 1
+            if is_request:
+                raise NetworkDown from error
+            return
+        if options is not None:
+            options.wait.wait_for(message, options)
+        key = send.station, replacement_key(send.npdu) or object()
         if key in self._unresolved:
             self._take(key)
         elif len(self._unresolved) >= MAX_UNRESOLVED:
-            self._forget(next(iter(self._unresolved)))
-        if isinstance(npdu.pduUserData, SendOptions) and not npdu.pduUserData.outlives:
-            self._unresolved[key] = npdu, None  # it is void once its transaction has ended
-        else:
-            self._unresolved[key] = npdu, self._loop.call_later(MAX_WAIT, self._forget, key)
+            self._drop_unresolved(next(iter(self._unresolved)))
+        timer = None if is_request else self._loop.call_later(MAX_WAIT, self._drop_unresolved, key)
+        self._unresolved[key] = _Unresolved(send, options, timer)
 
-    def _take(self, key: Hashable) -> PDU:
-        npdu, timer = self._unresolved.pop(key)
-        if timer is not None:
-            timer.cancel()
-        return npdu
+    def _send_own(self, data: bytes, address: UdpAddress, **limit: Any) -> OutgoingMessage:
+        return self._socket.sendto_nowait(
+            data, address, flow=("link",), replace=data, if_full="drop", **limit
+        )
 
-    def _forget(self, key: Hashable) -> None:
+    def _take(self, key: Hashable) -> _Unresolved:
+        if (entry := self._unresolved.pop(key)).timer is not None:
+            entry.timer.cancel()
+        return entry
+
+    def _drop_unresolved(self, key: Hashable) -> None:
         self._take(key)
         self._drops["bacnet_unresolved"] += 1
 
-    async def _read(self) -> None:
-        try:
-            with suppress(OSError):  # the node reports its own end
-                async for datagram in self._socket:
-                    self._handlers.start(self._handle, datagram)
-        finally:
-            self._handlers.cancel()
+    async def _read(self, receive: Receiver) -> None:
+        with suppress(OSError):  # the node reports its own end
+            async for datagram in self._socket:
+                try:
+                    self._receive(datagram, receive)
+                except Dropped as dropped:
+                    self._drops[dropped.reason] += 1
+                except Exception as error:  # it must cost this datagram only
+                    self._part.log_error(error)
 
-    async def _handle(self, datagram: Datagram) -> None:
-        arrival = Arrival(self._loop.time(), datagram.source[0])
-        received = PDU(datagram.data, source=pdu.IPv6Address(datagram.source), user_data=arrival)
-        await handle(self._codec.confirmation(received), self._drops)
-        for key, (npdu, _) in list(self._unresolved.items()):
-            if npdu.pduDestination in self.vmac_addr_table:
-                await handle(self.indication(self._take(key)), self._drops)
+    def _receive(self, datagram: Datagram, receive: Receiver) -> None:
+        host, port = datagram.source[:2]
+        is_multicast = IPv6Address(datagram.destination[0]).is_multicast
+        delivery = self._virtual.receive(datagram.data, (host, port), is_multicast)
+        while self._virtual.outgoing:
+            with suppress(OSError):  # no route to an address that a BBMD has named
+                self._send_own(*self._virtual.outgoing.pop(0), expires=MAX_WAIT)
+        for key, (send, options, _) in list(self._unresolved.items()):
+            if send.station in self._virtual.neighbors:
+                self._take(key)
+                if options is None or not options.given_up:
+                    with suppress(CommuncationError):  # it is counted, and the request times out
+                        self.send(send, options)
+        if delivery is not None:
+            npdu = decode_npdu(delivery.npdu)
+            self._dispatcher.heard(npdu, len(datagram.data))
+            arrival = Arrival(datagram.received_at, host)
+            receive(delivery.station, npdu, delivery.is_broadcast, arrival)

@@ -1,20 +1,18 @@
-"""A bacpypes3 link layer on a node's MS/TP port (Clause 9)."""
+"""BACnet's link on a node's MS/TP port (Clause 9)."""
 
 import asyncio
 from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
 
-from bacpypes3.app import Application
-from bacpypes3.comm import Server
-from bacpypes3.errors import CommuncationError
-from bacpypes3.pdu import PDU, LocalBroadcast, LocalStation
-
-from aiolobac.bacnet.answer_wait import Arrival
+from aiolobac.bacnet.answer_wait import SendOptions
 from aiolobac.bacnet.dispatch import Dispatcher
-from aiolobac.bacnet.handlers import Handlers, handle
-from aiolobac.bacnet.messages import Exchange, Message
-from aiolobac.base.backlog import Ticket
+from aiolobac.bacnet.link import Link, Receiver
+from aiolobac.bacnet.network import Arrival, Send
 from aiolobac.base.drops import Dropped
+from aiolobac.link.tasks import TaskScope
 from aiolobac.mstp.frames import BROADCAST, MAX_EXTENDED_DATA, MAX_PLAIN_DATA, FrameType
+from aiolobac.mstp.npdu import NetworkAddress, Npdu, decode_npdu
 from aiolobac.mstp.service import DataIndication
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.node import Node
@@ -27,57 +25,79 @@ _FRAME_TYPES = {  # by whether the frame is extended, and whether it expects a r
 }
 
 
-class TrunkLink(Server[PDU]):  # type: ignore[misc]
-    def __init__(self, app: Application, node: Node, extended: bool, max_wait: float) -> None:
-        super().__init__()
-        self._frames = node.frames(*_FRAME_TYPES.values())
-        self._app, self._access = app, NodeAccess(node)
-        self._drops = self._access.drops
-        self._dispatcher = Dispatcher(app, self._drops, node.octets_per_second, max_wait)
-        self.address = LocalStation(node.mac)
+class _TransactionId(NamedTuple):
+    """What all messages of one confirmed request have in common, as this station sees them."""
+
+    station: int
+    behind_station: NetworkAddress | None
+    """The other party, if the station is only its router."""
+    invoke_id: int
+    station_is_client: bool
+
+
+class TrunkLink(Link):
+    kind = "mstp"
+
+    def __init__(
+        self, node: Node, *, extended_frames: bool, max_wait: float, client_only: bool = False
+    ) -> None:
+        self._frames = node.frames(*_FRAME_TYPES.values(), client_only=client_only)
+        self._node, access = node, NodeAccess(node)
+        self._drops = access.drops
+        self._dispatcher = Dispatcher(self._drops, node.octets_per_second, max_wait)
+        self._part = access.health.add_part("bacnet")
+        self._tasks = TaskScope(self._part.crashed)
+        assert node.mac is not None
+        self.address = bytes([node.mac])
         self.max_npdu, self.max_apdu = (
-            (MAX_EXTENDED_DATA, 1476) if extended else (MAX_PLAIN_DATA, 480)
+            (MAX_EXTENDED_DATA, 1476) if extended_frames else (MAX_PLAIN_DATA, 480)
         )
-        self._awaited: tuple[Exchange, DataIndication] | None = None
-        """The latest frame that expects a reply. No other's sender can still be holding the bus."""
-        self._handlers = Handlers(self._drops)
-        self._reader = asyncio.create_task(self._read(), name="BACnet reader")
+        self._awaiting_reply: tuple[_TransactionId, DataIndication] | None = None
+        """The latest frame that expects a reply. Only its sender can still be holding the bus."""
+
+    @property
+    def round_trip(self) -> float:
+        return self._node.round_trip if NodeAccess(self._node).joined else 0.0
+
+    def properties(self) -> dict[str, Any]:
+        settings = self._node.settings
+        return {
+            "linkSpeed": self._node.octets_per_second * 10,
+            "maxMaster": settings.max_master,
+            "maxInfoFrames": settings.max_info_frames,
+        }
+
+    def start(self, receive: Receiver) -> None:
+        self._tasks.start(self._read(receive), name="BACnet reader")
 
     def close(self) -> None:
         self._dispatcher.close()
         self._frames.close()
+        self._tasks.close()
+        self._part.close()
 
-    async def indication(self, pdu: PDU) -> None:
-        """Send an NPDU, without ever suspending. A client gets what this raises."""
-        message, address = Message(bytes(pdu.pduData)), pdu.pduDestination
-        if not address.is_localbroadcast and address.addrLen != 1:
-            self._drops["bacnet_bad_address"] += 1
-            raise CommuncationError("addressingError")
-        if len(message.data) > self.max_npdu:
-            self._drops["bacnet_too_long"] += 1
-            if message.is_global:
-                return  # the other links may still carry it
-            raise CommuncationError("messageTooLong")
-        station = BROADCAST if address.is_localbroadcast else address.addrAddr[0]
-        peer = None if station == BROADCAST else station
-        expects_reply = peer is not None and message.npdu.pduExpectingReply
-        frame_type = _FRAME_TYPES[len(message.data) > MAX_PLAIN_DATA, expects_reply]
-        request = self._answered_by(message, station)
+    def send(self, send: Send, options: SendOptions | None) -> None:
+        station = send.station[0] if send.station else BROADCAST
+        if station == BROADCAST:
+            send = send._replace(station=b"")
+            if not send.npdu.may_be_broadcast:
+                raise Dropped("bacnet_broadcast_confirmed")
+        data, expects_reply = send.npdu.encode(), station != BROADCAST and send.npdu.expects_reply
+        frame_type = _FRAME_TYPES[len(data) > MAX_PLAIN_DATA, expects_reply]
+        request = self._answered_by(send.npdu, station)
         if request is not None and expects_reply:
             self._postpone(request)  # a segment needs the token (Clause 9.8)
             request = None
+        queue = partial(self._frames.send_nowait, frame_type, station, data, reply_to=request)
+        self._dispatcher.send(send, options, queue)
 
-        def queue(ticket: Ticket) -> None:
-            self._access.send_frame(
-                self._frames, frame_type, station, message.data, ticket, request
-            )
-
-        self._dispatcher.send(message, pdu.pduUserData, peer, queue)
-
-    def _answered_by(self, message: Message, station: int) -> DataIndication | None:
-        if self._awaited is None or self._awaited[0] != message.exchange(station, incoming=False):
+    def _answered_by(self, npdu: Npdu, station: int) -> DataIndication | None:
+        if self._awaiting_reply is None:
             return None
-        (_, request), self._awaited = self._awaited, None
+        transaction, request = self._awaiting_reply
+        if transaction != _transaction_id(npdu, station, incoming=False):
+            return None
+        self._awaiting_reply = None
         return request
 
     def _postpone(self, frame: DataIndication) -> None:
@@ -85,34 +105,43 @@ class TrunkLink(Server[PDU]):  # type: ignore[misc]
         with suppress(OSError):
             self._frames.postpone(frame)
 
-    async def _read(self) -> None:
-        try:
-            with suppress(OSError):  # the node reports its own end
-                async for frame in self._frames:
-                    if not self._handlers.start(self._handle, frame):
-                        self._postpone(frame)
-        finally:
-            self._handlers.cancel()
+    async def _read(self, receive: Receiver) -> None:
+        with suppress(OSError):  # the node reports its own end
+            async for frame in self._frames:
+                try:
+                    self._receive(frame, receive)
+                except Dropped as dropped:
+                    self._drops[dropped.reason] += 1
+                    self._postpone(frame)
+                except Exception as error:  # it must cost this frame only
+                    self._part.log_error(error)
 
-    async def _handle(self, frame: DataIndication) -> None:
-        if not await handle(self._receive(frame), self._drops):
-            self._postpone(frame)
-
-    async def _receive(self, frame: DataIndication) -> None:
-        message = Message(frame.data)
-        age = asyncio.get_running_loop().time() - frame.received_at
-        if message.is_request and age > self._app.device_object.apduTimeout / 1000:
-            raise Dropped("bacnet_stale_request")  # the program was blocked, and its client gave up
-        self._dispatcher.heard(message)
+    def _receive(self, frame: DataIndication, receive: Receiver) -> None:
+        npdu = decode_npdu(frame.data)
+        self._dispatcher.heard(npdu, len(frame.data))
         if frame.request_id is not None:
-            exchange = message.exchange(frame.source, incoming=True)
-            self._awaited = exchange and (exchange, frame)
-        pdu = PDU(
-            frame.data,
-            source=LocalStation(frame.source),
-            destination=LocalBroadcast() if frame.destination == BROADCAST else self.address,
-            user_data=Arrival(frame.received_at, frame.source),
-        )
-        await self.response(pdu)
-        if not message.may_be_answered_soon:
-            self._postpone(frame)
+            transaction = _transaction_id(npdu, frame.source, incoming=True)
+            self._awaiting_reply = transaction and (transaction, frame)
+        arrival = Arrival(frame.received_at, frame.source)
+        work = receive(bytes([frame.source]), npdu, frame.destination == BROADCAST, arrival)
+        if frame.request_id is None:
+            return
+
+        def postpone_unless_served(work: asyncio.Task[bool]) -> None:
+            """The MAC holds the bus for a whole request that the application has taken."""
+            header = npdu.apdu_header
+            whole = npdu.is_confirmed_request and header is not None and not header.more_follows
+            if not (whole and not work.cancelled() and work.result()):
+                self._postpone(frame)
+
+        if work is None:
+            self._postpone(frame)  # the bus does not wait for another network
+        else:
+            work.add_done_callback(postpone_unless_served)
+
+
+def _transaction_id(npdu: Npdu, station: int, *, incoming: bool) -> _TransactionId | None:
+    if (header := npdu.apdu_header) is None:
+        return None
+    behind = npdu.source if incoming else npdu.destination
+    return _TransactionId(station, behind, header.invoke_id, header.from_client == incoming)

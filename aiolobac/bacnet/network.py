@@ -1,208 +1,503 @@
-"""A router's network layer (Clause 6): bacpypes3's, with what it leaves out or gets wrong."""
+"""The network layer (Clause 6) of a device or a router, as a pure machine.
 
-import asyncio
-import logging
-from contextlib import suppress
-from copy import copy
+Each call returns what to do, as a list of actions. With one port it is a device's network layer,
+and with more it also routes. The device's own address is the one that it has on the first port.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator, MutableMapping
+from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple, TypeAlias
 
-from bacpypes3 import comm
-from bacpypes3.app import Application
-from bacpypes3.errors import CommuncationError
-from bacpypes3.netservice import (
-    ROUTER_AVAILABLE,
-    NetworkAdapter,
-    NetworkServiceAccessPoint,
-    NetworkServiceElement,
-    RouterInfoCache,
-)
-from bacpypes3.npdu import NPDU, NetworkNumberIs, RejectMessageToNetwork, WhoIsRouterToNetwork
-from bacpypes3.pdu import PDU, Address, LocalBroadcast, RemoteStation
-
-from aiolobac.bacnet.handlers import handle
 from aiolobac.base.drops import DropCounter, Dropped
-from aiolobac.link.log import LinkLog
+from aiolobac.mstp.npdu import ALL_NETWORKS, MALFORMED, NetworkAddress, Npdu
 
 MAX_ROUTES = 4096
 MAX_SEARCHES, MAX_HELD = 16, 16
-"""Networks that we look for at once, and messages that wait for each."""
-_CONFIGURED = 1  # Clause 6.4.20
+"""Networks that we look for at once for other stations, and messages that wait for each."""
+BUSY_TIME = 30.0
+"""Seconds after which a router that said that it is busy counts as available (6.6.3.6)."""
+_CONFIGURED = 1  # the flag of Network-Number-Is
+_LIST_HEADER = 3  # the octets before the networks in an I-Am-Router-To-Network
+
+
+class MessageType(IntEnum):
+    """Clause 6.2.4. The others are for network security, which was withdrawn, and for vendors."""
+
+    WHO_IS_ROUTER = 0x00
+    I_AM_ROUTER = 0x01
+    I_COULD_BE_ROUTER = 0x02
+    REJECT = 0x03
+    ROUTER_BUSY = 0x04
+    ROUTER_AVAILABLE = 0x05
+    INITIALIZE_ROUTING_TABLE = 0x06
+    INITIALIZE_ROUTING_TABLE_ACK = 0x07
+    ESTABLISH_CONNECTION = 0x08
+    DISCONNECT_CONNECTION = 0x09
+    WHAT_IS_NETWORK_NUMBER = 0x12
+    NETWORK_NUMBER_IS = 0x13
+
+
+_KNOWN_TYPES = frozenset(MessageType)
 
 
 class RejectReason(IntEnum):
     """Clause 6.4.4."""
 
+    OTHER = 0
     NO_ROUTE = 1
+    BUSY = 2
+    UNKNOWN_TYPE = 3
     TOO_LONG = 4
+    SECURITY = 5
     BAD_ADDRESS = 6
 
 
-_REASONS = {"messageTooLong": RejectReason.TOO_LONG, "addressingError": RejectReason.BAD_ADDRESS}
+_DROP_REASONS = {
+    RejectReason.NO_ROUTE: "bacnet_no_route",
+    RejectReason.BUSY: "bacnet_router_busy",
+    RejectReason.UNKNOWN_TYPE: MALFORMED,
+    RejectReason.TOO_LONG: "bacnet_too_long",
+    RejectReason.BAD_ADDRESS: "bacnet_bad_address",
+}
 
 
-class _Client(RemoteStation):  # type: ignore[misc]
-    """Who asks our own device, with the port that it knows us by."""
+class Undeliverable(Dropped):
+    """A message cannot go where it is addressed."""
 
-    def __init__(self, address: Address, port: NetworkAdapter) -> None:
-        super().__init__(address.addrNet, address.addrAddr)
-        self.port = port
-
-
-class _Routes(RouterInfoCache):  # type: ignore[misc]
-    """One path to each network, the one heard of last."""
-
-    def __init__(self, ports: dict[int, NetworkAdapter]) -> None:
-        super().__init__()
-        self._ports = ports
-
-    async def update_path_info(self, snet: int, address: Address, dnets: set[int]) -> None:
-        for dnet in dnets:
-            for port in self._ports:
-                self.path_info.pop((port, dnet), None)
-            self.path_info[snet, dnet] = address, ROUTER_AVAILABLE
-            if len(self.path_info) > MAX_ROUTES:
-                del self.path_info[next(iter(self.path_info))]
-
-    def port_to(self, dnet: int) -> NetworkAdapter | None:
-        paths = (port for net, port in self._ports.items() if (net, dnet) in self.path_info)
-        return self._ports.get(dnet) or next(paths, None)
+    def __init__(self, reject_reason: RejectReason) -> None:
+        super().__init__(_DROP_REASONS[reject_reason])
+        self.reject_reason = reject_reason
 
 
-class Routing(NetworkServiceAccessPoint):  # type: ignore[misc]
-    """Takes the place of the network layer of an application that has no link yet."""
+@dataclass(slots=True, eq=False)
+class Port:
+    network: int | None
+    address: bytes
+    """Ours on this link, or empty if it is not known. Other stations' have the same length."""
+    max_npdu: int
+    port_id: int
+    """Its number in the routing table, which is also that of its Network Port object."""
+    is_learned: bool = False
+    """Whether a router told us the network's number, so that another may change it."""
 
-    def __init__(self, app: Application, drops: DropCounter) -> None:
-        super().__init__()
-        self.router_info_cache = _Routes(self.adapters)
-        self._drops, self._log = drops, LinkLog("BACnet")
-        self._held: dict[int, list[tuple[NetworkAdapter, NPDU]]] = {}
-        self._searches: set[asyncio.Task[None]] = set()
-        app.nsap, app.nse = self, _Announcer()
-        comm.bind(app.nse, self)
-        comm.bind(app.asap, self)
 
-    def close(self) -> None:
-        for search in self._searches:
-            search.cancel()
+class Route(NamedTuple):
+    port: Port
+    router: bytes
 
-    def report_conflict(self, port: NetworkAdapter, source: Address, claim: str) -> None:
-        self._drops["bacnet_network_conflict"] += 1
-        message = f"another router, {source} on network {port.adapterNet}, {claim}"
-        self._log.record("aiolobac.bacnet", logging.WARNING, message)
 
-    async def indication(self, pdu: PDU) -> None:
-        """From our own device. It answers from the address at which it was asked."""
-        view = copy(self)
-        if isinstance(pdu.pduDestination, _Client):
-            view.local_adapter = pdu.pduDestination.port
-        await NetworkServiceAccessPoint.indication(view, pdu)
+class Arrival(NamedTuple):
+    time: float
+    """The earliest time at which the message can have reached this host."""
+    host: Hashable
+    """The machine that sent it. Machines take turns on a trunk."""
 
-    async def process_npdu(self, port: NetworkAdapter, npdu: NPDU) -> None:
-        """From a link. It never waits, so that no message holds up another."""
-        source, destination = npdu.npduSADR, npdu.npduDADR
-        if source is not None:
-            if source.addrNet in self.adapters:
-                claim = f"forwards from network {source.addrNet}, which is ours, or makes a loop"
-                self.report_conflict(port, npdu.pduSource, claim)
-                raise Dropped("bacnet_loop")
-            await self.update_router_references(port.adapterNet, npdu.pduSource, [source.addrNet])
-        if npdu.npduNetMessage is None and (asked := self._asked_at(port, destination)):
-            client = source or RemoteStation(port.adapterNet, npdu.pduSource.addrAddr)
-            pdu = PDU(npdu.pduData)
-            pdu.update(npdu)
-            pdu.pduSource = _Client(client, asked)
-            await self.response(pdu)
-        elif destination is None:
-            await super().process_npdu(port, npdu)
-        elif destination.is_globalbroadcast:
-            if npdu.npduHopCount <= 1:
-                self._drops["bacnet_hop_count"] += 1
-                npdu.npduHopCount = 0  # so that it is for us alone
-            await super().process_npdu(port, npdu)
-        elif self.router_info_cache.port_to(destination.addrNet) is None:
-            await self._hold(port, npdu)
+
+class Incoming(NamedTuple):
+    port: Port
+    station: bytes
+    npdu: Npdu
+    in_link_broadcast: bool
+    arrival: Arrival
+
+
+class Send(NamedTuple):
+    port: Port
+    station: bytes
+    """Empty for every station."""
+    npdu: Npdu
+    forwards: Incoming | None = None
+    """The message that this passes on, if it is not our own."""
+
+
+class Deliver(NamedTuple):
+    """An APDU for our own device. Its answer is to come from the address of `asked_at`."""
+
+    incoming: Incoming
+    asked_at: Port
+
+
+class Search(NamedTuple):
+    """Send these questions. If no `Found` follows in time, call `end_search`."""
+
+    network: int
+    questions: list[Send]
+
+
+class Found(NamedTuple):
+    network: int
+
+
+class Rejected(NamedTuple):
+    """A router has refused a message of our own device."""
+
+    network: int
+    reason: int
+
+
+class Conflict(NamedTuple):
+    """Another router disagrees about one of our network numbers."""
+
+    incoming: Incoming
+    claim: str
+
+
+Action: TypeAlias = Send | Deliver | Search | Found | Rejected | Conflict
+
+
+class NetworkLayer:
+    def __init__(self, routes: MutableMapping[int, Route], drops: DropCounter) -> None:
+        self.ports: list[Port] = []
+        self.routes = routes
+        """To the networks beyond our own, with the oldest first."""
+        self._drops = drops
+        self._held: dict[int, list[Incoming]] = {}  # for each network that we look for
+        self._busy_until: dict[int, float] = {}  # only for networks in `routes`
+
+    @property
+    def is_router(self) -> bool:
+        return len(self.ports) > 1
+
+    def announce(self) -> list[Action]:
+        """What a router says when it starts (6.6.2). Only a rival answers the last question."""
+        actions: list[Action] = []
+        for port in self.ports if self.is_router else ():
+            actions += _lists(port, MessageType.I_AM_ROUTER, self._reachable_from(port))
+            actions += _network_number_is(port)
+            for other in self._ports_except(port):
+                actions.append(_who_is_router(port, other.network or 0))
+        return actions
+
+    def knows(self, network: int) -> bool:
+        return network == ALL_NETWORKS or self._port_towards(network) is not None
+
+    def search(self, network: int, not_on: Port | None = None) -> list[Action]:
+        """Look for the router to a network, unless we are doing so already (6.5.3)."""
+        if network in self._held:
+            return []
+        self._held[network] = []
+        return [Search(network, [_who_is_router(p, network) for p in self._ports_except(not_on)])]
+
+    def end_search(self, network: int, now: float) -> list[Action]:
+        """Forward the messages that have waited for this network, or else reject them."""
+        return [
+            action
+            for incoming in self._held.pop(network, ())
+            for action in self._guarded(incoming, self._forward(incoming, now))
+        ]
+
+    def send(self, npdu: Npdu, station: bytes, origin: Port | None = None) -> list[Send]:
+        """A message of our own device, from its address on `origin`. Raises `Undeliverable`.
+
+        It goes to `station` on the first port if the NPDU names no destination. If both are
+        given, `station` is the router to use when the table has no other port for the network.
+        """
+        first, origin = self.ports[0], origin or self.ports[0]
+        if npdu.destination is None:
+            sends = [Send(first, station, npdu)]
+        elif station and self._port_towards(npdu.destination.network) in (None, first):
+            direct = npdu.destination.network == first.network
+            sends = [self._next_hop(npdu) if direct else Send(first, station, npdu)]
+        elif npdu.is_global:
+            sends = [Send(port, b"", npdu) for port in self.ports]
         else:
-            await self._forward(port, npdu)
+            sends = [self._next_hop(npdu)]
+        if origin.network is not None and origin.address:
+            ours = NetworkAddress(origin.network, origin.address)
+            sends = [
+                each if each.port is origin else each._replace(npdu=each.npdu._replace(source=ours))
+                for each in sends
+            ]
+        return list(self._sendable(sends))
 
-    def _asked_at(self, port: NetworkAdapter, destination: Address | None) -> NetworkAdapter | None:
-        """bacpypes3 serves its device on the first port alone."""
-        if destination is None:
-            return port
-        asked = self.adapters.get(destination.addrNet)
-        return asked if asked and destination.addrAddr == asked.adapterAddr.addrAddr else None
+    def receive(self, incoming: Incoming, now: float) -> list[Action]:
+        return self._guarded(incoming, self._receive(incoming, now))
 
-    async def _forward(self, port: NetworkAdapter, npdu: NPDU) -> None:
-        network = npdu.npduDADR.addrNet
-        onward = self.router_info_cache.port_to(network)
-        if npdu.npduHopCount <= (0 if network in self.adapters else 1):
-            raise Dropped("bacnet_hop_count")
-        if onward is None or onward is port:
-            await self._reject(port, npdu, RejectReason.NO_ROUTE)
-            raise Dropped("bacnet_no_route" if onward is None else "bacnet_loop")
+    def _guarded(self, incoming: Incoming, steps: Iterator[Action]) -> list[Action]:
+        """Collect the actions. If the message is dropped on the way, count it."""
+        actions: list[Action] = []
         try:
-            await super().process_npdu(port, npdu)
-        except CommuncationError as error:  # which the link has counted
-            await self._reject(port, npdu, _REASONS.get(error.errorCode, RejectReason.NO_ROUTE))
+            actions.extend(steps)  # which keeps what came before the exception
+        except Dropped as dropped:
+            self._drops[dropped.reason] += 1
+            if isinstance(dropped, Undeliverable):
+                actions += _reject(incoming, dropped.reject_reason)
+        return actions
 
-    async def _hold(self, port: NetworkAdapter, npdu: NPDU) -> None:
-        """Keep a message while we look for its network (Clause 6.6.3.3)."""
-        network = npdu.npduDADR.addrNet
-        if network not in self._held and len(self._held) < MAX_SEARCHES and npdu.npduHopCount > 1:
-            self._held[network] = []
-            search = asyncio.create_task(self._search(network))
-            self._searches.add(search)
-            search.add_done_callback(self._searches.discard)
-        if network in self._held and len(self._held[network]) < MAX_HELD:
-            self._held[network].append((port, npdu))
-        else:
-            await self._forward(port, npdu)
-
-    async def _search(self, network: int) -> None:
-        await self.serviceElement.who_is_router_to_network(network=network)
-        for port, npdu in self._held.pop(network):
-            await handle(self._forward(port, npdu), self._drops)
-
-    async def _reject(self, port: NetworkAdapter, npdu: NPDU, reason: RejectReason) -> None:
-        if isinstance(npdu, RejectMessageToNetwork):
+    def _receive(self, incoming: Incoming, now: float) -> Iterator[Action]:
+        npdu, port = incoming.npdu, incoming.port
+        if npdu.source is not None:
+            network = npdu.source.network
+            if self._port_on(network) is not None:
+                claim = f"forwards from network {network}, which is ours, or makes a loop"
+                yield self._conflict(incoming, claim)
+                raise Dropped("bacnet_loop")
+            yield from self._learn(network, incoming, now)
+        if npdu.is_broadcast(incoming.in_link_broadcast) and not npdu.may_be_broadcast:
+            raise Dropped("bacnet_broadcast_confirmed")
+        if npdu.destination is None:
+            yield from self._take(incoming, port, now)
             return
-        reject = RejectMessageToNetwork(reason, npdu.npduDADR.addrNet, destination=npdu.pduSource)
-        reject.npduDADR, reject.npduHopCount = npdu.npduSADR, 255
-        reject.pduNetworkPriority = npdu.pduNetworkPriority
-        with suppress(CommuncationError):
-            await port.process_npdu(reject)
+        network, station = npdu.destination
+        own_port = self._port_on(network)
+        if own_port is not None and station and station == own_port.address:
+            yield from self._take(incoming, own_port, now)
+            return
+        if npdu.is_global or (not station and own_port is self.ports[0] and own_port is not port):
+            yield from self._take(incoming, self.ports[0], now)
+        if not self.is_router:
+            return  # Clause 6.5.2.1
+        if self.knows(network) or not self._can_hold(incoming, network):
+            yield from self._forward(incoming, now)
+        else:
+            yield from self.search(network, not_on=port)
+            self._held[network].append(incoming)
 
+    def _can_hold(self, incoming: Incoming, network: int) -> bool:
+        if incoming.npdu.hop_count <= 1 or network == 0:
+            return False
+        if network in self._held:
+            return len(self._held[network]) < MAX_HELD
+        return len(self._held) < MAX_SEARCHES
 
-class _Announcer(NetworkServiceElement):  # type: ignore[misc]
-    """Says which networks are ours, and notices when another router says so too."""
-
-    elementService: Routing  # noqa: N815
-
-    async def announce(self) -> None:
-        await self.i_am_router_to_network()
-        await self.network_number_is()
-        ports = self.elementService.adapters
-        for port in ports.values():
-            for network in ports.keys() - {port.adapterNet}:  # only a rival would answer
-                await self.request(
-                    port, WhoIsRouterToNetwork(network, destination=LocalBroadcast())
-                )
-
-    async def network_number_is(self, adapter: NetworkAdapter | None = None) -> None:
-        for port in [adapter] if adapter else self.elementService.adapters.values():
-            number = NetworkNumberIs(port.adapterNet, _CONFIGURED, destination=LocalBroadcast())
-            await self.request(port, number)
-
-    async def IAmRouterToNetwork(self, port: NetworkAdapter, npdu: NPDU) -> None:  # noqa: N802
-        routing = self.elementService
-        for network in routing.adapters.keys() & npdu.iartnNetworkList:
-            routing.report_conflict(
-                port, npdu.pduSource, f"claims network {network}, which is ours"
+    def _forward(self, incoming: Incoming, now: float) -> Iterator[Action]:
+        """Clause 6.5.4."""
+        npdu, port = incoming.npdu, incoming.port
+        assert npdu.destination is not None
+        network = npdu.destination.network
+        if npdu.hop_count <= (0 if self._port_on(network) else 1):
+            raise Dropped("bacnet_hop_count")
+        onward = npdu._replace(source=_origin(incoming), hop_count=npdu.hop_count - 1)
+        if npdu.is_global:
+            yield from self._sendable(
+                [Send(other, b"", onward, incoming) for other in self._ports_except(port)]
             )
-        npdu.iartnNetworkList = [n for n in npdu.iartnNetworkList if n not in routing.adapters]
-        if npdu.iartnNetworkList:
-            with suppress(asyncio.InvalidStateError):  # two answers to one search
-                await super().IAmRouterToNetwork(port, npdu)
+            return
+        towards = self._port_towards(network)
+        if towards in (None, port) and incoming.in_link_broadcast:
+            return  # every router has heard it, and it may be another's to forward
+        if towards is port:
+            yield from _reject(incoming, RejectReason.NO_ROUTE)
+            raise Dropped("bacnet_loop")
+        if self._busy_until.get(network, now) > now:
+            raise Undeliverable(RejectReason.BUSY)
+        if npdu.message_type == MessageType.REJECT:
+            self._forget_rejected_route(incoming)
+        yield from self._sendable([self._next_hop(onward)._replace(forwards=incoming)])
 
-    def NetworkNumberIs(self, port: NetworkAdapter, npdu: NPDU) -> None:  # noqa: N802
-        if npdu.nniFlag and npdu.nniNet != port.adapterNet:
-            self.elementService.report_conflict(port, npdu.pduSource, f"calls it {npdu.nniNet}")
+    def _next_hop(self, npdu: Npdu) -> Send:
+        assert npdu.destination is not None
+        network, station = npdu.destination
+        if (port := self._port_on(network)) is not None:
+            return Send(port, station, npdu._replace(destination=None))
+        if (route := self.routes.get(network)) is None:
+            raise Undeliverable(RejectReason.NO_ROUTE)
+        return Send(route.port, route.router, npdu)
+
+    def _sendable(self, sends: list[Send]) -> Iterator[Send]:
+        """A global broadcast that is too long for one link still goes to the others."""
+        for send in sends:
+            if send.station and send.port.address and len(send.station) != len(send.port.address):
+                raise Undeliverable(RejectReason.BAD_ADDRESS)
+            if len(send.npdu.encode()) <= send.port.max_npdu:
+                yield send
+            elif send.npdu.is_global:
+                self._drops["bacnet_too_long"] += 1
+            else:
+                raise Undeliverable(RejectReason.TOO_LONG)
+
+    def _take(self, incoming: Incoming, asked_at: Port, now: float) -> Iterator[Action]:
+        """A message for this device itself (6.5.2 and 6.6.3)."""
+        npdu = incoming.npdu
+        match npdu.message_type:
+            case None:
+                yield Deliver(incoming, asked_at)
+            case MessageType.WHO_IS_ROUTER if self.is_router:
+                yield from self._answer_who_is_router(incoming)
+            case MessageType.I_AM_ROUTER:
+                yield from self._learn_announced(incoming, now)
+            case MessageType.REJECT:
+                yield from self._rejected(incoming)
+            case MessageType.ROUTER_BUSY | MessageType.ROUTER_AVAILABLE if self.is_router:
+                yield from self._set_busy(incoming, now)
+            case MessageType.INITIALIZE_ROUTING_TABLE if self.is_router:
+                yield self._routing_table(incoming)
+            case MessageType.WHAT_IS_NETWORK_NUMBER if _is_local(npdu):
+                # Asked by broadcast, a router answers at once, so a device need not (6.4.19).
+                if not (incoming.in_link_broadcast and incoming.port.is_learned):
+                    yield from _network_number_is(incoming.port)
+            case MessageType.NETWORK_NUMBER_IS if _is_local(npdu):
+                yield from self._learn_number(incoming)
+            case unknown if unknown not in _KNOWN_TYPES:
+                yield from self._refuse_unknown(incoming)
+
+    def _refuse_unknown(self, incoming: Incoming) -> Iterator[Action]:
+        """A broadcast gets no Reject, since every router would send one."""
+        self._drops[MALFORMED] += 1
+        if self.is_router and not incoming.npdu.is_broadcast(incoming.in_link_broadcast):
+            yield from _reject(incoming, RejectReason.UNKNOWN_TYPE)
+
+    def _answer_who_is_router(self, incoming: Incoming) -> Iterator[Action]:
+        """Clause 6.6.3.2."""
+        port, wanted = incoming.port, _networks(incoming.npdu.data)
+        if not wanted:
+            yield from _lists(port, MessageType.I_AM_ROUTER, self._reachable_from(port))
+        elif (towards := self._port_towards(wanted[0])) is None:
+            question = Npdu(
+                wanted[0].to_bytes(2), MessageType.WHO_IS_ROUTER, source=_origin(incoming)
+            )
+            if incoming.npdu.destination is None:  # a global one is forwarded as it is
+                yield from (Send(p, b"", question, incoming) for p in self._ports_except(port))
+        elif towards is not port:
+            yield from _lists(port, MessageType.I_AM_ROUTER, wanted[:1])
+
+    def _learn_announced(self, incoming: Incoming, now: float) -> Iterator[Action]:
+        """Clause 6.6.3.3."""
+        learned = []
+        for network in _networks(incoming.npdu.data):
+            if self._port_on(network) is None:
+                learned += [network] if 0 < network < ALL_NETWORKS else []
+            elif self.is_router:
+                yield self._conflict(incoming, f"claims network {network}, which is ours")
+        yield from self._repeat(incoming, learned)
+        for network in learned:
+            yield from self._learn(network, incoming, now)
+
+    def _repeat(self, incoming: Incoming, networks: list[int]) -> Iterator[Action]:
+        """Say on our other networks what a router has said about these."""
+        assert incoming.npdu.message_type is not None
+        if not incoming.npdu.is_global:  # that is forwarded as it is
+            for port in self._ports_except(incoming.port):
+                for send in _lists(port, incoming.npdu.message_type, networks):
+                    yield send._replace(forwards=incoming)
+
+    def _learn(self, network: int, incoming: Incoming, now: float) -> Iterator[Action]:
+        route = Route(incoming.port, incoming.station)
+        if network != 0 and self.routes.get(network) != route:
+            self._forget(network)
+            self.routes[network] = route
+            if len(self.routes) > MAX_ROUTES:
+                self._forget(next(iter(self.routes)))
+        if network in self._held:
+            yield Found(network)
+            yield from self.end_search(network, now)
+
+    def _forget(self, network: int) -> None:
+        self.routes.pop(network, None)
+        self._busy_until.pop(network, None)
+
+    def _rejected(self, incoming: Incoming) -> Iterator[Action]:
+        """Only the router that we use for a network is believed about it."""
+        if len(data := incoming.npdu.data) < 3:
+            raise Dropped(MALFORMED)
+        network, sender = int.from_bytes(data[1:3]), Route(incoming.port, incoming.station)
+        if self._port_on(network) is None and self.routes.get(network, sender) == sender:
+            self._forget_rejected_route(incoming)
+            yield Rejected(network, data[0])
+
+    def _forget_rejected_route(self, incoming: Incoming) -> None:
+        """The next message then looks for another router."""
+        data = incoming.npdu.data
+        if len(data) >= 3 and data[0] == RejectReason.NO_ROUTE:
+            network = int.from_bytes(data[1:3])
+            if self.routes.get(network) == (incoming.port, incoming.station):
+                self._forget(network)
+
+    def _set_busy(self, incoming: Incoming, now: float) -> Iterator[Action]:
+        """Clauses 6.6.3.6 and 6.6.3.7. An empty list means all the networks of that router."""
+        sender = Route(incoming.port, incoming.station)
+        named = _networks(incoming.npdu.data) or list(self.routes)
+        networks = [network for network in named if self.routes.get(network) == sender]
+        busy = incoming.npdu.message_type == MessageType.ROUTER_BUSY
+        self._busy_until |= dict.fromkeys(networks, now + BUSY_TIME * busy)
+        yield from self._repeat(incoming, networks)
+
+    def _routing_table(self, incoming: Incoming) -> Send:
+        """Clause 6.4.7. A request with no ports asks for the table. Nobody may write ours."""
+        if incoming.npdu.data[:1] != b"\0":
+            raise Dropped(MALFORMED)
+        table = bytes([len(self.ports)])
+        for port in self.ports:
+            table += (port.network or 0).to_bytes(2) + bytes([port.port_id % 256, 0])
+        return _answer(incoming, MessageType.INITIALIZE_ROUTING_TABLE_ACK, table)
+
+    def _learn_number(self, incoming: Incoming) -> Iterator[Action]:
+        """Clause 6.4.20."""
+        port, data = incoming.port, incoming.npdu.data
+        if len(data) < 3 or not 0 < (number := int.from_bytes(data[:2])) < ALL_NETWORKS:
+            raise Dropped(MALFORMED)
+        if not self.is_router and (port.network is None or port.is_learned):
+            port.network, port.is_learned = number, True
+            self._forget(number)
+        elif data[2] == _CONFIGURED and number != port.network:
+            yield self._conflict(incoming, f"calls it {number}")
+
+    def _conflict(self, incoming: Incoming, claim: str) -> Conflict:
+        self._drops["bacnet_network_conflict"] += 1
+        return Conflict(incoming, claim)
+
+    def _port_on(self, network: int) -> Port | None:
+        return next((port for port in self.ports if port.network == network), None)
+
+    def _port_towards(self, network: int) -> Port | None:
+        if (port := self._port_on(network)) is None and (route := self.routes.get(network)):
+            return route.port
+        return port
+
+    def _ports_except(self, excepted: Port | None) -> list[Port]:
+        return [port for port in self.ports if port is not excepted]
+
+    def _reachable_from(self, port: Port) -> list[int]:
+        near = [other.network for other in self._ports_except(port) if other.network is not None]
+        return near + [network for network, route in self.routes.items() if route.port is not port]
+
+
+def _is_local(npdu: Npdu) -> bool:
+    return npdu.source is None and npdu.destination is None
+
+
+def _origin(incoming: Incoming) -> NetworkAddress:
+    return incoming.npdu.source or NetworkAddress(incoming.port.network or 0, incoming.station)
+
+
+def _networks(data: bytes) -> list[int]:
+    if len(data) % 2:
+        raise Dropped(MALFORMED)
+    return [int.from_bytes(data[at : at + 2]) for at in range(0, len(data), 2)]
+
+
+def _lists(port: Port, message_type: int, networks: list[int]) -> Iterable[Send]:
+    """Broadcast the networks, in as many messages as the link needs."""
+    data = b"".join(network.to_bytes(2) for network in networks)
+    size = (port.max_npdu - _LIST_HEADER) // 2 * 2
+    return [
+        Send(port, b"", Npdu(data[at : at + size], message_type))
+        for at in range(0, len(data), size)
+    ]
+
+
+def _who_is_router(port: Port, network: int) -> Send:
+    return Send(port, b"", Npdu(network.to_bytes(2), MessageType.WHO_IS_ROUTER))
+
+
+def _network_number_is(port: Port) -> list[Send]:
+    if port.network is None:
+        return []
+    data = port.network.to_bytes(2) + bytes([not port.is_learned])
+    return [Send(port, b"", Npdu(data, MessageType.NETWORK_NUMBER_IS))]
+
+
+def _answer(incoming: Incoming, message_type: MessageType, data: bytes) -> Send:
+    asked = incoming.npdu
+    answer = Npdu(data, message_type, destination=asked.source, priority=asked.priority)
+    return Send(incoming.port, incoming.station, answer)
+
+
+def _reject(incoming: Incoming, reason: RejectReason) -> list[Send]:
+    """A Reject is never rejected, or two routers could go on for ever."""
+    npdu = incoming.npdu
+    if npdu.message_type == MessageType.REJECT:
+        return []
+    network = 0 if npdu.destination is None else npdu.destination.network
+    return [_answer(incoming, MessageType.REJECT, bytes([reason]) + network.to_bytes(2))]

@@ -1,11 +1,13 @@
 """The layer under an application, which makes a transaction of each confirmed request."""
 
 import asyncio
+from collections import deque
+from collections.abc import Callable
 from copy import copy
 from functools import partial
 from math import inf
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 from bacpypes3 import appservice, comm
 from bacpypes3.apdu import (
@@ -17,47 +19,138 @@ from bacpypes3.apdu import (
     ConfirmedRequestPDU,
     Error,
     ErrorPDU,
-    UnconfirmedRequestPDU,
     WhoHasRequest,
     WhoIsRequest,
 )
 from bacpypes3.app import Application
-from bacpypes3.pdu import PDU
+from bacpypes3.pdu import PDU, Address, LocalStation
 
-from aiolobac.bacnet.answer_wait import take_over_timer
-from aiolobac.bacnet.errors import error_answer, write_property_multiple
-from aiolobac.bacnet.invoke_ids import InvokeIds, Reservation
-from aiolobac.bacnet.transactions import (
-    ClientTransaction,
-    ServerTransaction,
-    communication_error,
-    is_last_of_answer,
-)
-from aiolobac.base.drops import DropCounter
+from aiolobac.bacnet import internals
+from aiolobac.bacnet.answer_wait import AnswerWait, SendOptions
+from aiolobac.bacnet.errors import NotSentAbort, error_answer, write_property_multiple
+from aiolobac.bacnet.invoke_ids import ID_COUNT, InvokeIds, Reservation
+from aiolobac.bacnet.link import Link
+from aiolobac.bacnet.network import RejectReason
+from aiolobac.bacnet.transactions import ClientTransaction, ServerTransaction, communication_error
+from aiolobac.base.drops import Dropped
+from aiolobac.link.health import Part
+from aiolobac.link.tasks import TaskScope
+from aiolobac.mstp.npdu import ApduHeader, ApduType, Npdu, decode_apdu_header
+from aiolobac.node.access import NodeAccess
+from aiolobac.node.node import Node
 
 MAX_SERVED = 256
 """Requests that an application may be serving at once."""
+MAX_DEFERRED = 16384
+"""Requests to one server that may wait because 256 others are outstanding."""
+MAX_ALLOWANCE = 60.0
+"""Seconds to which a slow ring can lengthen a timeout."""
 _ID_RETRY = 0.1
 """Seconds between looks for a free invoke ID, while a server's 256 are all reserved."""
+_ROUTER_ERRORS: dict[int, str] = {
+    RejectReason.NO_ROUTE: "notRouterToDnet",
+    RejectReason.BUSY: "routerBusy",
+    RejectReason.TOO_LONG: "messageTooLong",
+    RejectReason.SECURITY: "securityError",
+    RejectReason.BAD_ADDRESS: "addressingError",
+}
+
+_invoke_ids: WeakKeyDictionary[Node, InvokeIds] = WeakKeyDictionary()
+"""Answers go to the node's address, so its reservations outlast each application."""
 
 
 class TransactionLayer(appservice.ApplicationServiceAccessPoint):  # type: ignore[misc]
     """Takes the place of an application's own access point, with its settings and its work."""
 
-    def __init__(self, app: Application, max_apdu: int, drops: DropCounter) -> None:
+    def __init__(
+        self, app: Application, node: Node, part: Part, round_trip: Callable[[], float]
+    ) -> None:
         self.__dict__.update(vars(app.asap))
-        comm.bind(self.serviceElement, self, self.clientPeer)
-        app.asap, self._app = self, app
-        self.max_apdu = max_apdu
+        comm.bind(self.serviceElement, self)
+        app.asap, self._app, self._round_trip = self, app, round_trip
+        self.max_apdu = Link.max_apdu
         """The longest that all our links can carry."""
         # Some clients acknowledge only whole windows, while bacpypes3 waits after the first.
         self.proposedWindowSize = 1
-        self._timed: WeakSet[Any] = WeakSet()
-        self.drops = drops
-        self._invoke_ids = InvokeIds()
+        self.drops = NodeAccess(node).drops
+        self.tasks = TaskScope(part.log_error)
+        """They only tell a caller how its request ended, so they run also after `app.close()`."""
+        self._invoke_ids = _invoke_ids.setdefault(node, InvokeIds())
+        if app.next_invoke_id == 0:  # where the last program at this address may have begun too
+            app.next_invoke_id = NodeAccess(node).new_random().randrange(ID_COUNT)
+        self._deferred: dict[Address, deque[tuple[APDU, asyncio.Future[Any]]]] = {}
+        self._request_now, app.request = app.request, self._request_or_defer
         handler = getattr(app.do_WritePropertyMultipleRequest, "__func__", None)
         if handler is Application.do_WritePropertyMultipleRequest:  # not the program's own
             app.do_WritePropertyMultipleRequest = partial(write_property_multiple, app)
+
+    def allowance(self) -> float:
+        """Seconds that a peer may need to answer, when it has to wait for the token."""
+        return min(self._round_trip(), MAX_ALLOWANCE)
+
+    def unconfirmed_options(self, npdu: Npdu, *, is_broadcast: bool) -> SendOptions | None:
+        """Out of the ring it goes stale as a request would, unless it only tells all who we are."""
+        if is_broadcast and npdu.is_announcement:
+            return None
+        wait = AnswerWait(lambda: None, lambda outcome: None)
+        return SendOptions(wait, self._total_timeout, send_after_end=True)
+
+    def network_rejected(self, network: int, reason: int) -> None:
+        """End the requests that a router's Reject is about. It names only their network."""
+        sent = [
+            each
+            for each in self.clientTransactions
+            if isinstance(each, ClientTransaction)
+            and each.pdu_address.addrNet == network
+            and each.may_have_left
+        ]
+        if reason == RejectReason.TOO_LONG:
+            sent = sorted(sent, key=lambda each: -each.size)[:1]
+        elif reason not in (RejectReason.NO_ROUTE, RejectReason.BUSY):
+            one_server = len({each.pdu_address for each in sent}) == 1
+            sent = sent[:1] if one_server and reason != RejectReason.UNKNOWN_TYPE else []
+        for transaction in sent:
+            transaction.rejected_by_router(_ROUTER_ERRORS.get(reason, "other"))
+
+    @property
+    def _total_timeout(self) -> float:
+        device = self.device_object
+        return float((device.numberOfApduRetries + 1) * device.apduTimeout / 1000)
+
+    def _request_or_defer(self, apdu: APDU, *args: Any, **kwargs: Any) -> Any:
+        """With 256 requests outstanding to one server, bacpypes3 looks for a free ID for ever."""
+        if not isinstance(apdu, ConfirmedRequestPDU):
+            return self._request_now(apdu, *args, **kwargs)
+        server = apdu.pduDestination
+        if server not in self._deferred and self._has_room(server):
+            return self._request_now(apdu, *args, **kwargs)
+        future = asyncio.get_running_loop().create_future()
+        if server not in self._deferred:
+            self._deferred[server] = deque()
+            self.tasks.start(self._send_deferred(server))
+        if len(self._deferred[server]) < MAX_DEFERRED:
+            self._deferred[server].append((apdu, future))
+        else:
+            reason = f"{MAX_DEFERRED} requests to that device are waiting already"
+            future.set_exception(_not_sent(apdu, AbortReason.outOfResources, reason))
+        return future
+
+    def _has_room(self, server: Address) -> bool:
+        return len(internals.pending_requests(self._app, server)) < ID_COUNT
+
+    async def _send_deferred(self, server: Address) -> None:
+        deferred = self._deferred[server]
+        try:
+            while deferred:
+                while not self._has_room(server):
+                    pending = [each for _, each in internals.pending_requests(self._app, server)]
+                    await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
+                apdu, future = deferred.popleft()
+                if not future.done():
+                    _chain(self._request_now(apdu), future)
+        finally:
+            for _, future in self._deferred.pop(server):
+                future.cancel()
 
     async def sap_indication(self, apdu: APDU) -> None:
         """A request from the application."""
@@ -76,28 +169,29 @@ class TransactionLayer(appservice.ApplicationServiceAccessPoint):  # type: ignor
                 raise
             future.set_exception(error)
             return
-        if (reserved := await self._reserve_id(request, future)) is None:
+        server = self._as_answers_name(request.pduDestination)
+        if (reserved := await self._reserve_id(request, server, future)) is None:
             return
-        transaction = ClientTransaction(self, request, future, reserved)
+        transaction = ClientTransaction(self, request, server, future, reserved)
         self.clientTransactions.append(transaction)
         await transaction.indication(request)
 
     async def confirmation(self, pdu: PDU) -> None:
         """An APDU from the network."""
-        octets = pdu.pduData
-        is_request = len(octets) > 2 and octets[0] >> 4 == ConfirmedRequestPDU.pduType
-        if not is_request and self._is_late_answer(pdu):
-            self.drops["bacnet_stray_answer"] += 1
-            return
-        if not is_request or self._is_serving(pdu.pduSource, octets[2]):
+        header = decode_apdu_header(bytes(pdu.pduData[:4]))
+        if header and not header.from_client and self._is_late_answer(pdu.pduSource, header):
+            raise Dropped("bacnet_stray_answer")
+        self._refuse_if_stale(pdu)
+        is_request = header is not None and header.type is ApduType.CONFIRMED_REQUEST
+        if header is None or not is_request or self._is_serving(pdu.pduSource, header.invoke_id):
             await super().confirmation(pdu)
             return
-        transaction = ServerTransaction(self, pdu.pduSource, octets[2])
+        transaction = ServerTransaction(self, pdu.pduSource, header.invoke_id)
         self.serverTransactions.append(transaction)  # where bacpypes3 will find it
         try:
             if len(self.serverTransactions) > MAX_SERVED:
                 await transaction.confirmation(
-                    AbortPDU(True, octets[2], AbortReason.outOfResources)
+                    AbortPDU(True, header.invoke_id, AbortReason.outOfResources)
                 )
             else:
                 await super().confirmation(pdu)
@@ -108,6 +202,19 @@ class TransactionLayer(appservice.ApplicationServiceAccessPoint):  # type: ignor
         finally:
             if transaction.state == appservice.IDLE:
                 transaction.give_up()
+
+    def _refuse_if_stale(self, pdu: PDU) -> None:
+        """After a freeze, the sender of a request has given it up, and may have sent another."""
+        age = asyncio.get_running_loop().time() - pdu.pduUserData.time
+        kind, npdu = pdu.pduData[0] >> 4, Npdu(bytes(pdu.pduData[:2]))
+        if kind == ApduType.CONFIRMED_REQUEST:
+            limit = self.device_object.apduTimeout / 1000
+        elif kind == ApduType.UNCONFIRMED_REQUEST and not npdu.is_announcement:
+            limit = self._total_timeout
+        else:
+            return
+        if age > limit:
+            raise Dropped("bacnet_stale_request")
 
     async def sap_response(self, reply: APDU) -> None:
         """The end of a transaction. bacpypes3 gives one that it cannot read to no request."""
@@ -127,36 +234,34 @@ class TransactionLayer(appservice.ApplicationServiceAccessPoint):  # type: ignor
                     answer = error_answer(each.served, answer)
         await super().sap_confirmation(answer)
 
+    def _as_answers_name(self, server: Address) -> Address:
+        """Stations of the first link have no network number, though a program may give it."""
+        if server.is_remotestation and server.addrNet == self.clientPeer.local_adapter.adapterNet:
+            return LocalStation(server.addrAddr)
+        return server
+
     async def _reserve_id(
-        self, request: APDU, future: asyncio.Future[Any] | None
+        self, request: APDU, server: Address, future: asyncio.Future[Any] | None
     ) -> Reservation | None:
         """None if the caller has given up, or has been told that no ID became free."""
-        loop, device, server = (
-            asyncio.get_running_loop(),
-            self.device_object,
-            request.pduDestination,
-        )
-        deadline = loop.time() + (device.numberOfApduRetries + 1) * device.apduTimeout / 1000
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + self._total_timeout
         while future is None or not future.done():
             if reserved := self._invoke_ids.reserve(server, request.apduInvokeID, loop.time()):
                 return reserved
             if loop.time() >= deadline:
-                abort = AbortPDU(False, request.apduInvokeID, AbortReason.noResponse, source=server)
-                abort.add_note("It was not sent: 256 earlier requests may still be answered.")
-                await self.sap_response(abort)
+                reason = "256 earlier requests may still be answered"
+                await self.sap_response(_not_sent(request, AbortReason.noResponse, reason))
                 break
             await asyncio.sleep(_ID_RETRY)
         return None
 
-    def _is_late_answer(self, pdu: PDU) -> bool:
+    def _is_late_answer(self, server: Address, header: ApduHeader) -> bool:
         """True if it answers a request that has ended. That may free the request's ID."""
-        apdu = APDU.decode(PDU(bytes(pdu.pduData)))
-        if isinstance(apdu, UnconfirmedRequestPDU) or not getattr(apdu, "apduSrv", True):
-            return False
-        reserved = self._invoke_ids.find(pdu.pduSource, apdu.apduInvokeID)
+        reserved = self._invoke_ids.find(server, header.invoke_id)
         if reserved is not None and reserved.until == inf:
             return False
-        if reserved is not None and is_last_of_answer(apdu):
+        if reserved is not None and header.ends_answer:
             reserved.answered()
         return True
 
@@ -172,7 +277,7 @@ class TransactionLayer(appservice.ApplicationServiceAccessPoint):  # type: ignor
 
     def _future_of(self, request: APDU) -> asyncio.Future[Any] | None:
         """What the caller awaits, and cancels when it gives up."""
-        pending = self._app._requests.get(request.pduDestination, ())
+        pending = internals.pending_requests(self._app, request.pduDestination)
         return next((future for each, future in pending if each is request), None)
 
     def _time_from_departure(self, request: APDU) -> None:
@@ -181,8 +286,26 @@ class TransactionLayer(appservice.ApplicationServiceAccessPoint):  # type: ignor
         wanted = [
             getattr(limits, f"deviceInstanceRange{end}Limit", None) for end in ("Low", "High")
         ]
-        for search in getattr(self._app, f"_{name}_futures", ()):
-            if search not in self._timed and [search.low_limit, search.high_limit] == wanted:
-                self._timed.add(search)
-                request.pduUserData = take_over_timer(search, name, f"{name}_timeout_handle")
-                return
+        request.pduUserData = internals.device_search_options(self._app, name, wanted)
+
+
+def _not_sent(request: APDU, reason: int, why: str) -> NotSentAbort:
+    abort = NotSentAbort(False, request.apduInvokeID, reason)
+    abort.pduSource = request.pduDestination
+    abort.add_note(f"It was not sent: {why}.")
+    return abort
+
+
+def _chain(inner: asyncio.Future[Any], outer: asyncio.Future[Any]) -> None:
+    """Give `outer` the result of `inner`. Cancelling either cancels the other."""
+
+    def finish(_: object) -> None:
+        if inner.cancelled():
+            outer.cancel()
+        elif (error := inner.exception()) is not None and not outer.done():
+            outer.set_exception(error)
+        elif not outer.done():
+            outer.set_result(inner.result())
+
+    inner.add_done_callback(finish)
+    outer.add_done_callback(lambda _: inner.cancel())

@@ -10,7 +10,9 @@ from bacpypes3.apdu import (
     APDU,
     AbortPDU,
     AbortReason,
+    ComplexAckPDU,
     ConfirmedRequestPDU,
+    ConfirmedServiceChoice,
     Error,
     ErrorRejectAbortNack,
     ReadPropertyMultipleRequest,
@@ -33,14 +35,20 @@ from bacpypes3.errors import (
 from bacpypes3.pdu import Address
 from bacpypes3.primitivedata import ObjectIdentifier, TagList
 
-from aiolobac.bacnet.answer_wait import AnswerWait, Arrival, SendOptions
-from aiolobac.bacnet.errors import ANY_DEVICE, error_answer
+from aiolobac.bacnet import internals
+from aiolobac.bacnet.answer_wait import AnswerWait, SendOptions
+from aiolobac.bacnet.errors import ANY_DEVICE, NotSentAbort, NotSentError, error_answer
 from aiolobac.bacnet.invoke_ids import Reservation
-from aiolobac.base.backlog import Outcome
+from aiolobac.bacnet.network import Arrival
+from aiolobac.base.queue import Outcome
 
 _SEGMENT_FIELDS = 2  # the sequence number and the window size
 MIN_ID_HOLD = 30.0
 """Seconds, at least, for which the invoke ID of an unanswered request is not used again."""
+_ANY_PORT = ObjectIdentifier("network-port,4194303")
+_ANY_INSTANCE = 0x3FFFFF
+_ECHOED = ConfirmedServiceChoice.readProperty, ConfirmedServiceChoice.readRange
+"""Services whose answer begins with the object, property and index that were asked for."""
 _RECEIVER_TIMEOUTS = 4
 """A receiver of segments waits 4 x Tseg, so that the sender's repeats can reach it."""
 
@@ -53,17 +61,19 @@ class _Transaction(appservice.SSM):  # type: ignore[misc]
     """The state in which it receives segments."""
 
     def __init__(self, sap: Any, peer: Address) -> None:
-        self._wait = AnswerWait(self._timed_out, self._unsent)
+        self._wait = AnswerWait(self._timed_out, self._lost)
         self._priority = 0
+        self._extension = 0.0
+        """Seconds by which a slow ring has lengthened the running timer."""
         super().__init__(sap, peer)
 
     def _timed_out(self) -> None:
         self.timer_expired()
 
-    def _unsent(self, outcome: Outcome) -> None:
+    def _lost(self, outcome: Outcome) -> None:
         raise NotImplementedError
 
-    def _send_options(self, *, outlives: bool) -> SendOptions:
+    def _send_options(self, *, send_after_end: bool) -> SendOptions:
         raise NotImplementedError
 
     async def _send_failed(self, error: Exception) -> None:
@@ -82,15 +92,23 @@ class _Transaction(appservice.SSM):  # type: ignore[misc]
             fits = len(self.segmentAPDU.pduData) <= room
             self._segment_size = room if fits else room - _SEGMENT_FIELDS
 
+    def _allowing_for_turns(self, msecs: int) -> float:
+        """In seconds, and long enough for the peer to get the token and answer."""
+        return max(msecs / 1000, float(self.ssmSAP.allowance()))
+
     def start_timer(self, msecs: int) -> None:
         factor = _RECEIVER_TIMEOUTS if self.state == self._RECEIVING else 1
-        self._wait.start(factor * msecs / 1000)
+
+        def timeout() -> float:
+            seconds = self._allowing_for_turns(msecs)
+            self._extension = factor * (seconds - msecs / 1000)
+            return factor * seconds
+
+        self._wait.timer.start(timeout)
 
     def stop_timer(self) -> None:
-        self._wait.start(None)
-        # bacpypes3 cancels even the task that has called this, which is then never to end.
-        if self._timer_expired_request not in (None, asyncio.current_task()):
-            self._timer_expired_request.cancel()
+        self._wait.timer.stop()
+        internals.cancel_timeout_task(self)
 
     def set_state(self, state: int, msecs: int = 0) -> None:
         super().set_state(state, msecs)
@@ -98,7 +116,7 @@ class _Transaction(appservice.SSM):  # type: ignore[misc]
             self._wait.end()
 
     def give_up(self) -> None:
-        """End without a word, and withdraw what waits."""
+        """End without telling anyone, and withdraw what is queued."""
         if not self._wait.ended:
             self.set_state(appservice.ABORTED)
 
@@ -114,11 +132,11 @@ class _Transaction(appservice.SSM):  # type: ignore[misc]
 
     def _labelled(self, apdu: APDU) -> APDU:
         apdu.pduNetworkPriority = self._priority
-        apdu.pduUserData = self._send_options(outlives=not apdu.pduExpectingReply)
+        apdu.pduUserData = self._send_options(send_after_end=not apdu.pduExpectingReply)
         return apdu
 
     async def _send(self, sending: Coroutine[Any, Any, None], *, vital: bool = True) -> None:
-        with self._wait.held():
+        with self._wait.timer.paused():
             try:
                 await sending
             except Exception as error:  # in a task of bacpypes3's, it would reach nobody
@@ -130,55 +148,83 @@ class ClientTransaction(_Transaction, ClientSSM):  # type: ignore[misc]
     _HEADER, _RECEIVING = 4, appservice.SEGMENTED_CONFIRMATION
 
     def __init__(
-        self, sap: Any, request: APDU, future: asyncio.Future[Any] | None, reserved: Reservation
+        self,
+        sap: Any,
+        request: APDU,
+        server: Address,
+        future: asyncio.Future[Any] | None,
+        reserved: Reservation,
     ) -> None:
-        super().__init__(sap, request.pduDestination)
+        """`server` is the request's destination, in the form in which its answers name it."""
+        super().__init__(sap, server)
         self._reserved, self._service = reserved, request.apduService
-        self._application_id = request.apduInvokeID
-        """The invoke ID by which the application knows the request. The wire's may differ."""
+        self._known_as = request.pduDestination, request.apduInvokeID
+        """How the application knows the request. The invoke ID on the wire may differ."""
         self.invokeID = request.apduInvokeID = reserved.invoke_id
+        self.size = len(request.pduData)
+        self._asked = _reference_in(request) if self._service in _ECHOED else None
         self._wait.on_nothing_sent = lambda: reserved.keep_until(-inf)
         self._priority, self._future = request.pduNetworkPriority, future
         self._spent = 0.0
-        """Seconds waited for answers in vain, since the last that came."""
+        """How much of the timeouts has been used since the last answer, in seconds."""
         if future is not None:
             future.add_done_callback(lambda _: self.give_up())
+
+    @property
+    def may_have_left(self) -> bool:
+        return self._wait.may_have_left
 
     async def request(self, apdu: APDU) -> None:
         if isinstance(apdu, ConfirmedRequestPDU) and not (apdu.apduSeg and apdu.apduSeq):
             self._reserved.answers_due += 1
         await self._send(super().request(self._labelled(apdu)), vital=apdu.pduExpectingReply)
-        if not self._wait.messages_queued and not self._wait.ended:
-            self._wait.may_have_left = True  # by a link of bacpypes3's, which has no queue
 
     async def confirmation(self, apdu: APDU) -> None:
-        service = getattr(apdu, "apduService", self._service)  # Reject and Abort name none
-        if not self._wait.has_begun or service != self._service:
+        if not self._is_answer(apdu):
             self.ssmSAP.drops["bacnet_stray_answer"] += 1
             return
         self._spent = 0.0
-        if is_last_of_answer(apdu):
+        if not (isinstance(apdu, SegmentAckPDU) or getattr(apdu, "apduMor", False)):
             self._reserved.answered()
         await super().confirmation(apdu)
 
+    def _is_answer(self, apdu: APDU) -> bool:
+        """The invoke ID alone does not prove it: an earlier program may have used that too."""
+        service = getattr(apdu, "apduService", self._service)  # Reject and Abort name none
+        if not self.may_have_left or service != self._service:
+            return False
+        if not self._asked or not isinstance(apdu, ComplexAckPDU) or self.state == self._RECEIVING:
+            return True
+        if not (named := _reference_in(apdu)) or (apdu.apduSeg and apdu.apduSeq):
+            return True  # it names nothing, and bacpypes3 will refuse it
+        if self._asked[0] & _ANY_INSTANCE == _ANY_INSTANCE:
+            named[0] |= _ANY_INSTANCE
+        return named == self._asked
+
     async def response(self, apdu: APDU) -> None:
-        apdu.apduInvokeID = self._application_id
+        apdu.pduSource, apdu.apduInvokeID = self._known_as
+        apdu.pduDestination = None
         if self._future is None or not self._future.done():
-            await super().response(apdu)
+            await self.ssmSAP.sap_response(apdu)
 
     def set_state(self, state: int, msecs: int = 0) -> None:
         if state in (appservice.COMPLETED, appservice.ABORTED):
-            hold = max(MIN_ID_HOLD, 2 * (self.numberOfApduRetries + 1) * self.apduTimeout / 1000)
-            self._reserved.keep_until(asyncio.get_running_loop().time() + hold)
+            total = (self.numberOfApduRetries + 1) * self._allowing_for_turns(self.apduTimeout)
+            now = asyncio.get_running_loop().time()
+            self._reserved.keep_until(now + max(MIN_ID_HOLD, 2 * total))
         self._wait.withdraw()
         super().set_state(state, msecs)
 
+    def rejected_by_router(self, code: str) -> None:
+        self.give_up()
+        self.ssmSAP.tasks.start(self.response(communication_error(self.segmentAPDU, code)))
+
     def _timed_out(self) -> None:
-        self._spent += self._wait.elapsed
+        self._spent += self._wait.timer.elapsed - self._extension
         if self._time_left > 0:
             super()._timed_out()
         else:  # also if the program was blocked for so long: no retry goes out that late
-            self._timer_expired_request = asyncio.create_task(self._no_response())
+            internals.set_timeout_task(self, self.ssmSAP.tasks.start(self._no_response()))
 
     @property
     def _time_left(self) -> float:
@@ -186,32 +232,36 @@ class ClientTransaction(_Transaction, ClientSSM):  # type: ignore[misc]
         msecs = max(self.apduTimeout, self.segmentTimeout if segmented else 0)
         return float((self.numberOfApduRetries + 1) * msecs / 1000 - self._spent)
 
-    def _send_options(self, *, outlives: bool) -> SendOptions:
-        return SendOptions(self._wait, patience=max(0, self._time_left), outlives=outlives)
+    def _send_options(self, *, send_after_end: bool) -> SendOptions:
+        return SendOptions(self._wait, max(0, self._time_left), send_after_end=send_after_end)
 
-    def _unsent(self, outcome: Outcome) -> None:
+    def _lost(self, outcome: Outcome) -> None:
         closed = outcome in (Outcome.CLOSED, Outcome.WITHDRAWN)
         self.stop_timer()
-        self._timer_expired_request = asyncio.create_task(
-            self._send_failed(NetworkDown()) if closed else self._no_response()
-        )
+        ending = self._send_failed(NetworkDown()) if closed else self._no_response()
+        internals.set_timeout_task(self, self.ssmSAP.tasks.start(ending))
 
     async def _send_failed(self, error: Exception) -> None:
         if not isinstance(error, CommuncationError) and self._future is not None:
             self.give_up()
             if not self._future.done():
                 self._future.set_exception(error)
-        elif self._wait.may_have_left or not isinstance(error, CommuncationError):
+        elif self.may_have_left or not isinstance(error, CommuncationError):
             await self._no_response()
         else:
             self.give_up()
-            await self.response(communication_error(self.segmentAPDU, error.errorCode))
+            code = error.errorCode
+            await self.response(communication_error(self.segmentAPDU, code, NotSentError))
 
     async def _no_response(self) -> None:
-        abort = self.abort(AbortReason.noResponse)
-        if not self._wait.may_have_left:
+        await self.response(self.abort(AbortReason.noResponse))
+
+    def abort(self, reason: int) -> AbortPDU:
+        abort = super().abort(reason)
+        if reason == AbortReason.noResponse and self._wait.nothing_sent:
+            abort = NotSentAbort(False, self.invokeID, reason)
             abort.add_note("It was not sent: we are not in the ring, or the peer was not found.")
-        await self.response(abort)
+        return abort
 
 
 class ServerTransaction(_Transaction, ServerSSM):  # type: ignore[misc]
@@ -242,7 +292,9 @@ class ServerTransaction(_Transaction, ServerSSM):  # type: ignore[misc]
         except RejectException as error:
             await self.reject(error.rejectReason)
             return
-        _resolve_wildcard(request, self.ssmSAP.device_object.objectIdentifier)
+        port = ObjectIdentifier(("network-port", self.pdu_address.asked_at.port_id))
+        device = self.ssmSAP.device_object.objectIdentifier
+        _resolve_wildcards(request, {ANY_DEVICE: device, _ANY_PORT: port})
         request.pduSource, request.pduDestination = self.pdu_address, None
         self.served = request
         try:
@@ -259,13 +311,19 @@ class ServerTransaction(_Transaction, ServerSSM):  # type: ignore[misc]
             apdu.apduSrv = True  # the application leaves it unset, and no client would know it
         await self._send(super().response(self._labelled(apdu)), vital=False)
 
-    def _send_options(self, *, outlives: bool) -> SendOptions:
-        # A request does not say how long its client waits, so we go by our own timeouts.
-        midway = self.state == self._RECEIVING or self.initialSequenceNumber
-        msecs = max(self.apduTimeout, _RECEIVER_TIMEOUTS * self.segmentTimeout if midway else 0)
-        return SendOptions(self._wait, expires=self._heard_at + msecs / 1000, outlives=outlives)
+    def _send_options(self, *, send_after_end: bool) -> SendOptions:
+        """A request does not say how long its client waits, so we go by our own timeouts."""
+        seconds = self._allowing_for_turns(self.apduTimeout)
+        if self.state == self._RECEIVING or self.initialSequenceNumber:
+            seconds = max(
+                seconds, _RECEIVER_TIMEOUTS * self._allowing_for_turns(self.segmentTimeout)
+            )
+        else:  # when its retries are over, the client may use the invoke ID again
+            seconds = min(seconds, (self.numberOfApduRetries + 1) * self.apduTimeout / 1000)
+        deadline = self._heard_at + seconds
+        return SendOptions(self._wait, deadline=deadline, send_after_end=send_after_end)
 
-    def _unsent(self, outcome: Outcome) -> None:
+    def _lost(self, outcome: Outcome) -> None:
         if self.state != appservice.AWAIT_RESPONSE:
             self.give_up()
 
@@ -273,14 +331,9 @@ class ServerTransaction(_Transaction, ServerSSM):  # type: ignore[misc]
         self.give_up()
 
 
-def is_last_of_answer(apdu: APDU) -> bool:
-    """True if the server sends nothing more for this copy of the request."""
-    return not (isinstance(apdu, SegmentAckPDU) or getattr(apdu, "apduMor", False))
-
-
-def communication_error(about: APDU, code: str) -> Error:
+def communication_error(about: APDU, code: str, kind: type[Error] = Error) -> Error:
     """For our own application, as if from the server."""
-    return Error(
+    return kind(
         source=about.pduSource,
         service_choice=about.apduService,
         invoke_id=about.apduInvokeID,
@@ -308,11 +361,21 @@ def _decode(apdu: APDU) -> Any:
     return request
 
 
-def _resolve_wildcard(request: Any, device: ObjectIdentifier) -> None:
-    """Tools ask a station for its device by this number (Clause 15.5.2), which bacpypes3 misses."""
+def _reference_in(apdu: APDU) -> list[int]:
+    """The numbers under the context tags 0, 1 and 2 with which the service's data begins."""
+    data, numbers = apdu.pduData, list[int]()
+    for tag in 0x08, 0x18, 0x28:
+        if not data or data[0] & 0xF8 != tag or (length := data[0] & 7) > 4:
+            break
+        numbers.append(int.from_bytes(data[1 : 1 + length]))
+        data = data[1 + length :]
+    return numbers
+
+
+def _resolve_wildcards(request: Any, meanings: dict[ObjectIdentifier, ObjectIdentifier]) -> None:
+    """Tools ask a station for its device or port by the number 4194303 (Clause 15.5.2)."""
     wanted = [request] if isinstance(request, ReadPropertyRequest) else []
     if isinstance(request, ReadPropertyMultipleRequest):
         wanted = request.listOfReadAccessSpecs
     for each in wanted:
-        if each.objectIdentifier == ANY_DEVICE:
-            each.objectIdentifier = device
+        each.objectIdentifier = meanings.get(each.objectIdentifier, each.objectIdentifier)

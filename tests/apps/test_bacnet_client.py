@@ -214,7 +214,7 @@ async def test_objects_of_any_device(
 ):
     await station(1, controller(7, kind, points, segmentationSupported=segmentation))
     found = await run(client.list_objects, "1")
-    assert len(found) == 3 + points
+    assert len(found) == 4 + points
     assert found[0] == {"object": "device,7", "name": "unit 7", "value": None, "units": None}
     assert found[2] == {
         "object": "binary-value,1",
@@ -230,8 +230,8 @@ async def test_a_long_array_is_read_without_segmentation(station, read):
     limits = {"segmentationSupported": "noSegmentation", "description": "x" * 600}
     await station(1, controller(7, points=100, **limits))
     assert (await read("1", "device", "object-list"))[-2:] == [
-        "analog-value,100",
         "analog-value,101",
+        "network-port,255",
     ]
     with pytest.raises(Refused, match="cannot read device,7 description: segmentation-not-supp"):
         await read("1", "device", "description")

@@ -7,12 +7,20 @@ from bacpypes3.local.analog import AnalogValueObject
 from bacpypes3.local.device import DeviceObject
 from bacpypes3.pdu import LocalStation
 
+from tests.bacnet.fake_lan import FakeLan
+from tests.support.stations import now, until
+
 QUIET = {"router_discovery": False}
 SERVER = LocalStation(2)
 LONG = "".join(f"{number:05}" for number in range(600))
 REQUEST, REPLY, POSTPONED = 5, 6, 7
 ROUTED_FROM = bytes.fromhex("0007 06 c0a80102bac0")  # network 7, a BACnet/IP address
 VALVE = "analog-value,1", "present-value"
+ROUTER = {"device": 9000, "ip": "192.0.2.1/24", "ip_network": 1}
+EVERYONE = "192.0.2.255", 47808
+ALICE, BOB = ("192.0.2.2", 47808), ("192.0.2.3", 47808)
+UNICAST, BROADCAST, DISTRIBUTE, REGISTER = 0x0A, 0x0B, 0x09, 0x05
+WHO_IS = "0120 ffff00 ff 1008"
 
 
 class Device(Application):
@@ -61,3 +69,50 @@ def types(frames):
 
 def requests(frames, source=1):
     return [f for _, f in frames if (f.frame_type, f.source) == (REQUEST, source)]
+
+
+class Wire:
+    """Tools on the LAN of the router at 192.0.2.1, and what they hear."""
+
+    def __init__(self):
+        self.sent = []
+        self.lan = FakeLan(lambda data, _, to: self.sent.append((now(), data, to)))
+
+    def put(self, sender, data, to=("192.0.2.1", 47808)):
+        self.lan.send(data, sender, to)
+
+    def say(self, sender, npdu, function=UNICAST, to=None):
+        npdu = bytes.fromhex(npdu) if isinstance(npdu, str) else npdu
+        to = to or (EVERYONE if function == BROADCAST else ("192.0.2.1", 47808))
+        self.put(sender, bytes([0x81, function]) + (4 + len(npdu)).to_bytes(2) + npdu, to)
+
+    def heard(self, address):
+        return [data[4:].hex() for _, data, to in self.sent if to == address]
+
+    async def ask(self, sender, npdu, function=UNICAST):
+        """The next message for that sender."""
+        known = len(self.heard(sender))
+        self.say(sender, npdu, function)
+        await until(lambda: len(self.heard(sender)) > known)
+        return self.heard(sender)[known]
+
+
+def read(mac, invoke_id=1, *, net=2001, priority=0, hops=255, number=None):
+    """Of a device's name."""
+    unit = (8 << 22 | (number or mac)).to_bytes(4).hex()
+    return (
+        f"01{0x24 | priority:02x}{net:04x}01{mac:02x}{hops:02x} 0205{invoke_id:02x}0c 0c{unit}194d"
+    )
+
+
+def write(mac, invoke_id=1):
+    """Open the valve."""
+    return f"0124 07d1 01{mac:02x} ff 0205{invoke_id:02x}0f 0c00800001 1955 3e4442c800003f"
+
+
+def name_in(npdu):
+    return bytes.fromhex(npdu).rpartition(b"\0")[2].removesuffix(b"?").decode()
+
+
+def drops(node):
+    return dict(node.statistics().drops)

@@ -8,9 +8,10 @@ import sys
 import pytest
 from bacpypes3.apdu import AbortPDU, ErrorRejectAbortNack
 from bacpypes3.pdu import RemoteStation
+from bacpypes3.primitivedata import ObjectIdentifier
 
 from aiolobac import open_lobac
-from aiolobac.bacnet import bind_ipv6, ipv6_link
+from aiolobac.bacnet import bind_ipv6, bvll6
 from aiolobac.mstp.frames import encode_frame
 from aiolobac.testing import LoopbackRadio
 from tests.bacnet.support import LONG, QUIET, VALVE, device
@@ -19,7 +20,7 @@ from tests.support.stations import now, until
 
 pytestmark = pytest.mark.lobac(baud=9600)
 
-TWO = "0x000002"
+TWO, PORT_OBJECT = "0x000002", ObjectIdentifier("network-port,255")
 
 
 @pytest.fixture
@@ -98,7 +99,7 @@ async def test_an_application_routes_between_both_on_one_port(ring, attach, atta
 
 
 async def test_garbage_is_counted_and_neighbors_are_bounded(nodes, attach6, monkeypatch):
-    monkeypatch.setattr(ipv6_link, "MAX_NEIGHBORS", 4)
+    monkeypatch.setattr(bvll6, "MAX_NEIGHBORS", 4)
     server = attach6(nodes[1])
     garbage = b"", b"\x81\x0a\0\4", b"\x82\x01\0\5\0", b"\x82\x7f\0\4", b"\x82\x02\0\x08abc\xff"
     i_ams = [bytes([0x82, 2, 0, 11, 9, 9, n, 1, 0, 0x10, 0x63]) for n in range(9)]
@@ -107,4 +108,4 @@ async def test_garbage_is_counted_and_neighbors_are_bounded(nodes, attach6, monk
             await sock.sendto(data, (nodes[1].link_local, 47808))
         await until(lambda: nodes[1].statistics().datagrams_received == 14)
     assert nodes[1].statistics().drops["bacnet_rejected"] == len(garbage)
-    assert len(server.link_layers["ipv6", None].vmac_addr_table) == 4
+    assert len(await server.get_object_id(PORT_OBJECT).read_property("virtualMACAddressTable")) == 4

@@ -87,14 +87,14 @@ async def test_any_one_frame_of_a_segmented_exchange_may_be_lost(
 ):
     client, server = attach(nodes[0]), attach(nodes[1], device(2, description=LONG[:1400]))
     seen = []
-    for link in (app.link_layers["mstp", None] for app in (client, server)):
+    for link in (client.asap, server.asap):
 
-        async def lossy(pdu, receive=link.response):
+        async def lossy(pdu, receive=link.confirmation):
             seen.append(pdu)
             if len(seen) != lost:
                 await receive(pdu)
 
-        monkeypatch.setattr(link, "response", lossy)
+        monkeypatch.setattr(link, "confirmation", lossy)
     if writes:
         await client.write_property(SERVER, "device,2", "description", LONG[1400:])
         assert server.device_object.description == LONG[1400:]

@@ -13,6 +13,7 @@ from bacpypes3.apdu import (
 from bacpypes3.basetypes import DateTime
 from bacpypes3.pdu import LocalStation, RemoteStation
 
+from aiolobac import NotSent
 from tests.bacnet.support import (
     LONG,
     QUIET,
@@ -77,7 +78,9 @@ async def test_the_error_says_that_nothing_was_sent_only_if_that_is_sure(lobac_b
     await leave_the_ring(lobac_bus, nodes[0])
     unsent = asyncio.create_task(client.write_property("9", *VALVE, 2.0))
     await asyncio.wait([sent, unsent])
-    assert not hasattr(sent.exception(), "__notes__")
+    assert not isinstance(sent.exception(), NotSent)
+    assert isinstance(unsent.exception(), NotSent)
+    assert isinstance(unsent.exception(), AbortPDU)
     assert "not sent" in unsent.exception().__notes__[0]
 
 

@@ -1,112 +1,38 @@
-"""The router in virtual time. Its sockets are replaced here; test_router_lan.py has real ones."""
+"""The router in virtual time, on a LAN in memory. test_router_lan.py has real sockets."""
 
 import asyncio
 import logging
 import socket
-from collections import deque
 from random import Random
 
 import pytest
 from bacpypes3.apdu import ErrorRejectAbortNack
 
 from aiolobac import SettingsError, open_lobac
-from aiolobac.bacnet import ip_link, lan, network, open_router
-from tests.bacnet.support import QUIET, REPLY, REQUEST, VALVE, device, requests
+from aiolobac.bacnet import bvll, network
+from tests.bacnet.support import (
+    ALICE,
+    BOB,
+    BROADCAST,
+    DISTRIBUTE,
+    EVERYONE,
+    QUIET,
+    REGISTER,
+    REPLY,
+    REQUEST,
+    UNICAST,
+    VALVE,
+    WHO_IS,
+    device,
+    drops,
+    name_in,
+    read,
+    requests,
+    write,
+)
 from tests.support.stations import now, until
 
 pytestmark = pytest.mark.lobac(baud=9600)
-
-ROUTER = {"device": 9000, "ip": "192.0.2.1/24", "ip_network": 1}
-EVERYONE = "192.0.2.255", 47808
-ALICE, BOB = ("192.0.2.2", 47808), ("192.0.2.3", 47808)
-UNICAST, BROADCAST, DISTRIBUTE, REGISTER = 0x0A, 0x0B, 0x09, 0x05
-WHO_IS = "0120 ffff00 ff 1008"
-
-
-class Wire:
-    """Stands for both sockets."""
-
-    def __init__(self):
-        self.unread, self.sent = deque(), []
-
-    def recvfrom(self, size):
-        if not self.unread:
-            raise BlockingIOError
-        data, sender = self.unread.popleft()
-        return data[:size], sender
-
-    def sendto(self, data, address):
-        self.sent.append((now(), bytes(data), address))
-
-    def __enter__(self):
-        return self
-
-    def close(self, *_):
-        pass
-
-    __exit__ = close
-
-    def put(self, sender, data):
-        self.protocol.datagram_received(data, sender)
-
-    def say(self, sender, npdu, function=UNICAST):
-        npdu = bytes.fromhex(npdu) if isinstance(npdu, str) else npdu
-        self.put(sender, bytes([0x81, function]) + (4 + len(npdu)).to_bytes(2) + npdu)
-
-    def heard(self, address):
-        return [data[4:].hex() for _, data, to in self.sent if to == address]
-
-    async def ask(self, sender, npdu, function=UNICAST):
-        """The next message for that sender."""
-        known = len(self.heard(sender))
-        self.say(sender, npdu, function)
-        await until(lambda: len(self.heard(sender)) > known)
-        return self.heard(sender)[known]
-
-
-@pytest.fixture
-def route(stack, monkeypatch, frames):
-    async def route(trunks, settle=True, **options):
-        wire = Wire()
-
-        async def endpoint(factory, sock):
-            if sock is wire:
-                wire.protocol = factory()
-            return sock, None
-
-        monkeypatch.setattr(lan, "_bound", lambda _, shared: Wire() if shared else wire)
-        monkeypatch.setattr(asyncio.get_running_loop(), "create_datagram_endpoint", endpoint)
-        trunks = trunks if isinstance(trunks, dict) else {2001: trunks}
-        wire.app = await stack.enter_async_context(open_router(trunks, **ROUTER | options))
-        if settle:
-            await until(lambda: len(frames) >= 4)
-            await asyncio.sleep(0.1)
-            frames.clear()
-            wire.sent.clear()
-        return wire
-
-    return route
-
-
-def read(mac, invoke_id=1, *, net=2001, priority=0, hops=255, number=None):
-    """Of a device's name."""
-    unit = (8 << 22 | (number or mac)).to_bytes(4).hex()
-    return (
-        f"01{0x24 | priority:02x}{net:04x}01{mac:02x}{hops:02x} 0205{invoke_id:02x}0c 0c{unit}194d"
-    )
-
-
-def write(mac, invoke_id=1):
-    """Open the valve."""
-    return f"0124 07d1 01{mac:02x} ff 0205{invoke_id:02x}0f 0c00800001 1955 3e4442c800003f"
-
-
-def name_in(npdu):
-    return bytes.fromhex(npdu).rpartition(b"\0")[2].removesuffix(b"?").decode()
-
-
-def drops(node):
-    return dict(node.statistics().drops)
 
 
 async def test_it_announces_itself_even_if_the_ring_forms_late(lobac_node, route, frames):
@@ -115,7 +41,8 @@ async def test_it_announces_itself_even_if_the_ring_forms_late(lobac_node, route
     assert wire.heard(EVERYONE)[:3] == ["01800107d1", "018013000101", "01800007d1"]
     assert [f.data.hex() for _, f in frames[:3]] == ["0180010001", "01801307d101", "0180000001"]
     assert "1000c402002328" in wire.heard(EVERYONE)[3]  # I-Am of device 9000
-    assert await wire.ask(ALICE, "018000", BROADCAST) == "01800107d1"
+    wire.say(ALICE, "018000", BROADCAST)
+    await until(lambda: wire.heard(EVERYONE)[4:] == ["01800107d1"])
 
 
 async def test_its_device_is_read_from_both_sides_at_either_address(nodes, attach, route):
@@ -336,6 +263,7 @@ async def test_a_rival_is_reported_once(nodes, attach, route, frames, caplog, si
     (record,) = [record for record in caplog.records if record.name == "aiolobac.bacnet"]
     assert (record.levelno, text in record.message) == (logging.WARNING, True)
     assert drops(nodes[0])["bacnet_network_conflict"] == 3
+    assert [(p.part, p.message) for p in nodes[0].problems] == [("bacnet", record.message)]
     assert (wire.heard(EVERYONE), [f for _, f in frames if f.source == 1]) == ([], [])
     attach(nodes[1])
     assert name_in(await wire.ask(BOB, read(2))) == "unit 2"
@@ -350,7 +278,7 @@ async def test_the_table_of_foreign_devices_is_bounded_and_ages(nodes, route, fr
     wire = await route(nodes[0], bbmd=True)
     assert await wire.ask(ALICE, WHO_IS, DISTRIBUTE) == "0060"
     results = [await wire.ask((BOB[0], 1000 + n), "0005", REGISTER) for n in range(130)]
-    assert results == ["0000"] * ip_link.MAX_FOREIGN_DEVICES + ["0030"] * 2
+    assert results == ["0000"] * bvll.MAX_TABLE + ["0030"] * 2
     assert frames == []
     await asyncio.sleep(36)
     assert await wire.ask(ALICE, "003c", REGISTER) == "0000"
@@ -363,7 +291,8 @@ async def test_a_trunk_device_reads_the_lan_without_holding_the_bus(nodes, attac
     wire, client = await route(nodes[0]), attach(nodes[1], device(2))
     reading = asyncio.create_task(client.read_property("1:192.0.2.2", *VALVE))
     await until(lambda: wire.heard(ALICE))
-    wire.say(ALICE, "0120 07d10102 ff 30000c 0c00800001 1955 3e4442c800003f")
+    invoke_id = wire.heard(ALICE)[0][16:18]
+    wire.say(ALICE, f"0120 07d10102 ff 30{invoke_id}0c 0c00800001 1955 3e4442c800003f")
     assert await reading == 100
     asked, postponed = [time for time, f in frames if f.frame_type in (REQUEST, 7)]
     assert postponed - asked < 0.02

@@ -12,12 +12,12 @@ from tempfile import TemporaryDirectory
 from aiolobac import open_lobac
 from aiolobac.mstp.timing import BAUD_RATES
 from aiolobac.testing import LoopbackBus, LoopbackRadio, make_keys, virtual_time
+from tests.bacnet.fake_lan import FakeLan
 from tests.link.mstp.ring_simulation import admission_bound, one_token_bound
 from tests.simulation import limits
 from tests.simulation.checker import Checker, now
 from tests.simulation.clients import Ipv6Client, LanBacnetClient
 from tests.simulation.faults import FAULTS
-from tests.simulation.lan import FakeLan
 from tests.simulation.programs import Device, Router, Supervisor, start_coap
 from tests.simulation.repeatable import seeded_randomness
 from tests.simulation.watching import Values
@@ -209,7 +209,6 @@ class Building:
         coap = await start_coap(self, stack, node, OFFICE)
         bacnet = LanBacnetClient(self, Random(self.rng.getrandbits(64)))
         self.lan = FakeLan(bacnet.datagram_received)
-        stack.enter_context(self.lan.installed())
         ipv6 = Ipv6Client(self, OFFICE, None, Random(self.rng.getrandbits(64)), node, coap)
         self._lan_clients = [ipv6, bacnet]
 

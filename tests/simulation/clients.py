@@ -290,12 +290,13 @@ class LanBacnetClient(Client):
         npdu = header + bytes([0, 3, invoke_id]) + service
         self._waiting[mac, invoke_id] = answer = asyncio.get_running_loop().create_future()
         try:
-            self.building.lan.send(self.ADDRESS, b"\x81\x0a" + (4 + len(npdu)).to_bytes(2) + npdu)
+            datagram = b"\x81\x0a" + (4 + len(npdu)).to_bytes(2) + npdu
+            self.building.lan.send(datagram, self.ADDRESS, ("192.0.2.1", 47808))
             return await asyncio.wait_for(answer, self.TIMEOUT)
         finally:
             del self._waiting[mac, invoke_id]
 
-    def datagram_received(self, data, destination):
+    def datagram_received(self, data, sender, destination):
         npdu = data[4:]
         if destination != self.ADDRESS or data[1] != 0x0A or npdu[1] & 0x80:
             return

@@ -13,7 +13,7 @@ from bacpypes3.local.device import DeviceObject
 from bacpypes3.primitivedata import CharacterString
 
 from aiolobac import AddressConflictError, open_lobac
-from aiolobac.bacnet import bind, open_router
+from aiolobac.bacnet import bind
 from aiolobac.coap import caller, create_context, open_coap
 from aiolobac.testing import Program
 from tests.border.simulated_host import simulated_border
@@ -208,5 +208,7 @@ class Router(Station):
         self.node, self.host = node, await stack.enter_async_context(simulated_border(node))
         self.host.tunnel = self.building.to_office
         stack.callback(setattr, self, "host", None)
-        router = open_router({NETWORK: node}, device=9000, ip="192.0.2.1/24", ip_network=1)
+        router = self.building.lan.open_router(
+            {NETWORK: node}, device=9000, ip="192.0.2.1/24", ip_network=1
+        )
         await stack.enter_async_context(router)

@@ -68,15 +68,13 @@ def check_bacnet(bacnet: BacnetSettings) -> str:
     Call it before `open_lobac`, so that a router that cannot start does not disturb the trunk.
     """
     try:
-        from aiolobac.bacnet.lan import Lan
+        from aiolobac.bacnet.lan import UdpLan
         from aiolobac.bacnet.router import check_router
     except ModuleNotFoundError as error:  # its message names the extra to install
         raise CommandError(str(error)) from None
-    interface, port = check_router(
-        [bacnet.network], bacnet.device, bacnet.ip, bacnet.ip_network, bacnet.max_wait
-    )
-    Lan(interface, port).close()
-    return f"{interface.ip}:{port}"
+    checked = check_router([bacnet.network], **bacnet.keywords)
+    UdpLan(checked.interface, checked.port).close()
+    return f"{checked.interface.ip}:{checked.port}"
 
 
 @asynccontextmanager
