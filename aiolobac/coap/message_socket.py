@@ -148,8 +148,8 @@ class MessageSocket:
 
     def _received(self, datagram: Datagram) -> None:
         remote = Remote(*datagram.source[:2], self._socket.port, datagram.destination[0])
-        remote.received_at = asyncio.get_running_loop().time()
-        age = asyncio.get_running_loop().time() - asyncio.get_running_loop().time()
+        remote.received_at = datagram.received_at
+        age = asyncio.get_running_loop().time() - datagram.received_at
         try:
             message = Message.decode(datagram.data, remote)
         except (error.UnparsableMessage, ValueError):  # the latter for text that is not UTF-8

@@ -9,7 +9,7 @@ from aiocoap import PUT, Message, Unreliable, error
 
 from aiolobac.coap import message_ids
 from aiolobac.coap.message_ids import MessageIds, RecentRequests
-from tests.coap.support import SERVER, Store, get, protect, site_of
+from tests.coap.support import SERVER, Store, get, messages, protect, site_of
 from tests.support.stations import now
 
 pytestmark = pytest.mark.lobac(skip_idle=True)
@@ -93,6 +93,22 @@ async def test_a_request_without_a_response_ends(
     with pytest.raises(failure):
         await get(client, SERVER, transport_tuning=tuning)
     assert seconds[0] <= now() - start <= seconds[1]
+
+
+@pytest.mark.parametrize("gives_up", [True, False])
+async def test_after_a_freeze_only_a_request_that_is_still_wanted_is_carried_out(
+    client, store, nodes, lobac_bus, frames, gives_up
+):
+    store.set = (writes := []).append
+    lobac_bus.stall(2, 12)
+    response = put(client, b"open").response
+    await asyncio.sleep(5)
+    assert messages(frames, 1)
+    if gives_up:
+        response.cancel()
+    await asyncio.sleep(30)
+    assert writes == ([] if gives_up else [b"open"])
+    assert nodes[1].statistics().drops["coap_request_too_old"] >= 1
 
 
 @pytest.mark.parametrize("oscore", [False, True])
