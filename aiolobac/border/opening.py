@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 from aiolobac.base.errors import ClosedError, LobacError, SettingsError
 from aiolobac.border.host import check_host
-from aiolobac.border.netlink import Netlink, open_netlink
+from aiolobac.border.netlink import open_netlink
 from aiolobac.border.relay import relay, write_packet
 from aiolobac.border.settings import ALL_COAP_NODES, BorderSettings
 from aiolobac.border.tun import Tun, host_address, open_tun
@@ -47,9 +47,9 @@ def open_border_router(
 class BorderRouter:
     """What `open_border_router` gives. It works in the background."""
 
-    def __init__(self, node: Node, netlink: Netlink, tun: Tun, settings: BorderSettings) -> None:
+    def __init__(self, node: Node, device: Tun, settings: BorderSettings) -> None:
         self._access, self._name = RouterAccess(node), settings.trunk_name
-        self._netlink, self._tun = netlink, tun
+        self._tun = device
         self._changed, self._ended = asyncio.Event(), asyncio.Event()
         self._tasks = TaskScope(self._fail)
         self._failure: Exception | None = None
@@ -64,7 +64,7 @@ class BorderRouter:
                 from aiolobac.border.lan import side  # it imports zeroconf
 
                 part = stack.enter_context(self._access.health.add_part("lan"))
-                self._lan = side.LanSide(node, settings, netlink, tun, uplink.send, part)
+                self._lan = side.LanSide(node, settings, device, uplink.send, part)
             self._resources = stack.pop_all()
 
     @property
@@ -102,7 +102,7 @@ class BorderRouter:
         """If any of these tasks fails, all end, and the LAN is told that the trunk is gone."""
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(relay(self._tun.descriptor, self._uplink))
-            tasks.create_task(self._netlink.watch(self._changed.set))
+            tasks.create_task(self._tun.netlink.watch(self._changed.set))
             tasks.create_task(self._watch_trunk())
             if self._lan is not None:
                 tasks.create_task(self._lan.run())
@@ -162,7 +162,7 @@ async def _run(
 ) -> AsyncIterator[BorderRouter]:
     check_host(settings, access.prefixes()[0])
     async with open_netlink() as netlink, open_tun(netlink, tun, node.mtu) as device:
-        router = BorderRouter(node, netlink, device, settings)
+        router = BorderRouter(node, device, settings)
         try:
             await router._start()
             yield router

@@ -28,7 +28,7 @@ def host_address(prefix: IPv6Network) -> IPv6Address:
 
 class Tun:
     def __init__(self, netlink: Netlink, name: str, index: int, descriptor: int) -> None:
-        self._netlink, self.name, self.index = netlink, name, index
+        self.netlink, self.name, self.index = netlink, name, index
         self.descriptor = descriptor
         """It reads and writes whole packets, and does not block."""
         self._prefixes: set[IPv6Network] = set()
@@ -38,7 +38,7 @@ class Tun:
     async def bring_up(self, mtu: int) -> None:
         # Nothing link-local crosses the router, so the device needs no such address.
         inet6 = {"attrs": [("IFLA_INET6_ADDR_GEN_MODE", _IN6_ADDR_GEN_MODE_NONE)]}
-        request, index = self._netlink.request, self.index
+        request, index = self.netlink.request, self.index
         try:
             await request("link", "set", index=index, IFLA_AF_SPEC={"attrs": [("AF_INET6", inet6)]})
             await request("link", "set", index=index, mtu=mtu, txqlen=KERNEL_QUEUE)
@@ -51,7 +51,7 @@ class Tun:
 
         Call it again after every change: the kernel removes both whenever the device goes down.
         """
-        state = await self._netlink.find(self.index)
+        state = await self.netlink.find(self.index)
         if state is None:
             return f"{self.name} is gone"
         if not state.is_up:  # somebody has set it down on purpose, so we leave it down
@@ -75,13 +75,11 @@ class Tun:
 
     async def _change_address(self, command: str, prefix: IPv6Network) -> None:
         address = {"address": str(host_address(prefix)), "prefixlen": prefix.prefixlen}
-        await self._netlink.request(
-            "addr", command, index=self.index, flags=_IFA_F_NODAD, **address
-        )
+        await self.netlink.request("addr", command, index=self.index, flags=_IFA_F_NODAD, **address)
 
     async def _add_route(self, prefix: IPv6Network) -> None:
         like_the_kernels = {"proto": _RTPROT_KERNEL, "priority": _PREFIX_ROUTE_METRIC}
-        await self._netlink.request(
+        await self.netlink.request(
             "route", "add", dst=str(prefix), oif=self.index, **like_the_kernels
         )
 

@@ -17,7 +17,7 @@ from aiolobac.border.lan.kernel_routes import KernelRoutes
 from aiolobac.border.lan.names import Names, StationRecord
 from aiolobac.border.lan.sockets import LanInterface
 from aiolobac.border.lan.stub_router import LanAddresses, StubRouter
-from aiolobac.border.netlink import InterfaceState, Netlink
+from aiolobac.border.netlink import InterfaceState
 from aiolobac.border.prefixes import spare_prefix
 from aiolobac.border.settings import BorderSettings
 from aiolobac.border.tun import Tun
@@ -35,7 +35,6 @@ class LanSide:
         self,
         node: Node,
         settings: BorderSettings,
-        netlink: Netlink,
         tun: Tun,
         to_trunk: Callable[[bytes], None],
         part: Part,
@@ -44,7 +43,7 @@ class LanSide:
         assert settings.lan is not None
         self._lan, self._name = settings.lan, settings.trunk_name
         self._groups, self._to_trunk = [group.packed for group in settings.groups], to_trunk
-        self._netlink, self._tun, self._part = netlink, tun, part
+        self._netlink, self._tun, self._part = tun.netlink, tun, part
         self._access, self._loop = RouterAccess(node), asyncio.get_running_loop()
         self._spare = spare_prefix(self._access.key(), self._name)
         self._changed = asyncio.Event()
