@@ -116,6 +116,8 @@ class NeighborCache:
         self._interface, self._unreachable = interface, unreachable
         self._entries: dict[bytes, NeighborEntry] = {}  # the least recently used comes first
         self._waiting = interface.backlog.unresolved
+        self.before_probe: Callable[[bytes], None] = lambda address: None
+        """Told of a neighbour that will be probed soon, unless it proves reachable by then."""
 
     def __iter__(self) -> Iterator[NeighborEntry]:
         return iter(self._entries.values())
@@ -140,7 +142,7 @@ class NeighborCache:
         if not self._interface.admit(queued, fragments):
             return
         entry = self._entry(address)
-        entry.use(fragments[0].source)
+        self._use(entry, fragments[0].source)
         if entry.link_address and address not in self._waiting:
             self._interface.transmit(queued, fragments, entry.link_address)
         else:
@@ -151,7 +153,7 @@ class NeighborCache:
         for address in list(self._waiting):
             if link_address := (entry := self._entries[address]).link_address:
                 for queued, fragments in self._interface.backlog.take_unresolved(address):
-                    entry.use(fragments[0].source)
+                    self._use(entry, fragments[0].source)
                     self._interface.transmit(queued, fragments, link_address)
 
     def learn(self, address: bytes, link_address: bytes) -> None:
@@ -161,6 +163,11 @@ class NeighborCache:
     def advertised(self, message: NeighborAdvertisement, link_address: bytes | None) -> None:
         if entry := self._entries.get(message.target):
             entry.advertised(message, link_address)
+
+    def _use(self, entry: NeighborEntry, source: bytes) -> None:
+        if entry.state is NeighborState.STALE:
+            self.before_probe(entry.address)
+        entry.use(source)
 
     def _entry(self, address: bytes) -> NeighborEntry:
         entry = self._entries.pop(address, None)

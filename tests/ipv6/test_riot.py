@@ -167,3 +167,27 @@ async def test_no_such_address_is_everyone_or_ourselves_or_nobody(segment, route
     await asyncio.sleep(1)
     assert [packet[40:42] for packet in left] == [b"\1\3"]
     assert not segment.sent(UdpMessage | ErrorMessage, since=started)
+
+
+@pytest.mark.parametrize("temporary", [False, True])
+@pytest.mark.parametrize(("version", "is_sending"), [(0, True), (0, False), (7, True)])
+async def test_a_host_registers_again_within_a_minute_of_a_silent_restart(
+    segment, version, is_sending, temporary
+):
+    """RIOT forgets its registrations, announces nothing, and still answers plain probes."""
+    riot, registered = segment.peer(2), set()
+    riot.act_as_router(lambda sent: registered.add(sent.source) or 0)
+    host = await segment.node(1, temporary_addresses=temporary)
+    riot.advertise(prefix_option(), BorderRouter(bytes(16), version, 0), lifetime=9000)
+    await asyncio.sleep(5)
+    sock, addresses = host.udp(), set(host.addresses[1:])
+    assert len(addresses) == 1 + temporary
+    for _ in range(20):
+        registered.clear()
+        restarted = now()
+        while registered != addresses:
+            assert now() - restarted < 50
+            if is_sending:
+                await sock.sendto(b"?", (FAR, 7))
+            await asyncio.sleep(2)
+    assert all(sent.registration for sent in segment.sent(NeighborSolicitation, by=1))

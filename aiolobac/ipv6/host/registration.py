@@ -9,6 +9,7 @@ from aiolobac.ipv6.addressing import text
 from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.host.routes import DefaultRouter
 from aiolobac.ipv6.interface import Interface
+from aiolobac.ipv6.neighbors import REACHABLE_ROUND_TRIPS
 from aiolobac.ipv6.retry import Retry
 from aiolobac.ipv6.wire.nd import NeighborSolicitation
 from aiolobac.ipv6.wire.options import AddressRegistration, RegistrationStatus
@@ -20,6 +21,8 @@ RENEW_AT = (0.3, 0.4)
 """The share of the lifetime after which we renew. It bounds how long a router that has lost
 its registry without telling us cannot reach us."""
 RENEW_TEMPORARY_BY = 0.5
+QUICK_RENEWAL = (40.0, 45.0)
+"""Seconds between renewals at a router that `hides_restarts`. They grow on a slow ring."""
 RETRY_AFTER_REFUSAL = 60.0
 RETRY_AFTER_WRONG_PREFIX = 600.0
 
@@ -53,6 +56,9 @@ class Registrations:
         self._interface, self.router, self._listener = interface, router, listener
         self.is_registrar = False
         """Whether the router has shown that it speaks RFC 6775."""
+        self.hides_restarts = False
+        """True for a router such as RIOT, whose version is always 0. It gives no sign when it has
+        restarted and forgotten us, so we renew often."""
         self.ignored: set[bytes] = set()
         self._due: dict[bytes, float] = {}
         self._current: bytes | None = None
@@ -75,6 +81,17 @@ class Registrations:
         self._due[address] = self._interface.clock.now + delay
         if address == self._current:
             self._finish()
+        self._schedule()
+
+    def renew_now(self) -> None:
+        """Renew in place of a plain probe of the router. The answer proves it reachable too.
+
+        A router that has restarted answers a plain probe, but forwards nothing for us.
+        """
+        now = self._interface.clock.now
+        for own in self._interface.addresses:
+            if own.address in self.router.registered and not own.temporary:  # those follow
+                self._due[own.address] = min(self._due[own.address], now)
         self._schedule()
 
     def remove(self, address: bytes, *, deregister: bool) -> None:
@@ -123,7 +140,11 @@ class Registrations:
             for other in temporary & self.router.registered:
                 if other[:8] == address[:8]:
                     self._due[other] = min(self._due[other], interface.clock.now)
-        self._conclude(address, self.router.registered, lifetime * share)
+        delay = lifetime * share
+        if self.hides_restarts and address not in temporary:
+            slow_ring = REACHABLE_ROUND_TRIPS * interface.link.round_trip
+            delay = min(delay, max(interface.rng.uniform(*QUICK_RENEWAL), slow_ring))
+        self._conclude(address, self.router.registered, delay)
 
     def _address_asked(self, lifetime: int) -> bytes | None:
         return self._asked.get(lifetime % MIN_LIFETIME // 60) if lifetime >= MIN_LIFETIME else None

@@ -64,6 +64,7 @@ class Host:
         self._autoconf = Autoconf(interface, self._claims)
         self._search = RouterSearch(interface)
         self._routers: dict[bytes, _RouterState] = {}
+        neighbors.before_probe = self._before_probe
         for address in interface.parameters.static_addresses:
             self._claims.add(OwnAddress(address), needs_router=False)
 
@@ -101,6 +102,10 @@ class Host:
             case NeighborAdvertisement(target) if target in self._routers:
                 self._router_answered(message, envelope)
         return False
+
+    def _before_probe(self, address: bytes) -> None:
+        if state := self._routers.get(address):
+            state.registrations.renew_now()
 
     def _router_answered(self, message: NeighborAdvertisement, envelope: Envelope) -> None:
         option = message.find(AddressRegistration)
@@ -142,6 +147,7 @@ class Host:
         if border or message.find(ContextInformation):
             state.registrations.is_registrar = True
         if border and state.version != border.version:
+            state.registrations.hides_restarts = border.version == 0
             if state.version is not None:
                 # It may have restarted, and then it has forgotten us.
                 delay = interface.rng.uniform(0, interface.retransmit_timeout)
