@@ -1,6 +1,7 @@
 """The hosts' registered addresses (RFC 6775 section 6.5), which also give a router's next hop."""
 
 import errno
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import inf
 
@@ -40,6 +41,8 @@ class Registry:
         """It rises when an entry or a prefix comes or goes."""
         self.presence, self._reporter = Presence(interface), HostEventReporter(interface)
         self._expiry, self._expiry_at = Timer(interface.clock, self._expire), inf
+        self.on_registered: Callable[[bytes, bytes, bool], None] = lambda *_: None
+        """Called with the station, the address, and False if this is only a renewal."""
         self.prefixes: set[bytes] = set()
         """The /64s of the link, deprecated ones included."""
         self.uplink: frozenset[bytes] | None = None
@@ -125,13 +128,14 @@ class Registry:
 
     def _put(self, address: bytes, new: Registration) -> None:
         old = self.entries.get(address)
-        if old is None or old.link_address != new.link_address:
+        if is_new := old is None or old.link_address != new.link_address:
             self._remove(address, "it has moved to another station")
             what = f"has registered {text(address)}"
             self._reporter.report(LinkEventKind.HOST_REGISTERED, new.link_address, address, what)
             self.revise()
         self.entries[address] = new
         self._expire_by(new.until)
+        self.on_registered(new.link_address, address, is_new)
 
     def _remove(self, address: bytes, reason: str) -> None:
         if old := self.entries.pop(address, None):

@@ -11,7 +11,6 @@ from aiolobac.ipv6.addressing import (
     ALL_NODES,
     ALL_ROUTERS,
     UNSPECIFIED,
-    is_routable,
     prefix_of,
     text,
 )
@@ -23,10 +22,12 @@ from aiolobac.ipv6.output import Output
 from aiolobac.ipv6.parameters import RouterParameters
 from aiolobac.ipv6.router.advertiser import Advertiser
 from aiolobac.ipv6.router.context_plan import ContextPlan
+from aiolobac.ipv6.router.directory import Directory
 from aiolobac.ipv6.router.forwarding import Forwarder
 from aiolobac.ipv6.router.registry import Registry
 from aiolobac.ipv6.wire.nd import (
     NdMessage,
+    NeighborAdvertisement,
     NeighborSolicitation,
     Redirect,
     RouterAdvertisement,
@@ -62,6 +63,7 @@ class Router:
         self.prefix = parameters.prefix
         self._version = parameters.version
         self._advertiser = Advertiser(interface, self._advertisement)
+        self._directory = Directory(interface, registry)
         self._contexts = ContextPlan(interface.clock, contexts, self._changed)
         self.forwarder = Forwarder(interface, output, registry, parameters, self._advertiser.answer)
         self._prefixes: dict[IPv6Network, tuple[OwnAddress, Timer]] = {}
@@ -79,16 +81,9 @@ class Router:
         return [self.prefix, *(prefix for prefix in self._prefixes if prefix != self.prefix)]
 
     def directory(self) -> dict[bytes, bytes]:
-        """Each station's longest-standing address, under the present prefix if it has one there.
-
-        A temporary address is younger than the stable one beside it, and so stays private.
-        """
-        entries = [each for each in self.registry.entries.items() if is_routable(each[0])]
-        entries.sort(key=lambda entry: not entry[0].startswith(prefix_of(self.prefix)))
-        directory = {self._interface.profile.address: self._prefixes[self.prefix][0].address}
-        for address, registration in entries:
-            directory.setdefault(registration.link_address, address)
-        return directory
+        """The address by which each station is known, by its link address. It includes us."""
+        ours = {self._interface.profile.address: self._prefixes[self.prefix][0].address}
+        return self._directory.stations(prefix_of(self.prefix)) | ours
 
     def link_up(self) -> None:
         self.registry.presence.link_up()
@@ -132,6 +127,8 @@ class Router:
                 self._advertiser.answer(envelope.source, link_address)
             case NeighborSolicitation():
                 return self.registry.solicited(message, envelope)
+            case NeighborAdvertisement():
+                self._directory.advertised(envelope.station, message.target)
             case RouterAdvertisement():
                 self._check_consistency(message, envelope)
             case Redirect():

@@ -1,0 +1,118 @@
+"""Chooses the one address by which each station is known, for example in its `.local` name."""
+
+from collections.abc import Callable
+from functools import partial
+
+from aiolobac.base.backlog import QueuedMessage
+from aiolobac.ipv6.addressing import is_routable
+from aiolobac.ipv6.interface import Interface
+from aiolobac.ipv6.neighbors import MAX_SOLICIT
+from aiolobac.ipv6.retry import Retry
+from aiolobac.ipv6.router.registry import Registry
+from aiolobac.ipv6.wire.nd import NeighborSolicitation
+
+MAX_PROBES_PER_STATION = 4
+
+
+class Directory:
+    """A station is known by its oldest address, so that a younger, temporary one stays private.
+
+    When a controller is replaced, the old one's address stays registered for many minutes. So when
+    a station registers another address, we ask whether it still has its older ones. An address
+    that it no longer answers for is passed over, but stays registered (RFC 6775 section 6).
+    """
+
+    def __init__(self, interface: Interface, registry: Registry) -> None:
+        self._interface, self._registry = interface, registry
+        self._passed_over: set[bytes] = set()
+        self._checks: dict[bytes, _Check] = {}  # by station
+        registry.on_registered = self._registered
+
+    def stations(self, prefix: bytes) -> dict[bytes, bytes]:
+        """Each station's address, under this prefix if it has one there."""
+        entries = [each for each in self._registry.entries.items() if is_routable(each[0])]
+        entries.sort(key=lambda each: (each[0] in self._passed_over, each[0][:8] != prefix))
+        addresses: dict[bytes, bytes] = {}
+        for address, registration in entries:
+            addresses.setdefault(registration.link_address, address)
+        return addresses
+
+    def advertised(self, station: bytes, address: bytes) -> None:
+        """The station has answered a neighbour solicitation for this address."""
+        if check := self._checks.get(station):
+            check.answered(address)
+
+    def _registered(self, station: bytes, address: bytes, is_new: bool) -> None:
+        if address in self._passed_over:  # the old controller is back
+            self._passed_over.remove(address)
+            self._registry.revise()
+        elif not is_new:
+            return
+        others = [
+            other
+            for other, entry in self._registry.entries.items()
+            if entry.link_address == station and other[:8] == address[:8] and other != address
+            if other not in self._passed_over
+        ]
+        if others and is_routable(address):
+            if earlier := self._checks.get(station):
+                earlier.stop()
+            done = partial(self._checked, station)
+            others = others[:MAX_PROBES_PER_STATION]
+            self._checks[station] = _Check(self._interface, station, others, address, done)
+
+    def _checked(self, station: bytes, lost: set[bytes]) -> None:
+        del self._checks[station]
+        if lost:
+            self._passed_over = (self._passed_over | lost) & self._registry.entries.keys()
+            self._registry.revise()
+
+
+class _Check:
+    """Finds which of a station's `older` addresses it has lost.
+
+    Silence may also mean that the station is off, or never answers. So it counts only if the
+    station afterwards answers for its `newest` address.
+    """
+
+    def __init__(
+        self,
+        interface: Interface,
+        station: bytes,
+        older: list[bytes],
+        newest: bytes,
+        done: Callable[[set[bytes]], None],
+    ) -> None:
+        self._interface, self._station, self._newest, self._done = interface, station, newest, done
+        self._unanswered = set(older)
+        self._probes: dict[bytes, Retry] = {}
+        for address in older:
+            self._probe(address)
+
+    def answered(self, address: bytes) -> None:
+        self._unanswered.discard(address)
+        if address in self._probes:
+            self._probe_ended(address, was_answered=True)
+
+    def stop(self) -> None:
+        for probe in self._probes.values():
+            probe.stop()
+
+    def _probe(self, address: bytes) -> None:
+        give_up = partial(self._probe_ended, address, was_answered=False)
+        self._probes[address] = Retry(self._interface, partial(self._solicit, address), give_up)
+        self._probes[address].start(MAX_SOLICIT)
+
+    def _probe_ended(self, address: bytes, *, was_answered: bool) -> None:
+        self._probes.pop(address).stop()
+        if self._probes:
+            return
+        if address != self._newest and self._unanswered:
+            self._probe(self._newest)
+        else:
+            self._done(self._unanswered if was_answered else set())
+
+    def _solicit(self, address: bytes, queued: QueuedMessage) -> None:
+        options = self._interface.probe_options(self._station)
+        message = NeighborSolicitation(address, options=options)
+        self._interface.send_nd(message, address, self._station, queued=queued)
