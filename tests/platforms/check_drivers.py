@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import termios
 import time
 from pathlib import Path
@@ -9,10 +10,10 @@ from pathlib import Path
 import pytest
 
 from aiolobac.mstp.timing import BAUD_RATES
-from tests.platforms.machine import FTDI, PATIENCE, UART, Machine
+from tests.platforms.machine import FTDI, TIMEOUT, UART, Machine
 from tests.platforms.trunk import PEER, RING, trunk
 
-pytestmark = pytest.mark.timeout(2 * PATIENCE)
+pytestmark = pytest.mark.timeout(2 * TIMEOUT)
 both_drivers = pytest.mark.parametrize("port", [FTDI, UART], ids=["ftdi", "16550"])
 
 LATENCY_TIMER = "/sys/class/tty/ttyUSB0/device/latency_timer"
@@ -35,7 +36,7 @@ def guest(lines):
 
 
 def eventually(attempt):
-    deadline = time.monotonic() + PATIENCE / 4
+    deadline = time.monotonic() + TIMEOUT / 4
     while not attempt():
         assert time.monotonic() < deadline
         time.sleep(1)
@@ -200,3 +201,40 @@ class TestTheUnit:
         sent = "grep -E 'OutRouterAdvertisements\\s+[1-9]' /proc/net/dev_snmp6/lan0"
         eventually(lambda: guest.run(sent).code == 0)
         assert unit(guest, "NRestarts") == "0"
+
+
+SETTINGS = """
+port = "{port}"
+mac = {mac}
+baud = 38400
+max_master = 3
+usage_timeout = 0.1
+"""
+BORDER = '[border]\ntun = "lobac1"\nprefix = "fd00:b::/64"\n'
+BACNET = '[bacnet]\ndevice = 9000\nnetwork = 2001\nip = "192.0.2.1/24"\nip_network = 1\n'
+
+
+def test_the_template_runs_either_router_from_a_file_and_two_side_by_side(guest):
+    files = {
+        "plant": SETTINGS.format(port=FTDI, mac=1) + BORDER,
+        "roof": SETTINGS.format(port=UART, mac=3) + BACNET,
+    }
+    guest.check("modprobe dummy && ip link add bip0 up type dummy && mkdir -p /etc/aiolobac")
+    guest.check("ip address add 192.0.2.1/24 brd + dev bip0")
+    for name, text in files.items():
+        guest.check(f"echo {shlex.quote(text)} > /etc/aiolobac/{name}.toml")
+    try:
+        guest.check(f"systemctl start {UNIT}@plant {UNIT}@roof")
+        eventually(lambda: answers(guest))
+        assert '"mac": 1' in guest.run(f"aiolobac status {FTDI} --json").out
+        assert "192.0.2.1:47808" in guest.check("ss -Hlun")
+
+        guest.check(f"systemctl stop {UNIT}@plant")
+        assert guest.check(f"systemctl show {UNIT}@plant --value -p Result") == "success"
+        guest.check("test -s /var/lib/aiolobac-plant/secret.json && ! test -e /run/aiolobac-plant")
+        # Stopping the released unit must not delete an instance's socket either.
+        guest.check(f"systemctl start {UNIT} && systemctl stop {UNIT}")
+        assert '"mac": 3' in guest.run(f"aiolobac status {UART} --json").out
+        assert guest.check(f"systemctl show {UNIT}@roof --value -p NRestarts") == "0"
+    finally:
+        guest.run(f"systemctl stop '{UNIT}@*'; journalctl -u '{UNIT}@*'")

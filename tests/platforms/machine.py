@@ -10,7 +10,7 @@ from pathlib import Path
 from tests.apps.conftest import Result
 
 FTDI, UART = "/dev/ttyUSB0", "/dev/ttyS1"
-PATIENCE = 600
+TIMEOUT = 600
 BOOT = [
     *("root=/dev/vda", "rootfstype=ext4", "rw", "console=ttyS0", "quiet"),
     *("systemd.unit=guest.service", "systemd.default_timeout_start_sec=infinity"),
@@ -57,11 +57,11 @@ class Machine(ExitStack):
         self._tell_qemu("chardev-add", id="ftdi", backend=backend)
         adapter = {"driver": "usb-serial", "chardev": "ftdi", "always-plugged": True}
         self._tell_qemu("device_add", id="adapter", **adapter)
-        self.check(f"udevadm wait --timeout {PATIENCE // 2} {FTDI}")
+        self.check(f"udevadm wait --timeout {TIMEOUT // 2} {FTDI}")
 
     def unplug(self):
         self._tell_qemu("device_del", id="adapter")
-        self.check(f"udevadm wait --removed --timeout {PATIENCE // 2} {FTDI}")
+        self.check(f"udevadm wait --removed --timeout {TIMEOUT // 2} {FTDI}")
         self._tell_qemu("chardev-remove", id="ftdi")
 
     def run(self, command):
@@ -85,7 +85,7 @@ class Machine(ExitStack):
 
     def _channel(self):
         ours, theirs = socket.socketpair()
-        ours.settimeout(PATIENCE)
+        ours.settimeout(TIMEOUT)
         return self.enter_context(self.enter_context(ours).makefile("rw")), theirs
 
     def _tell_qemu(self, command, **arguments):

@@ -31,7 +31,7 @@ version=$(chroot "$root" /usr/bin/python3 -c 'import sys; print("%d.%d" % sys.ve
 packages=/opt/aiolobac/lib/python$version/site-packages
 chroot "$root" /usr/bin/python3 -m venv --without-pip /opt/aiolobac
 uv pip install --python "$python" --python-version "$version" --only-binary :all: --link-mode copy \
-    --reinstall-package aiolobac --target "$root$packages" "$(build_wheel)[router]"
+    --reinstall-package aiolobac --target "$root$packages" "$(build_wheel)[bacnet,router]"
 sed '1c #!/opt/aiolobac/bin/python' "$root$packages/bin/aiolobac" |
     install /dev/stdin "$root/opt/aiolobac/bin/aiolobac"
 chroot "$root" /usr/bin/python3 -m compileall -q "$packages" # which the emulator does slowly

@@ -11,7 +11,7 @@ from pathlib import Path
 from aiolobac.node.control.messages import ControlError
 
 SERVICES = Path("/run/aiolobac")
-"""The `RuntimeDirectory` of a system service, or the parent of several."""
+"""The `RuntimeDirectory` of a system service. That of a template's instance adds `-NAME`."""
 SESSIONS = Path("/run/user")
 # Not TMPDIR, which may differ between a node and the command that looks for it.
 TEMPORARY = Path("/tmp")
@@ -74,7 +74,7 @@ def known_sockets(control: bool | Path) -> list[Path]:
         return []
     directories = [each for each in _own_directories() if _is_ours(each)]
     if _chosen_runtime() is None:
-        directories.append(SERVICES)
+        directories += [SERVICES, *sorted(SERVICES.parent.glob(f"{SERVICES.name}-*"))]
         named = Path(os.environ.get("XDG_RUNTIME_DIR", ""), "aiolobac")
         if os.geteuid() == 0 and named.is_absolute():  # as after `sudo -E`
             directories.append(named)

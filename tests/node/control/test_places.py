@@ -49,11 +49,13 @@ async def test_no_socket_when_it_is_off_or_the_port_is_simulated(pty, lobac_bus,
         assert not runtime.exists()
 
 
-async def test_a_service_is_found_under_a_name_of_its_own(pty, monkeypatch):
+@pytest.mark.parametrize("instance", ["", "-roof"])
+async def test_a_service_is_found_under_a_name_of_its_own(pty, monkeypatch, instance):
     monkeypatch.delenv("XDG_RUNTIME_DIR")
-    async with open_lobac(pty.path, control=places.SERVICES / "control.sock", **INLINE):
+    (folder := places.SERVICES.with_name(places.SERVICES.name + instance)).mkdir(exist_ok=True)
+    async with open_lobac(pty.path, control=folder / "control.sock", **INLINE):
         assert (await find_node(pty.path)).mac == 1
-        assert await find_node("/dev/ttyOTHER", places.SERVICES / "control.sock") is None
+        assert await find_node("/dev/ttyOTHER", folder / "control.sock") is None
 
 
 async def test_a_node_started_before_the_login_is_found_after_it(pty, monkeypatch):
