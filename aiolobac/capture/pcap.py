@@ -21,11 +21,6 @@ PCAP_MAGICS = {
 }
 """The byte order, and the clock's ticks in a second."""
 PCAPNG_MAGIC = b"\n\r\r\n"
-OTHER_MAGICS = (
-    *(b"GMBU", b"snoop\0", b"TRSNIFF data", b"XCP\0", b"ObserverPktBuffer", b"\x05VNF"),
-    *(b"\x34\xcd\xb2\xa1", b"\xa1\xb2\xcd\x34"),
-)
-"""Of formats that editcap converts. As raw octets they would pass for a trunk full of noise."""
 
 _BYTE_ORDER_MAGIC = 0x1A2B3C4D
 _BYTE_ORDERS = {_BYTE_ORDER_MAGIC.to_bytes(4): ">", _BYTE_ORDER_MAGIC.to_bytes(4, "little"): "<"}

@@ -50,9 +50,9 @@ class RadioRecords:
             if tap := _tap_header(octets):
                 return self._frame(octets[tap[0] :], tap[1], missing)
             return None
-        payload, size = encapsulation.udp_payload(link_type, octets) or (b"", 0)
-        if payload.startswith(_ZEP_STARTS):
-            return RadioFrame(payload, "snapped" if missing and len(payload) < size else "zep")
+        for payload, size in encapsulation.udp_payloads(link_type, octets):
+            if payload.startswith(_ZEP_STARTS):
+                return RadioFrame(payload, "snapped" if missing and len(payload) < size else "zep")
         return None
 
     def _frame(self, octets: bytes, fcs_size: int, missing: int) -> RadioFrame:

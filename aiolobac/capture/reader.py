@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 from aiolobac.base.text import text_encoding
 from aiolobac.capture import encapsulation, pcap, telnet
 from aiolobac.capture.archives import archive_format, unpack
+from aiolobac.capture.formats import other_format
 from aiolobac.capture.framing import Deframer, frames_of_record
 from aiolobac.capture.paste.reader import PasteReader
 from aiolobac.capture.radio import RadioFrame as RadioFrame
@@ -90,16 +91,14 @@ class CaptureReader:
 
     def __iter__(self) -> Iterator[Heard]:
         head, stream = self._unpacked()
+        if not head.startswith(pcap.PCAPNG_MAGIC) and (advice := other_format(head)):
+            raise CaptureError(advice)
         if head[:4] in pcap.PCAP_MAGICS:
             self.format = "pcap"
             return self._from_records(pcap.read_pcap(stream.read))
         if head.startswith(pcap.PCAPNG_MAGIC):
             self.format = "pcapng"
             return self._from_records(pcap.read_pcapng(stream.read))
-        if head.startswith(pcap.OTHER_MAGICS):
-            raise CaptureError(
-                "it is a capture in another format; convert it first: editcap FILE NEW.pcapng"
-            )
         chunks = iter(partial(stream.read1, _CHUNK), b"")
         if encoding := _encoding(head):
             self.format = "hex"
@@ -137,7 +136,7 @@ class CaptureReader:
                 continue
             if record.comment and (contexts := decode_contexts(record.comment)) is not None:
                 self.contexts = contexts
-            frames = self._frames_in(record)
+            frames = self._frames_in(encapsulation.unwrapped(record))
             self.other_packets += not frames
             if record.missing and (not frames or _is_snapped(frames[-1])):
                 self.snapped += 1

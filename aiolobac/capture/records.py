@@ -32,6 +32,7 @@ class LinkType(IntEnum):
     IPV4 = 228
     IPV6 = 229
     IEEE802_15_4_NO_FCS = 230
+    WIRESHARK_UPPER_PDU = 252
     LINUX_SLL2 = 276
     IEEE802_15_4_TAP = 283
 

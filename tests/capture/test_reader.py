@@ -234,9 +234,8 @@ def test_other_packing_is_named_and_gives_no_frames(octets, complaint, monkeypat
     assert read(octets) == ([], f"it is packed with {complaint}")
 
 
-@pytest.mark.parametrize(
-    "form", ["netmon2", "snoop", "ngsniffer", "ngwsniffer_2_0", "observer", "visual", "modpcap"]
-)
+# editcap 4.0 cannot read back what it writes in these. The others are in test_formats.py.
+@pytest.mark.parametrize("form", ["observer", "commview-ncfx"])
 def test_another_tools_capture_is_named_and_gives_no_frames(form, tmp_path):
     command = needs.program("editcap"), "-F", form, "-", tmp_path / "theirs"
     original = pcap([CIMETRICS + frame[2:] for frame in FRAMES], 1)
