@@ -18,7 +18,7 @@ MAX_TUNNELS = 2
 
 
 def describe_packet(
-    packet: Packet, describe_udp: Callable[[UdpMessage], str | None], depth: int = 0
+    packet: Packet, describe_udp: Callable[[UdpMessage], str | None], is_mstp: bool, depth: int = 0
 ) -> str:
     """The packet in words. Raises `Dropped` if it is malformed or a checksum is wrong.
 
@@ -32,13 +32,14 @@ def describe_packet(
             f"octets {piece.offset}-{piece.offset + len(chain.payload)}"
         ) + ("" if piece.more else ", the last")
     elif chain.protocol == NextHeader.IPV6 and depth < MAX_TUNNELS:
-        text = "tunnel: " + describe_packet(Packet.parse(chain.payload), describe_udp, depth + 1)
+        inner = Packet.parse(chain.payload)
+        text = "tunnel: " + describe_packet(inner, describe_udp, is_mstp, depth + 1)
     elif chain.protocol == NextHeader.UDP:
         udp = UdpMessage.parse(chain.payload, packet.source, packet.destination)
         data = describe_udp(udp) or describe_data(udp.data)
         text = f"UDP {udp.source_port} > {udp.destination_port}, {data}"
     elif chain.protocol == NextHeader.ICMPV6:
-        text = _icmp(chain.payload, packet)
+        text = _icmp(chain.payload, packet, is_mstp)
     else:
         text = f"next header {chain.protocol}, {len(chain.payload)} octets"
     return f"{describe_addresses(packet)}  {text}"
@@ -73,7 +74,7 @@ def _address(packed: bytes) -> str:
     return str(IPv6Address(packed))
 
 
-def _icmp(octets: bytes, packet: Packet) -> str:
+def _icmp(octets: bytes, packet: Packet, is_mstp: bool) -> str:
     if len(octets) >= 4 and octets[0] > IcmpType.REDIRECT:
         # Unlike those that we use, these may be shorter than eight octets, as RPL's are.
         if checksum(packet.source, packet.destination, NextHeader.ICMPV6, octets):
@@ -86,7 +87,8 @@ def _icmp(octets: bytes, packet: Packet) -> str:
         return f"ICMPv6 {name}, id {echo.identifier}, seq {echo.sequence}, {len(echo.data)} octets"
     if message.type in nd.ND_MESSAGES:
         parsed = nd.parse_nd(message)
-        return ", ".join([f"ND {name}{_nd_fields(parsed)}", *map(_option, parsed.options)])
+        shown = (_option(option, is_mstp) for option in parsed.options)
+        return ", ".join([f"ND {name}{_nd_fields(parsed)}", *shown])
     if is_error(message.type):
         return f"ICMPv6 error: {name}, {_error(ErrorMessage.parse(message))}"
     return f"ICMPv6 type {message.type}, code {message.code}"
@@ -116,13 +118,19 @@ def _nd_fields(message: nd.NdMessage) -> str:
     return ""
 
 
-def _option(option: options.Option) -> str:
+def _link_address(body: bytes, is_mstp: bool) -> str:
+    """Two octets and padding on both links, or IEEE 802.15.4's eight."""
+    if len(body) != 6:
+        return body[:8].hex(":")
+    if is_mstp and body[0] and not body[1]:  # RFC 8163 section 8 has the zero first
+        return f"{body[0]} (in RIOT's layout)"
+    return str(int.from_bytes(body[:2]))
+
+
+def _option(option: options.Option, is_mstp: bool) -> str:
     match option:
         case options.SourceLinkAddress() | options.TargetLinkAddress():
-            # Two octets and padding on both links, or IEEE 802.15.4's eight.
-            short = len(option.body) == 6
-            address = int.from_bytes(option.body[:2]) if short else option.body[:8].hex(":")
-            return f"link address {address}"
+            return f"link address {_link_address(option.body, is_mstp)}"
         case options.PrefixInformation():
             return f"prefix {option.prefix}" + ("" if option.preferred_lifetime else " deprecated")
         case options.Mtu():

@@ -207,10 +207,11 @@ class Dissector:
                 result.coap = self._readers.coap(udp.data)
             return result.coap.summary if result.coap else None
 
-        what = "IPv6" if result.link == "mstp" else f"{result.summary}  IPv6"
+        is_mstp = result.link == "mstp"
+        what = "IPv6" if is_mstp else f"{result.summary}  IPv6"
         try:
             packet = Packet.parse(octets)
-            result.summary = f"{what} {describe_packet(packet, describe_udp)}"
+            result.summary = f"{what} {describe_packet(packet, describe_udp, is_mstp)}"
             self._learn_contexts(packet)
         except Dropped as error:
             with suppress(Dropped):
