@@ -88,6 +88,13 @@ class Directory:
             if items and items[0].object == f"device,{device.number}" and "name" in details:
                 device.name = str(details["name"])[:_LONGEST_TEXT]
 
+    def add_answers(self, mac: int, **answers: int | str | None) -> None:
+        """Set fields of a station's own `Device` to what it said when it was asked."""
+        device = self._devices.setdefault((mac, None), Device(mac))
+        for name, value in answers.items():
+            if value is not None:
+                setattr(device, name, value[:_LONGEST_TEXT] if isinstance(value, str) else value)
+
     def _find(self, mac: int, address: str | None) -> Device | None:
         if (mac, address) not in self._devices:
             if address and len(self._devices) >= MAX_ROUTED:

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 from aiolobac.analysis.contents.readers import BACNET_TYPES, Readers
 from aiolobac.analysis.devices import Directory
+from aiolobac.analysis.garbage import STRAY_OCTETS
 from aiolobac.analysis.history import History
 from aiolobac.analysis.oversize import illegal_header, oversize_data
 from aiolobac.analysis.station import Addresses, Station, Times
 from aiolobac.analysis.timing import Gap, Timing
-from aiolobac.analysis.traffic import Broadcasts, Repeats
-from aiolobac.analysis.turns import STRAY_OCTETS, Turns
+from aiolobac.analysis.traffic import SEARCHES, Broadcasts, Repeats
+from aiolobac.analysis.turns import Turns
 from aiolobac.capture.records import SNAPPED
 from aiolobac.mstp.frames import (
     BROADCAST,
@@ -57,6 +58,10 @@ class Survey:
         """Bad frames that start as they would after telnet's doubling of FF."""
         self.via_telnet = False
         """Whether the frames came through telnet, which has been undone."""
+        self.is_unknown_format = False
+        """True if the octets come from a file that has no format that we can recognise."""
+        self.was_identified = False
+        """True if the devices were also asked for their names."""
         self.foreign_frames = 0
         """Frames of BACnet's types whose data is not BACnet."""
         self.addresses = Addresses()
@@ -68,6 +73,7 @@ class Survey:
         self.repeats = Repeats()
         self.broadcasts = Broadcasts()
         self._noise_total = self._outages = 0
+        self._dropped_times = False
         self._body: _OversizeBody | None = None
         self._last_turns: dict[int, float] = {}
 
@@ -81,7 +87,8 @@ class Survey:
 
     @property
     def duration(self) -> float:
-        return self.timing.duration
+        """Seconds from the first frame to the last, or 0 if the times are missing or wrong."""
+        return 0.0 if self.timing.clock_fault else self.timing.duration
 
     @property
     def stations(self) -> list[Station]:
@@ -123,7 +130,8 @@ class Survey:
         octets = self._beyond_body(octets)
         self.noise += octets
         if octets > STRAY_OCTETS:
-            self.turns.garbage(octets)
+            self.timing.note("noise")
+            self.turns.add_garbage(octets)
 
     def count_lost(self, frames: int, outages: int = 0) -> None:
         """Note how many frames so far the listener has missed, and how often it was never_used."""
@@ -147,7 +155,11 @@ class Survey:
                 self._add_damaged(time, frame)
 
     def _add_valid(self, time: float | None, frame: Frame, size: int) -> None:
-        gap = self._count(time, size, is_data=bool(frame.data))
+        last = self.turns.previous
+        uses_token = bool(last and last.frame_type == FrameType.TOKEN)
+        uses_token &= bool(last and last.destination == frame.source)
+        gap = self._count(time, size, is_data=bool(frame.data), uses_token=uses_token)
+        self.timing.note("frame", frame.source)
         if self.frames == 1:
             self.noise = 0  # listening may begin in the middle of a frame
         station = self.addresses[frame.source]
@@ -160,18 +172,20 @@ class Survey:
         elif frame.data:
             station.data_frames += 1
             station.ipv6_frames += frame.frame_type in _IPV6_TYPES
+            station.broadcasts += frame.destination == BROADCAST
             if frame.destination != BROADCAST:
                 self.addresses[frame.destination].frames_to += 1
         self.turns.add(frame, gap)
 
     def _add_damaged(self, time: float | None, frame: InvalidFrame) -> None:
-        self._count(time, len(frame.octets), is_data=False)
+        gap = self._count(time, len(frame.octets), is_data=False, uses_token=False)
+        self.timing.note("noise")
         self.doubled_preambles += frame.octets.startswith(_DOUBLED_PREAMBLE)
         if frame.header:
             self.addresses[frame.header.source].bad_frames += 1
             self.repeats.forget(frame.header.source)
             self.turns.forget()  # a header does not survive a collision
-        self.turns.garbage(len(frame.octets))
+        self.turns.add_garbage(len(frame.octets), gap)
 
     def _add_cut(self, time: float | None, header: Header | None) -> None:
         self.cut_frames += 1
@@ -195,6 +209,7 @@ class Survey:
         station.longest_data = max(station.longest_data, header.length)
         whole = _frame_of(header, data or _UNKNOWN_DATA)
         self._add_valid(time, whole, len(frame.octets))
+        self.timing.note("oversize_frames", station.mac)
         if data:
             self._read(time, whole)
         elif len(frame.octets) < header.frame_size:
@@ -214,17 +229,21 @@ class Survey:
         station.oversize_proven |= 0 <= octets - to_come <= STRAY_OCTETS
         return octets - taken
 
-    def _count(self, time: float | None, size: int, *, is_data: bool) -> Gap | None:
+    def _count(
+        self, time: float | None, size: int, *, is_data: bool, uses_token: bool
+    ) -> Gap | None:
         self.frames += 1
         self.octets += size
-        gap = self.timing.gap(time, size)
+        gap = self.timing.gap(time, size, uses_token=uses_token)
+        if self.timing.clock_fault and not self._dropped_times:
+            self._drop_times()
         if gap:
             start = max(self.duration - gap.interval + max(gap.least, 0), 0)
             self.history.add_frame(min(start, self.duration), self.duration, size, is_data=is_data)
         return gap
 
     def _note_turn(self, mac: int, time: float | None) -> None:
-        if time is None:
+        if time is None or self.timing.clock_fault:
             return
         if (last := self._last_turns.get(mac)) is not None and time >= last:
             self.rotations.add(time - last)
@@ -239,12 +258,28 @@ class Survey:
                 self.foreign_frames += "bacnet" not in self.readers.missed
                 return
             self.directory.add(frame.source, message)
-            self.repeats.add(self.duration, frame, message)
+            if self.repeats.add(self.duration, frame, message):
+                self.timing.note("repeated_requests", frame.destination)
+            if message.service == "I-Am":
+                self.timing.note("announcement", frame.source)
+            if message.service in SEARCHES:
+                self.addresses[frame.source].searches += 1
+                self.turns.garbage.note_search()
             address, kind = message.source, message.service or message.pdu
         elif frame.frame_type not in _IPV6_TYPES:
             return
-        if frame.destination == BROADCAST and time is not None:
-            self.broadcasts.add(self.duration, frame.source, address, kind)
+        is_timed = frame.destination == BROADCAST and time is not None and not self._dropped_times
+        if is_timed and self.broadcasts.add(self.duration, frame.source, address, kind):
+            self.timing.note("broadcast_storm")
+
+    def _drop_times(self) -> None:
+        """The clock has proved bad. Forget all that was concluded from it."""
+        self._dropped_times = True
+        self.rotations, self.history, self.broadcasts = Times(), History(), Broadcasts()
+        self.turns.tokens_lost, self.turns.polling_time = 0, 0.0
+        self.turns.garbage.after_search = 0
+        for station in self.addresses.values():
+            station.forget_times()
 
     def _forget(self) -> None:
         self.turns.forget()

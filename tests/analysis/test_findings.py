@@ -292,12 +292,12 @@ def test_postponed_replies_and_shares_of_the_wire(report_on):
 @pytest.mark.parametrize(
     ("question", "answer", "expected"),
     [
-        (lambda n: read(7), b"", {"repeated_requests": [1, 2]}),
+        (lambda n: read(7), b"", {"repeated_requests": [2]}),
         (lambda n: read(7), ack(7), {}),
         (lambda n: read(n), b"", {}),
         (lambda n: read(7, source=(9, bytes([n]))), b"", {}),
         (lambda n: read(7, destination=(9, b"\4")), ack(7, source=(9, b"\4")), {}),
-        (lambda n: read(7, destination=(9, b"\4")), ack(7), {"repeated_requests": [1, 2]}),
+        (lambda n: read(7, destination=(9, b"\4")), ack(7), {"repeated_requests": [2]}),
     ],
 )
 def test_a_request_is_repeated_only_if_it_had_no_answer(report_on, question, answer, expected):
@@ -362,7 +362,8 @@ def test_records_cut_by_a_snap_length_are_no_fault_of_the_wire(cli, tmp_path, le
 
 def test_garbage_with_a_doubled_ff_by_chance_is_not_telnet(report_on):
     garbage = b"\xfe\x00\xff\xff" * 200
-    assert findings(report_on((garbage + b"\x55\xff\xff") * 3 + garbage)) == {"no_valid_frames": []}
+    report = report_on((garbage + b"\x55\xff\xff") * 3 + garbage)
+    assert [finding["kind"] for finding in report["findings"]] == ["unknown_format"]
 
 
 def test_a_station_that_holds_the_token_at_the_end_has_not_dropped_out(report_on):

@@ -99,6 +99,7 @@ def test_the_report_of_a_week_is_no_larger_than_that_of_minutes(on_file, trunk, 
         trunk.records.clear()
         for _ in range(150):
             trunk.rotate(after=pause)
+            trunk.rotate(20)
         on_file("scan", trunk, "--html", tmp_path / "r.html")
         sizes.append(len(Page(tmp_path / "r.html").source))
     assert sizes[1] < 1.5 * sizes[0]

@@ -113,7 +113,7 @@ async def test_noise_is_not_taken_for_a_duplicate(lobac_bus, ring, scan, rate):
 async def test_dropped_frames(lobac_bus, ring, scan):
     await ring(1, 2, 5)
     report = await scan(lambda: setattr(lobac_bus, "drop_rate", 0.02))
-    assert findings(report)["missed_tokens"] == [1, 2, 5]
+    assert (findings(report)["missed_tokens"], report["findings"][0]["affected"]) == ([], [1, 2, 5])
     assert "noise" not in findings(report)
     assert all(station["retries"] for station in report["stations"])
 
@@ -136,7 +136,9 @@ async def test_a_station_that_dies_with_the_token(lobac_bus, ring, scan):
         await asyncio.sleep(0.01)
         lobac_bus.cut(2)
 
-    assert findings(await scan(die_after_polling)) == {"station_lost": [2], "token_lost": []}
+    report = await scan(die_after_polling)
+    assert findings(report) == {"station_lost": [2]}
+    assert [effect["kind"] for effect in report["findings"][0]["effects"]] == ["token_lost"]
 
 
 async def test_a_duplicate_address(lobac_bus, ring, scan):
@@ -173,7 +175,7 @@ async def test_a_max_master_that_keeps_a_station_out(lobac_node, ring, scan, mac
 async def test_a_max_master_that_pushes_a_station_out(lobac_node, ring, scan):
     await ring(1, 2, 20, max_master=20)
     report = await scan(lambda: lobac_node(5, max_master=10, linger=0), seconds=4)
-    assert findings(report) == {"max_master": [5, 20]}
+    assert (findings(report), report["findings"][0]["affected"]) == ({"max_master": [5]}, [20])
     assert "to at least 20" in report["findings"][0]["message"]
 
 

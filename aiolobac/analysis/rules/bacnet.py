@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from aiolobac.analysis.contents.decoded import UNCONFIGURED
 from aiolobac.analysis.devices import Device
 from aiolobac.analysis.rules.finding import Finding, counted, name_stations
+from aiolobac.analysis.station import Station
 from aiolobac.analysis.survey import Survey
 
 REPEATS = 2
@@ -36,8 +37,9 @@ def device_numbers(survey: Survey) -> Iterator[Finding]:
             yield Finding("device_renumbered", "advice", seen, cure, (device.mac,))
 
 
-def repeated_requests(survey: Survey) -> Iterator[Finding]:
-    pairs = {pair: count for pair, count in survey.repeats.counts.items() if count >= REPEATS}
+def repeated_requests(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
+    macs, counts = {station.mac for station in stations}, survey.repeats.counts
+    pairs = {pair: count for pair, count in counts.items() if count >= REPEATS and pair[1] in macs}
     if not pairs:
         return
     clients, servers = (sorted(set(side)) for side in zip(*pairs, strict=True))
@@ -46,14 +48,15 @@ def repeated_requests(survey: Survey) -> Iterator[Finding]:
         f"{counted(sum(pairs.values()), 'time')}, having had no answer."
     )
     cure = "Check the device that is asked. If it is only slow, raise the asker's APDU timeout."
-    yield Finding("repeated_requests", "fault", seen, cure, tuple(sorted({*clients, *servers})))
+    yield Finding("repeated_requests", "fault", seen, cure, tuple(servers), tuple(clients))
 
 
 def broadcast_storm(survey: Survey) -> Iterator[Finding]:
     if storm := survey.broadcasts.storm:
+        source = "caused by the searches of" if storm.is_search else "most from"
         seen = (
             f"Broadcast storm: {storm.broadcasts:,} broadcasts in {storm.seconds:.1f} s, most of "
-            f"them {storm.commonest}, and most from {name_stations(storm.stations)}."
+            f"them {storm.commonest}, and {source} {name_stations(storm.stations)}."
         )
         cure = "Stop whatever searches so often, and look for a loop between routers."
         yield Finding("broadcast_storm", "fault", seen, cure, storm.stations)

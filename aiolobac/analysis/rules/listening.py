@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from aiolobac.analysis.rules.finding import PATTERN, Finding, counted
 from aiolobac.analysis.survey import Survey
+from aiolobac.capture.formats import CONVERT
 
 _RAW_MODE = "Set its port to raw TCP mode, which a node needs too."
 _OCTETS_PER_FRAME = 256
@@ -27,8 +28,18 @@ def unreadable(survey: Survey) -> Finding | None:
             f"The capture's snap length cut {counted(survey.cut_frames, 'frame')} short of a "
             "whole header, so it says nothing about the trunk."
         )
-        return Finding("cut_records", "fault", seen, "Capture again without a snap length.")
-    if octets := survey.octets + survey.noise:
+        return Finding("cut_records", "advice", seen, "Capture again without a snap length.")
+    if (octets := survey.octets + survey.noise) and survey.is_unknown_format:
+        seen = (
+            f"The file has {counted(octets, 'octet')}, no known format and no valid frame, so it "
+            "says nothing about the trunk."
+        )
+        cure = (
+            f"If it is another program's capture, convert it: {CONVERT}. If it is a serial dump, "
+            "the baud rate was wrong or the two data wires were swapped."
+        )
+        return Finding("unknown_format", "advice", seen, cure)
+    if octets:
         seen = (
             f"Heard {counted(octets, 'octet')} and no valid frame: the baud rate is wrong, "
             "the two data wires are swapped, or this is not MS/TP."
@@ -36,6 +47,12 @@ def unreadable(survey: Survey) -> Finding | None:
         return Finding("no_valid_frames", "fault", seen, "Try each rate, then swap the wires.")
     seen = "The trunk is silent: no master is running, or the adapter is not connected to it."
     return Finding("silent", "fault", seen, "Check the adapter's wires, and the devices' power.")
+
+
+def bad_clock(survey: Survey) -> Iterator[Finding]:
+    if fault := survey.timing.clock_fault:
+        seen = f"The capture's clock is wrong: {fault}. So nothing that depends on time was judged."
+        yield Finding("bad_clock", "advice", seen, "Capture again, with `aiolobac sniff -w FILE`.")
 
 
 def listening_limits(survey: Survey) -> Iterator[Finding]:
@@ -51,7 +68,7 @@ def listening_limits(survey: Survey) -> Iterator[Finding]:
     if survey.lost_frames:
         seen = f"This report lacks {counted(survey.lost_frames, 'frame')} that the node heard."
         yield Finding("frames_missed", "advice", seen, "Scan again when the machine is less busy.")
-    if survey.timing.is_coarse:
+    if survey.timing.is_coarse and not survey.timing.clock_fault:
         seen = "The listening adapter delivers frames in batches, so the answer delays are coarse."
         cure = "On an FTDI adapter, set the latency timer to 1 ms."
         yield Finding("coarse_timing", "advice", seen, cure)

@@ -1,6 +1,7 @@
 """How the token goes round, and who holds it up."""
 
 from collections.abc import Iterator
+from math import sqrt
 
 from aiolobac.analysis.rules.finding import (
     PATTERN,
@@ -9,52 +10,98 @@ from aiolobac.analysis.rules.finding import (
     fault_of,
     format_addresses,
     name_stations,
+    standing_out,
 )
-from aiolobac.analysis.station import Station
+from aiolobac.analysis.station import WINDOW, Station
 from aiolobac.analysis.survey import Survey
 from aiolobac.analysis.turns import CLOCK_SLACK, LEAST_USAGE_TIMEOUT
 from aiolobac.mstp.frames import HEADER_SIZE, MAX_MASTER
-from aiolobac.mstp.timing import BAUD_RATES, T_REPLY_DELAY, octet_time
+from aiolobac.mstp.timing import T_REPLY_DELAY, octet_time
 
 WASTEFUL_ADDRESSES = 16
 WASTEFUL_SHARE = 0.25
 
 _FIRMWARE = "Lighten the load, or update the firmware."
+_POSTPONE = f"A master that needs longer must send Reply Postponed. {_FIRMWARE}"
 
 
-def absences(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
+def _absent(survey: Survey, stations: list[Station]) -> list[Station]:
     ring = survey.ring
-    never_used, lost, unreliable = [], [], []
-    for station in stations:
-        if station.polls_answered > 1 and station.tokens_missed and not station.tokens_used:
-            never_used.append(station)
-        elif station.mac not in ring and (station.tokens_used or station.missed_in_a_row > 1):
-            lost.append(station)
-        elif station.tokens_missed:
-            unreliable.append(station)
+    return [s for s in stations if s.mac not in ring and (s.tokens_used or s.missed_in_a_row > 1)]
+
+
+def visitor(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
+    for station in _absent(survey, stations):
+        if station.is_visitor:
+            seen = (
+                f"Station {station.mac} joined the ring, only asked questions, and left, as a "
+                "commissioning tool does."
+            )
+            cure = "If it is a device that should stay, check its power and wiring."
+            yield Finding("visitor", "advice", seen, cure, (station.mac,))
+
+
+def token_unused(_survey: Survey, stations: list[Station]) -> Iterator[Finding]:
     yield from fault_of(
         "token_unused",
-        never_used,
-        "answered polls but never used the token.",
+        [station for station in stations if station.joins_in_vain and station.missed_in_a_row > 2],
+        "answered polls, but then did not use the token.",
         "Restart it, and check that it is set up as a master.",
     )
+
+
+def station_lost(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
+    lost = _absent(survey, stations)
     yield from fault_of("station_lost", lost, "dropped out of the ring.", "Check power and wiring.")
-    if (missed := sum(station.tokens_missed for station in unreliable)) >= PATTERN:
-        sent = missed + sum(station.tokens_used for station in unreliable)
+
+
+def missed_tokens(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
+    absent = _absent(survey, stations)
+
+    def misses(station: Station) -> int:
+        """The last tokens for a station that has gone belong to `station_lost`."""
+        return station.tokens_missed - station.missed_in_a_row * (station in absent)
+
+    missing = [station for station in stations if misses(station)]
+    if sum(map(misses, missing)) < PATTERN:
+        return
+    everyone = [station for station in stations if station.tokens_used]
+    worst = standing_out(everyone, misses, lambda each: each.turns)
+    missed = sum(map(misses, worst or missing))
+    sent = missed + sum(station.tokens_used for station in worst or missing)
+    if worst:
         yield from fault_of(
             "missed_tokens",
-            unreliable,
+            worst,
             f"missed {missed:,} of {sent:,} tokens, which forced retries: frames get lost on the "
             "way, or a device is too busy to answer.",
             "Check the wiring up to there, and the device's load.",
         )
+    else:
+        macs = tuple(station.mac for station in missing)
+        seen = f"{missed:,} of {sent:,} tokens for {name_stations(macs)} had to be sent again."
+        cure = "No one station stands out, so check the trunk's termination, bias and shield."
+        yield Finding("missed_tokens", "fault", seen, cure, affected=macs)
 
 
-def slowness(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
-    unknown_frame_time = 0 if survey.baud else HEADER_SIZE * octet_time(BAUD_RATES[0])
+def slow_answers(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
+    timing = survey.timing
+    unknown_frame_time = 0 if survey.baud else HEADER_SIZE * octet_time(timing.least_baud)
+
+    def usual_delay(station: Station) -> float:
+        """Batches shift the median by up to a whole batch, but they average out."""
+        answers = station.answers
+        is_clear = station.answers_after_timeout >= PATTERN or not survey.errors
+        if answers.count < (PATTERN if is_clear else 3 * PATTERN) or answers.median is None:
+            return 0.0
+        if not timing.is_coarse or station.answers_after_timeout >= PATTERN:
+            return answers.median
+        error = 2 * timing.batch_time / sqrt(min(answers.count, WINDOW))
+        return min(answers.mean - error, answers.median + timing.batch_time / 2)
+
     limit = LEAST_USAGE_TIMEOUT + unknown_frame_time
-    slow = [s for s in stations if s.answers.count >= PATTERN and (s.answers.median or 0) > limit]
-    worst = max((station.answers.median or 0 for station in slow), default=0)
+    slow = [station for station in stations if usual_delay(station) > limit]
+    worst = max((usual_delay(station) for station in slow), default=0)
     yield from fault_of(
         "slow_answers",
         slow,
@@ -62,16 +109,38 @@ def slowness(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
         "and other stations may give up after 20.",
         _FIRMWARE,
     )
-    often, limit = (PATTERN, T_REPLY_DELAY + CLOCK_SLACK) if survey.timing.is_coarse else (1, 0)
-    late = [s for s in stations if s.late_replies >= often and (s.replies.worst or 0) > limit]
+
+
+def late_replies(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
+    often, limit = 1, 0.0
+    if survey.timing.is_coarse:
+        often, limit = PATTERN, T_REPLY_DELAY + max(CLOCK_SLACK, survey.timing.batch_time)
+    late = [
+        station
+        for station in stations
+        if station.late_replies and (station.replies.worst or 0) > limit
+        if station.late_replies + station.requests_unanswered >= often
+    ]
+    for station in stations:
+        least = max(PATTERN, station.requests_unanswered / 2, survey.turns.garbage.count / 4)
+        if station not in late and station.garbled_after_timeout >= least:
+            seen = (
+                f"Station {station.mac} left {station.requests_unanswered:,} requests unanswered, "
+                f"and garbage followed {station.garbled_after_timeout:,} of them: its replies "
+                "come after the limit of 250 ms, and collide."
+            )
+            yield Finding("late_replies", "fault", seen, _POSTPONE, (station.mac,))
     worst = max((station.replies.worst or 0 for station in late), default=0)
     yield from fault_of(
         "late_replies",
         late,
         f"replied late to {counted(sum(s.late_replies for s in late), 'request')}, after up to "
         f"{worst * 1000:,.0f} ms: the limit is 250 ms, and a later reply may collide.",
-        f"A master that needs longer must send Reply Postponed. {_FIRMWARE}",
+        _POSTPONE,
     )
+
+
+def unanswered_requests(_survey: Survey, stations: list[Station]) -> Iterator[Finding]:
     silent = [station for station in stations if station.requests_unanswered >= PATTERN]
     yield from fault_of(
         "unanswered_requests",
@@ -82,15 +151,20 @@ def slowness(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
     )
 
 
-def token(survey: Survey) -> Iterator[Finding]:
-    if not survey.turns.has_token and survey.frames > PATTERN:
-        yield _no_token(survey)
-    if lost := survey.turns.tokens_lost:
-        seen = (
-            f"The token was lost {counted(lost, 'time')}, which stops the trunk for "
-            "half a second or more: a station fails or restarts while it holds the token."
-        )
-        yield Finding("token_lost", "fault", seen, "Check the stations' power, and look for noise.")
+def token_lost(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
+    if not (lost := survey.turns.tokens_lost):
+        return
+    seen = f"The token was lost {counted(lost, 'time')}, which stops the trunk for half a second"
+    if holders := tuple(station.mac for station in stations if 2 * station.tokens_dropped > lost):
+        seen += f" or more: {name_stations(holders)} fell silent while it held the token."
+        cure = "Check its power, and whether it restarts."
+    else:
+        seen += " or more: a station fails or restarts while it holds the token."
+        cure = "Check the stations' power, and look for noise."
+    yield Finding("token_lost", "fault", seen, cure, holders)
+
+
+def sole_master(survey: Survey) -> Iterator[Finding]:
     masters = [station for station in survey.stations if station.is_master]
     if len(masters) == 1 and not masters[0].tokens_passed and masters[0].frames > PATTERN:
         seen = f"Station {masters[0].mac} is the only master: nothing answers its polls."
@@ -98,8 +172,10 @@ def token(survey: Survey) -> Iterator[Finding]:
         yield Finding("sole_master", "advice", seen, cure, (masters[0].mac,))
 
 
-def _no_token(survey: Survey) -> Finding:
-    pollers = tuple(station.mac for station in survey.stations if station.requests_sent)
+def no_token(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
+    if survey.turns.has_token or survey.frames <= PATTERN:
+        return
+    pollers = tuple(station.mac for station in stations if station.requests_sent)
     seen = "No token was ever seen"
     if pollers:
         verb = "poll" if pollers[1:] else "polls"
@@ -111,12 +187,12 @@ def _no_token(survey: Survey) -> Finding:
         "Unless a filter kept the tokens out of this capture, add no master here: "
         "the two would collide."
     )
-    return Finding("no_token", "fault", seen, cure, pollers)
+    yield Finding("no_token", "fault", seen, cure, pollers)
 
 
-def max_master(survey: Survey) -> Iterator[Finding]:
+def max_master(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
     ring = survey.ring
-    for station in survey.stations:
+    for station in stations:
         limit = station.max_master
         if limit is None or limit >= MAX_MASTER or station.mac != max(ring, default=None):
             continue
@@ -136,11 +212,11 @@ def max_master(survey: Survey) -> Iterator[Finding]:
             cure = "Raise it before you add one."
 
         yield Finding(
-            "max_master", "fault" if hidden else "advice", seen, cure, (station.mac, *hidden)
+            "max_master", "fault" if hidden else "advice", seen, cure, (station.mac,), hidden
         )
 
 
-def polling(survey: Survey) -> Iterator[Finding]:
+def wasted_polling(survey: Survey) -> Iterator[Finding]:
     polls = {mac: n for mac, each in survey.addresses.items() if (n := each.polls_unanswered)}
     if survey.duration:
         share, whole = survey.turns.polling_time / survey.duration, "time"

@@ -5,7 +5,7 @@ from html import escape
 from importlib.metadata import version
 from importlib.resources import files
 
-from aiolobac.analysis.findings import Finding, counted, diagnose
+from aiolobac.analysis.findings import Finding, diagnose
 from aiolobac.analysis.survey import Survey
 from aiolobac_apps.scan import plots, tables
 
@@ -16,21 +16,22 @@ _STATIONS = (
     "its frames that others could not accept. Only the highest master shows its Max_Master."
 )
 _DEVICES = (
-    "Numbers and names are those that were overheard. Reply is the median time from a request to "
-    "its reply, or to the notice that the reply is postponed."
+    "Numbers and names are those that were overheard or asked for. Reply is the median time "
+    "from a request to its reply, or to the notice that the reply is postponed."
 )
 _NOT_READ = "BACnet messages were not read, so device numbers, repeats and storms were not checked."
 
 
-def report_page(survey: Survey, source: str, made: datetime) -> str:
+def report_page(survey: Survey, source: str, heading: tables.Heading, made: datetime) -> str:
     findings = diagnose(survey)
     faults = [finding for finding in findings if finding.severity == "fault"]
     blamed = {mac for fault in faults for mac in fault.stations}
-    facts = tables.overview(survey, source)
-    verdict = f"{counted(len(faults), 'fault')} found" if faults else "No fault found"
+    facts = {"Date": f"{made:%Y-%m-%d %H:%M %Z}"} | tables.overview(survey, source, heading)
+    tone = "fault" if faults else "ok" if survey.stations else "advice"
+    method = "listening and asking for names" if survey.was_identified else "listening alone"
     body = [
         "<h1>MS/TP commissioning report</h1>",
-        f'<p class="verdict {"fault" if faults else "ok"}">{verdict}</p>',
+        f'<p class="verdict {tone}">{tables.verdict(survey, findings)}</p>',
         "<dl>",
         *(f"<dt>{title}</dt><dd>{escape(fact)}</dd>" for title, fact in facts.items()),
         "</dl>",
@@ -41,7 +42,7 @@ def report_page(survey: Survey, source: str, made: datetime) -> str:
         _section("Timing and load", "\n".join(plots.figures(survey))),
         _section("Devices behind routers", _table(tables.routed_devices(survey), set(), "")),
         f"<footer>Made on {made:%Y-%m-%d at %H:%M %Z} by aiolobac {version('aiolobac')}, from "
-        "listening alone. Times are only as fine as the listening adapter's latency.</footer>",
+        f"{method}. Times are only as fine as the listening adapter's latency.</footer>",
     ]
     style = files(__package__).joinpath("page.css").read_text("utf-8")
     head = [
@@ -60,9 +61,14 @@ def _section(title: str, content: str) -> str:
 
 
 def _finding(finding: Finding) -> str:
+    times = tables.times_of(finding)
+    effects = "".join(f"<li>{escape(effect.seen)}</li>" for effect in finding.effects)
     return (
         f'<div class="finding {finding.severity}"><b>{finding.severity.capitalize()}</b>'
-        f"<p>{escape(finding.seen)}</p><b>Cure</b><p>{escape(finding.cure)}</p></div>\n"
+        f"<p>{escape(finding.seen)}</p>"
+        + (times and f"<b>Seen</b><p>{times}</p>")
+        + (effects and f"<b>Effects</b><ul>{effects}</ul>")
+        + f"<b>Cure</b><p>{escape(finding.cure)}</p></div>\n"
     )
 
 

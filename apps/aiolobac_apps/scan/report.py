@@ -13,6 +13,7 @@ from aiolobac.analysis.findings import Finding, diagnose
 from aiolobac.analysis.station import Station
 from aiolobac.analysis.survey import Survey
 from aiolobac_apps.scan import tables
+from aiolobac_apps.scan.tables import NO_HEADING, Heading
 
 _STYLES = {"IPv6": "green", "Retries": "yellow", "Errors": "yellow", "Device": "cyan"}
 _FREE_TEXT = ("Vendor", "Name")
@@ -20,9 +21,11 @@ _WHOLE_NAME = 24
 """A name of this length stays on one line, at the expense of the vendor's."""
 
 
-def report_data(survey: Survey, source: str) -> dict[str, Any]:
-    ring = survey.ring
+def report_data(survey: Survey, source: str, heading: Heading = NO_HEADING) -> dict[str, Any]:
+    ring, start = survey.ring, tables.start_of(survey)
     return {
+        "date": start and start.isoformat(timespec="seconds"),
+        **{key: text or None for key, text in heading._asdict().items()},
         "source": source,
         "baud": survey.baud,
         "seconds": round(survey.duration, 3),
@@ -41,13 +44,17 @@ def report_data(survey: Survey, source: str) -> dict[str, Any]:
             for device in survey.directory.devices
         ],
         "free_addresses": survey.free_addresses,
-        "findings": [
-            {
-                key: getattr(finding, key)
-                for key in ("kind", "severity", "message", "cure", "stations")
-            }
-            for finding in diagnose(survey)
-        ],
+        "findings": list(map(_finding_data, diagnose(survey))),
+    }
+
+
+def _finding_data(finding: Finding) -> dict[str, Any]:
+    keys = "kind", "severity", "message", "cure", "stations", "affected"
+    first, last = finding.period or (None, None)
+    return {key: getattr(finding, key) for key in keys} | {
+        "first_seen": first,
+        "last_seen": last,
+        "effects": list(map(_finding_data, finding.effects)),
     }
 
 
@@ -83,19 +90,19 @@ def _identity(device: Device) -> dict[str, Any]:
     }
 
 
-def report_view(survey: Survey, source: str) -> RenderableType:
+def report_view(survey: Survey, source: str, heading: Heading = NO_HEADING) -> RenderableType:
     findings = diagnose(survey)
     blamed = {mac for each in findings if each.severity == "fault" for mac in each.stations}
     overview = Table.grid(padding=(0, 2))
     overview.add_column(style="bold", no_wrap=True)
     overview.add_column(overflow="fold")
-    for title, fact in tables.overview(survey, source).items():
+    for title, fact in tables.overview(survey, source, heading).items():
         overview.add_row(title, Text(fact, "cyan" if title == "Ring" else ""))
     parts: list[RenderableType] = [overview]
     for rows in tables.stations(survey), tables.devices(survey):
         if rows.rows:
             parts += ["", _table(rows, blamed)]
-    return Group(*parts, "", _findings(findings))
+    return Group(*parts, "", _findings(survey, findings))
 
 
 def _table(rows: tables.Rows, blamed: set[int]) -> Table:
@@ -121,15 +128,21 @@ def _table(rows: tables.Rows, blamed: set[int]) -> Table:
     return table
 
 
-def _findings(findings: list[Finding]) -> RenderableType:
+def _findings(survey: Survey, findings: list[Finding]) -> RenderableType:
     grid = Table.grid(padding=(0, 2))
     grid.add_column(no_wrap=True)
     grid.add_column()
     if not any(finding.severity == "fault" for finding in findings):
-        grid.add_row(Text("ok", "bold green"), "No fault found.")
+        label = Text("ok", "bold green") if survey.stations else Text("unknown", "yellow")
+        grid.add_row(label, f"{tables.verdict(survey, findings)}.")
     for finding in findings:
         style = "bold red" if finding.severity == "fault" else "yellow"
-        grid.add_row(Text(finding.severity, style), Text(finding.message))
+        text = Text(finding.message)
+        if times := tables.times_of(finding):
+            text.append(f" Seen {times}.", "dim")
+        grid.add_row(Text(finding.severity, style), text)
+        for effect in finding.effects:
+            grid.add_row("", Text(f"As a result: {effect.seen}", "dim"))
     return grid
 
 

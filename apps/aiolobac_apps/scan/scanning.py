@@ -24,8 +24,10 @@ from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.node.control.client import NodeListener, RunningNode, find_node
 from aiolobac.settings.model import Settings
+from aiolobac_apps.scan import identify as names
 from aiolobac_apps.scan.page import report_page
 from aiolobac_apps.scan.report import report_data, report_view
+from aiolobac_apps.scan.tables import NO_HEADING, Heading
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.files import open_capture
 from aiolobac_apps.shell.options import STANDARD_STREAM, Keywords
@@ -37,7 +39,7 @@ DETECTION_TIMEOUT = 5.0
 REFRESH = 1.0
 
 _CAPTURE_SUFFIXES = frozenset(
-    ".pcap .pcapng .cap .hex .txt .bin .csv .log .gz .zst .lz4 .xz .bz2 .zip".split()  # noqa: SIM905
+    ".pcap .pcapng .cap .ncf .hex .txt .bin .csv .log .gz .zst .lz4 .xz .bz2 .zip".split()  # noqa: SIM905
 )
 
 
@@ -46,6 +48,7 @@ class _Outputs:
     as_json: bool
     html: Path | None
     check: bool
+    heading: Heading
 
     def __post_init__(self) -> None:
         """Refuse now what would otherwise fail after a long scan."""
@@ -58,16 +61,16 @@ class _Outputs:
 
     def show(self, survey: Survey, name: str) -> None:
         if self.as_json:
-            say(json.dumps(report_data(survey, name)))
+            say(json.dumps(report_data(survey, name, self.heading)))
         else:
-            rich_console().print(report_view(survey, name))
+            rich_console().print(report_view(survey, name, self.heading))
 
     def write_final(self, survey: Survey, name: str) -> None:
         try:
             self.show(survey, name)
         finally:  # whoever reads our output may have gone
             if self.html:
-                page = report_page(survey, name, datetime.now().astimezone())
+                page = report_page(survey, name, self.heading, datetime.now().astimezone())
                 self.html.write_text(page, "utf-8")
                 note(f"Wrote {self.html}")
 
@@ -76,6 +79,8 @@ class _Outputs:
         if self.check and faults:
             kinds = ", ".join(dict.fromkeys(faults))
             raise CommandError(f"{counted(len(faults), 'fault')} found: {kinds}")
+        if self.check and not survey.stations:
+            raise CommandError("the trunk could not be judged")
 
 
 def is_capture(source: str) -> bool:
@@ -89,9 +94,15 @@ def is_capture(source: str) -> bool:
 
 
 def scan_file(
-    path: Path, keywords: Keywords, *, as_json: bool, html: Path | None = None, check: bool = False
+    path: Path,
+    keywords: Keywords,
+    *,
+    as_json: bool,
+    html: Path | None = None,
+    check: bool = False,
+    heading: Heading = NO_HEADING,
 ) -> None:
-    settings, outputs = Settings.parse(keywords), _Outputs(as_json, html, check)
+    settings, outputs = Settings.parse(keywords), _Outputs(as_json, html, check, heading)
     if html and html.exists() and path.exists() and html.samefile(path):
         raise SettingsError(f"--html would overwrite the capture {path}")
     given = settings.baud if "baud" in keywords and settings.baud != "auto" else None
@@ -107,6 +118,7 @@ def scan_file(
             survey.count_noise(capture.reader.noise)
             survey.add(when if capture.reader.has_wire_times else None, frame)
     survey.via_telnet = capture.reader.is_telnet
+    survey.is_unknown_format = capture.reader.format == "raw"
     survey.count_noise(capture.reader.noise)
     if survey.frames or survey.cut_frames or survey.noise or capture.is_blank:
         outputs.write_final(survey, capture.name)
@@ -123,8 +135,14 @@ async def scan_port(
     as_json: bool,
     html: Path | None = None,
     check: bool = False,
+    identify: bool = False,
+    heading: Heading = NO_HEADING,
 ) -> None:
-    outputs = _Outputs(as_json, html, check)
+    outputs = _Outputs(as_json, html, check, heading)
+    if identify:
+        if watch and not duration:
+            raise SettingsError("--identify asks after listening, so with --watch give --duration")
+        names.check_extra()
     listener = await _find_listener(port, Settings.parse(keywords))
     survey = _new_survey()
     survey.baud = listener.baud
@@ -161,7 +179,12 @@ async def scan_port(
             raise
     if isinstance(listener, NodeListener) and not listener.octets:
         await _raise_if_port_lost(listener.node)
-    outputs.write_final(current(), listener.name)
+    current()
+    try:
+        if identify:
+            await names.identify(port, keywords, survey)
+    finally:  # what was heard is worth having, even if nobody could be asked
+        outputs.write_final(survey, listener.name)
     outputs.raise_if_faulty(survey)
 
 
@@ -194,4 +217,4 @@ def _display(name: str, outputs: _Outputs) -> Iterator[Callable[[Survey], None]]
         yield lambda survey: outputs.show(survey, name)
         return
     with Live(console=rich_console(), auto_refresh=False, transient=True) as live:
-        yield lambda survey: live.update(report_view(survey, name), refresh=True)
+        yield lambda survey: live.update(report_view(survey, name, outputs.heading), refresh=True)

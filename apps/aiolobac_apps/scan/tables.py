@@ -1,9 +1,10 @@
 """The facts of a survey as rows of text, which the terminal and the HTML report both show."""
 
+from datetime import datetime
 from typing import NamedTuple
 
 from aiolobac.analysis.devices import Device
-from aiolobac.analysis.findings import counted, format_addresses
+from aiolobac.analysis.findings import Finding, counted, format_addresses
 from aiolobac.analysis.station import Station
 from aiolobac.analysis.survey import Survey
 from aiolobac_apps.shell.output import printable
@@ -19,9 +20,54 @@ class Rows(NamedTuple):
     """Printable. Each starts with a MAC address."""
 
 
-def overview(survey: Survey, source: str) -> dict[str, str]:
+class Heading(NamedTuple):
+    """What the user says of the place and of themselves."""
+
+    site: str = ""
+    panel: str = ""
+    technician: str = ""
+
+
+NO_HEADING = Heading()
+_FIRST_DATE = 10**8
+"""A time before this counts from the start of a recording, and is no date."""
+
+
+def start_of(survey: Survey) -> datetime | None:
+    """When the first frame was heard, in local time, if the capture has dates."""
+    period = survey.timing.period(("frame",), ())
+    return period and _as_date(period.first)
+
+
+def times_of(finding: Finding) -> str:
+    """When it was seen: as times of day, or else as seconds into the recording."""
+    if finding.period is None:
+        return ""
+    first, last = map(_as_date, finding.period)
+    if first and last:
+        form = "%H:%M:%S" if first.date() == last.date() else "%Y-%m-%d %H:%M:%S"
+        times = f"{first:{form}}", f"{last:{form}}"
+    else:
+        times = f"{finding.period.first:.1f} s", f"{finding.period.last:.1f} s"
+    return f"at {times[0]}" if times[0] == times[1] else f"from {times[0]} to {times[1]}"
+
+
+def verdict(survey: Survey, findings: list[Finding]) -> str:
+    if faults := sum(finding.severity == "fault" for finding in findings):
+        return f"{counted(faults, 'fault')} found"
+    return "No fault found" if survey.stations else "The trunk could not be judged"
+
+
+def _as_date(time: float) -> datetime | None:
+    return datetime.fromtimestamp(time).astimezone() if _FIRST_DATE < time < 2**32 else None
+
+
+def overview(survey: Survey, source: str, heading: Heading) -> dict[str, str]:
     span = f" in {survey.duration:.1f} s" if survey.duration else ""
-    facts = {
+    start = start_of(survey)
+    facts = {"Date": f"{start:%Y-%m-%d %H:%M %Z}"} if start else {}
+    facts |= {key.capitalize(): printable(text) for key, text in heading._asdict().items() if text}
+    facts |= {
         "Trunk": printable(source),
         "Baud rate": f"{survey.baud} bit/s" if survey.baud else "unknown",
         "Heard": f"{counted(survey.frames, 'frame')}{span}, {survey.errors.total():,} bad",
