@@ -26,6 +26,8 @@ _EXPORTS = {
     "mstp.service": ("DataIndication",),
     "lowpan.context": ("Context",),
     "mstp.statistics": ("RingState", "RingStatistics"),
+    "node.attach": ("attach",),
+    "node.route_udp": ("route_udp",),
     "node.node": ("Node",),
     "node.opening": ("open_lobac",),
     "node.ping": ("EchoReply",),
@@ -65,7 +67,9 @@ __all__ = [
     "Statistics",
     "UdpSocket",
     "Uplink",
+    "attach",
     "open_lobac",
+    "route_udp",
 ]
 
 if TYPE_CHECKING:
@@ -86,12 +90,14 @@ if TYPE_CHECKING:
     from aiolobac.lowpan.context import Context
     from aiolobac.mstp.service import DataIndication
     from aiolobac.mstp.statistics import RingState, RingStatistics
+    from aiolobac.node.attach import attach
     from aiolobac.node.endpoint import Datagram, UdpSocket
     from aiolobac.node.event_stream import EventStream
     from aiolobac.node.node import Node
     from aiolobac.node.opening import open_lobac
     from aiolobac.node.ping import EchoReply
     from aiolobac.node.records import DefaultRouter, Neighbor, Statistics
+    from aiolobac.node.route_udp import route_udp
     from aiolobac.node.uplink import Uplink
     from aiolobac.settings.model import RouterSettings, Settings
     from aiolobac.settings.secret import SecretFileError

@@ -5,9 +5,9 @@ import errno
 from collections.abc import Callable, Hashable
 from typing import Literal, TypeAlias, TypedDict
 
-from aiolobac.base.backlog import Backlog, QueuedMessage, State
+from aiolobac.base.backlog import Backlog, Kind, QueuedMessage, State
 from aiolobac.base.errors import ClosedError
-from aiolobac.base.queue import Flow, Outcome, Priority
+from aiolobac.base.queue import Outcome, Priority
 from aiolobac.link.waiting import Signal
 
 MAX_BUFFER = 1024 * 1024
@@ -64,6 +64,11 @@ class OutgoingMessage:
         """When its last octet is off the wire, which may be a moment ahead. None unless `LEFT`."""
         return self._queued.left_at
 
+    @property
+    def error(self) -> OSError | None:
+        """The reason for `UNREACHABLE`, if the node refused it after the call had returned."""
+        return self._queued.error
+
     def withdraw(self) -> None:
         """Take it back. The outcome is `WITHDRAWN` if that was in time."""
         self._queued.withdraw()
@@ -94,10 +99,16 @@ class OutgoingMessage:
 class Sender:
     """The sending half of one socket or frame endpoint."""
 
-    def __init__(self, backlog: Backlog, flow: Flow, check_open: Callable[[], object]) -> None:
+    def __init__(
+        self,
+        loop: asyncio.AbstractEventLoop,
+        backlog: Backlog,
+        kind: Kind,
+        check_open: Callable[[], object],
+    ) -> None:
         """`check_open` raises the reason if the socket or its node has ended."""
-        self._backlog, self._flow, self._check_open = backlog, (*flow, object()), check_open
-        self._loop = asyncio.get_running_loop()
+        self._backlog, self._flow, self._check_open = backlog, (kind, object()), check_open
+        self._loop = loop
         self._messages: dict[QueuedMessage, OutgoingMessage] = {}
         self._awaited: dict[QueuedMessage, asyncio.Future[None]] = {}
         self._wire_clear_at: float | None = None
@@ -105,6 +116,11 @@ class Sender:
         """The messages that wait for room while no task waits with them, and their sizes."""
         self.buffered_octets = 0
         self.on_unbuffered: Callable[[QueuedMessage], None] = lambda queued: None
+
+    @property
+    def holds_messages(self) -> bool:
+        """Whether any of its messages has yet to be handed over."""
+        return any(each.state not in (None, State.HANDED_OVER) for each in self._messages)
 
     def new_message(
         self,

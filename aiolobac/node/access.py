@@ -22,29 +22,29 @@ if TYPE_CHECKING:
 
 class NodeAccess:
     def __init__(self, node: Node) -> None:
-        self._driver, self._pinger = node._driver, node._pinger
-        self.drops: DropCounter = self._driver.stack.interface.drops
+        self._node, self._backend = node, node._backend
+        self.drops: DropCounter = self._backend.drops
         """What is counted here appears in `Node.statistics`."""
-        self.health = self._driver.link.health
+        self.health = self._backend.health
         """Add a part here, and it appears in `Node.problems`, `status` and the metrics."""
 
     def end_node(self, error: Exception) -> None:
         """End the node for good. `Node.serve_forever` and every socket raise `error`."""
-        self._driver.link_failed(error)
+        self._backend.end(error)
 
     def new_random(self) -> Random:
         """Drawn from the node's own generator, so that a simulation's seed decides the run."""
-        return Random(self._driver.stack.interface.rng.getrandbits(64))
+        return Random(self._backend.rng.getrandbits(64))
 
     @property
     def joined(self) -> bool:
         """Whether what the node sends now will leave."""
-        return self._driver.link.joined and self._driver.link.responsive
+        return self._backend.joined
 
     @property
     def outage(self) -> str:
         """Why we were last out of the ring, for an error's message."""
-        return self._driver.outage
+        return self._backend.outage
 
     def send_datagram(
         self,
@@ -72,20 +72,22 @@ class NodeAccess:
         reply_to: "DataIndication | None" = None,
     ) -> None:
         """Like `send_datagram`. A reply that is in time needs no token."""
-        start, _ = endpoint._prepare(queued, frame_type, destination, data, reply_to)
+        start = endpoint._start_for(
+            queued, endpoint._check_frame(frame_type, destination, data, reply_to)
+        )
         self._transmit(endpoint._sender, queued, start)
 
     async def ping_all(self, destination: Host, size: int, timeout: float) -> list[EchoReply]:
         """Like `Node.ping_all`, but a request that never left raises `NotSent`."""
-        return await self._pinger.ping(pack_host(destination), size, timeout, first_only=False)
+        return await self._node._ping(pack_host(destination), size, timeout, first_only=False)
 
     def watch_frames(self, watcher: "FrameWatcher") -> AbstractContextManager[None]:
         """Be shown every frame on the trunk, ours too, for the length of a `with` block."""
         from aiolobac.link.mstp.link import MstpLink
 
-        if not isinstance(self._driver.link, MstpLink):
+        if not isinstance(link := self._node._link, MstpLink):
             raise SettingsError("watching frames needs an MS/TP link")
-        return self._driver.link.watchers.watch(watcher)
+        return link.watchers.watch(watcher)
 
     def _transmit(self, sender: Sender, queued: QueuedMessage, start: Callable[[], bool]) -> None:
         queued.flow, on_settled = sender._flow + queued.flow, queued.on_settled

@@ -65,7 +65,7 @@ class BoundPort:
         self.failure: Exception | None = None
         self.inbox: deque[DatagramReceived | DatagramFailed] = deque()
         self._octets = 0
-        self.sender = Sender(backend.backlog, (Kind.SOCKETS,), self.check)
+        self.sender = Sender(backend.loop, backend.backlog, Kind.SOCKETS, self.check)
         backend.clients[self.binding] = self
         if is_multicast(host):
             self.join(host)
@@ -126,9 +126,9 @@ class BoundPort:
     def close(self) -> None:
         if self.backend.clients.pop(self.binding, None) is None:
             return
+        self.sender.close()
         self.node_ended(ClosedError("the socket is closed"))
         self.inbox.clear()
-        self.sender.close()
         self.backend.changed.notify()
 
     # Client

@@ -15,11 +15,12 @@ from aiolobac.ipv6.router.role import Router
 from aiolobac.ipv6.stack import Stack
 from aiolobac.lowpan.context import Context, ContextTable
 from aiolobac.mstp.profile import MstpProfile
+from aiolobac.node.backend import Backend
 from aiolobac.node.datagram_transport import NodeDatagramTransport
 from aiolobac.node.driver import Driver
 from aiolobac.node.endpoint import ErrorHandler, UdpSocket
 from aiolobac.node.event_stream import EventStream
-from aiolobac.node.ping import EchoReply, Pinger
+from aiolobac.node.ping import EchoReply, Ping, Pinger
 from aiolobac.node.records import (
     DefaultRouter,
     Neighbor,
@@ -39,16 +40,18 @@ _P = TypeVar("_P", bound=asyncio.BaseProtocol)
 
 
 class Node:
-    """What `open_lobac` gives. It belongs to the event loop that opened it."""
+    """What `open_lobac` and `attach` give. It belongs to the event loop that opened it."""
 
     def __init__(self, driver: Driver, settings: Settings, contexts: ContextTable) -> None:
         self._driver, self._settings, self._contexts = driver, settings, contexts
+        self._backend: Backend = driver
         self._link, self._pinger = driver.link, Pinger(driver)
+        self._ping: Ping = self._pinger.ping
         if self.mac is not None and (baud := round(10 * self.octets_per_second)) != settings.baud:
             self._settings = settings.model_copy(update={"baud": baud})
 
     def __repr__(self) -> str:
-        return f"<Node {self.link_local}{' closed' if self._driver.failure else ''}>"
+        return f"<Node {self.link_local}{' closed' if self._backend.failure else ''}>"
 
     # Who and where we are
 
@@ -100,8 +103,8 @@ class Node:
     async def serve_forever(self) -> NoReturn:
         """Wait until the node ends, and raise the reason: a `LinkError`, or `ClosedError`."""
         while True:
-            self._driver.check()
-            await self._link.health.changed.wait()
+            self._backend.check()
+            await self._backend.health.changed.wait()
 
     # Traffic
 
@@ -113,7 +116,7 @@ class Node:
         With `on_error`, a datagram that does not arrive is reported by a call of
         `on_error(error, remote_address)`, and not raised by the next receive.
         """
-        return UdpSocket(self._driver, (host, port), self._settings.receive_queue, on_error)
+        return UdpSocket(self._backend, (host, port), self._settings.receive_queue, on_error)
 
     async def create_datagram_endpoint(
         self,
@@ -140,7 +143,9 @@ class Node:
             raise ValueError("sock is not supported: a node has no kernel socket")
         local = resolve(local_addr, flags) if local_addr else ("::", 0)
         remote = resolve(remote_addr, flags) if remote_addr else None
-        transport = NodeDatagramTransport(self._driver, local, remote, self._settings.receive_queue)
+        transport = NodeDatagramTransport(
+            self._backend, local, remote, self._settings.receive_queue
+        )
         try:
             protocol = protocol_factory()
             transport.set_protocol(protocol)
@@ -156,7 +161,7 @@ class Node:
         `timeout` runs from when the request has left. If we are out of the ring for that long,
         it never leaves, and the error says why.
         """
-        replies = await self._pinger.ping(pack_host(destination), size, timeout, first_only=True)
+        replies = await self._ping(pack_host(destination), size, timeout, first_only=True)
         if not replies:
             raise TimeoutError(f"no reply from {destination} in {timeout:g} s")
         return replies[0].seconds
@@ -166,7 +171,7 @@ class Node:
     ) -> list[EchoReply]:
         """The replies to one ping: a group's until `timeout`, or a single node's as it comes."""
         try:
-            return await self._pinger.ping(pack_host(destination), size, timeout, first_only=False)
+            return await self._ping(pack_host(destination), size, timeout, first_only=False)
         except NotSent:
             return []
 
@@ -211,7 +216,7 @@ class Node:
 
     def events(self) -> EventStream:
         """The link's events from now on, for `async for`."""
-        return EventStream(self._driver)
+        return EventStream(self._backend)
 
     def statistics(self) -> Statistics:
         return statistics_of(self._stack, self._link.statistics())

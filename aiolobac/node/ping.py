@@ -5,6 +5,7 @@ import errno
 from dataclasses import dataclass
 from ipaddress import IPv6Address
 from itertools import count
+from typing import Protocol
 
 from aiolobac.base.answer_timer import AnswerTimer
 from aiolobac.base.backlog import Kind, Outcome
@@ -29,26 +30,48 @@ class EchoReply:
     seconds: float
 
 
+class Ping(Protocol):
+    """`Pinger.ping`, here or in another process."""
+
+    async def __call__(
+        self, destination: bytes, size: int, timeout: float | None, *, first_only: bool
+    ) -> list[EchoReply]: ...
+
+
+def check_ping(size: int, timeout: float | None) -> None:
+    if size < 0 or not (timeout is None or timeout >= 0):
+        raise ValueError(f"size and timeout must be 0 or more, not {size} and {timeout}")
+    if size > MAX_ECHO_DATA:
+        raise OSError(errno.EMSGSIZE, f"a ping holds {MAX_ECHO_DATA} octets at most, not {size}")
+
+
 class Pinger:
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
-        self._sender = Sender(driver.link.backlog, (Kind.SOCKETS,), driver.check)
+        self._sender = Sender(driver.loop, driver.backlog, Kind.SOCKETS, driver.check)
         self._numbers = count(driver.stack.interface.rng.getrandbits(16) << 16 | 1)
 
     async def ping(
-        self, destination: bytes, size: int, timeout: float | None, *, first_only: bool
+        self,
+        destination: bytes,
+        size: int,
+        timeout: float | None,
+        *,
+        first_only: bool,
+        sender: object = None,
     ) -> list[EchoReply]:
-        """The replies within `timeout` of the departure. Raises `NotSent` if it never left."""
-        if size < 0 or not (timeout is None or timeout >= 0):
-            raise ValueError(f"size and timeout must be 0 or more, not {size} and {timeout}")
-        if size > MAX_ECHO_DATA:
-            message = f"a ping holds {MAX_ECHO_DATA} octets at most, not {size}"
-            raise OSError(errno.EMSGSIZE, message)
+        """The replies within `timeout` of the departure. Raises `NotSent` if it never left.
+
+        The pings of different senders take turns.
+        """
+        check_ping(size, timeout)
         driver = self._driver
         driver.check()
         key = divmod(next(self._numbers) % (1 << 32), 1 << 16)
         echo = Echo(*key, _PATTERN[:size])
-        queued = self._sender.new_message(destination, offline_timeout=timeout, flow=(destination,))
+        queued = self._sender.new_message(
+            destination, offline_timeout=timeout, flow=(sender, destination)
+        )
 
         def start() -> bool:
             try:

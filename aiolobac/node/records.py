@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from ipaddress import IPv6Address
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from aiolobac.base.delays import Delays
 from aiolobac.ipv6.host.role import Host
 from aiolobac.ipv6.router.role import Router
 from aiolobac.ipv6.stack import Stack
 from aiolobac.link.interface import LinkStatistics
-from aiolobac.mstp.statistics import RingStatistics
+from aiolobac.mstp.statistics import RingState, RingStatistics
 
 
 class _Drops(dict[str, int]):
@@ -88,6 +88,17 @@ def statistics_of(stack: Stack, link: LinkStatistics) -> Statistics:
         drops=_Drops(sorted((+drops).items())),
         ring=link.ring,
     )
+
+
+def statistics_from_json(fields: dict[str, Any]) -> Statistics:
+    """The reverse of `dataclasses.asdict` and a trip through JSON."""
+    if (ring := fields["ring"]) is not None:
+        ring["state"], ring["stations"] = RingState(ring["state"]), tuple(ring["stations"])
+        ring["answer_delay"] = ring["answer_delay"] and Delays(**ring["answer_delay"])
+        fields["ring"] = RingStatistics(**ring)
+    fields["queue_delay"] = fields["queue_delay"] and Delays(**fields["queue_delay"])
+    fields["drops"] = _Drops(sorted(fields["drops"].items()))
+    return Statistics(**fields)
 
 
 def neighbors_of(stack: Stack) -> tuple[Neighbor, ...]:

@@ -11,6 +11,7 @@ class RouterAccess(NodeAccess):
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         self._router = node._router("be a border router")
+        self._driver = node._driver
 
     def key(self) -> bytes:
         """The one behind the node's stable addresses."""

@@ -137,6 +137,15 @@ class Keywords(TypedDict, total=False):
         bool | str | os.PathLike[str],
         SettingInfo("Where the node's control socket is, or off.", Flag("PATH")),
     ]
+    share: Annotated[
+        bool | str,
+        SettingInfo(
+            "Who may attach beside our user and root: a group, or off for nobody at all.",
+            Flag("GROUP|off"),
+            rare=True,
+            service_only=True,
+        ),
+    ]
 
     router: Annotated[
         "str | IPv6Network | Mapping[str, Any] | RouterSettings | None",

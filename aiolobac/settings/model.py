@@ -77,6 +77,7 @@ class Settings(Table):
     contexts: Annotated[dict[ContextId, Network], pairs("ID=PREFIX")] = Field(default_factory=dict)
     ghc: Switch = False
     control: SwitchOrFile = True
+    share: Annotated[Switch | str, Field(union_mode="left_to_right")] = True
 
     router: RouterSettings | None = None
     router_discovery: Switch = True
@@ -135,6 +136,11 @@ class Settings(Table):
     def _check_combinations(self) -> Self:
         if self.secret is not None and self.secret_file is not None:
             raise ValueError("secret, secret_file: give one or the other")
+        if isinstance(self.share, str) and isinstance(self.control, bool):
+            raise ValueError(
+                "share: a group needs control=PATH, in a directory that its members can enter, "
+                "such as /run/aiolobac"
+            )
         if self.router and (self.temporary_addresses or not self.autoconf):
             name = "temporary_addresses" if self.temporary_addresses else "autoconf"
             raise ValueError(f"{name}: for hosts only, and this node is a router")

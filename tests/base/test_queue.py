@@ -120,6 +120,22 @@ def test_offline_timeout_is_used_up_only_while_stalled_and_adds_up():
     assert (rig.rest(), queued.outcome) == ("", Outcome.EXPIRED)
 
 
+def test_deadlines_are_kept_while_the_mac_does_not_answer():
+    rig = Rig(lag=True)
+    handed_over, patient = rig.send("h", offline_timeout=3), rig.send("p")
+    rig.backlog.pause(0)
+    late, old = rig.send("l", expires=2), rig.send("o", key=1)
+    rig.send("w")
+    rig.send("n", key=1)
+    assert (rig.crossings, rig.backlog.deadline) == (2, 2)
+    rig.backlog.advance(3)
+    outcomes = [each.outcome for each in (handed_over, patient, late, old)]
+    assert outcomes == [Outcome.UNKNOWN, None, Outcome.EXPIRED, Outcome.REPLACED]
+    rig.backlog.resume(4)
+    rig.cross()
+    assert rig.rest() == "pnw"
+
+
 def test_a_withdrawal_that_comes_too_late_says_so():
     rig = Rig(lag=True)
     messages = rig.send("a"), rig.send("b")

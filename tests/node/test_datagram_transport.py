@@ -232,8 +232,8 @@ async def test_leaving_the_node_flushes_transports_and_ends_them(segment):
     assert protocol.calls == ["made", ("lost", None)]
 
 
-async def test_a_dead_link_is_the_cause_of_the_lost_connection(segment, pair):
-    _, protocol = await pair[0].create_datagram_endpoint(Recorder)
+async def test_a_dead_link_is_the_cause_of_the_lost_connection(segment, owners):
+    _, protocol = await owners[0].create_datagram_endpoint(Recorder)
     segment.stations[1].fail(cause := OSError("unplugged"))
     await asyncio.sleep(0)
     assert protocol.calls == ["made", ("lost", cause)]

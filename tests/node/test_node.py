@@ -72,8 +72,8 @@ async def test_every_subscriber_sees_every_event_until_the_node_closes(segment):
         assert [event.kind async for event in stream] == ["joined", "token_lost"]
 
 
-async def test_an_unread_event_stream_is_bounded(segment, pair):
-    stream = pair[0].events()
+async def test_an_unread_event_stream_is_bounded(segment, owners):
+    stream = owners[0].events()
     for _ in range(300):
         segment.stations[1].report(LinkEventKind.JOINED)
     assert stream.missed == 300 - 256
@@ -94,8 +94,8 @@ async def waiters(segment, node):
     return everyone
 
 
-async def test_a_dead_link_fails_every_waiter_with_its_cause(segment, pair):
-    node = pair[0]
+async def test_a_dead_link_fails_every_waiter_with_its_cause(segment, owners):
+    node = owners[0]
     everyone, sock, events = await waiters(segment, node), node.udp(), node.events()
     segment.stations[1].fail(PortError("unplugged"))
     assert [(type(error), str(error)) for error in await everyone] == [(PortError, "unplugged")] * 5

@@ -65,13 +65,13 @@ async def test_a_port_has_one_owner_until_it_is_closed(pair):
     node.udp(7, host="::1")
 
 
-async def test_ephemeral_ports_avoid_the_compressible_ones_and_run_out(pair):
+async def test_ephemeral_ports_avoid_the_compressible_ones_and_run_out(owners):
     ports = set()
     for _ in range(16384 - 16):
-        ports.add(pair[0].udp().port)
+        ports.add(owners[0].udp().port)
     assert ports == set(range(49152, 65536)) - set(range(0xF0B0, 0xF0C0))
     with pytest.raises(OSError, match="every ephemeral"):
-        pair[0].udp()
+        owners[0].udp()
 
 
 async def test_multicast_is_broadcast_and_filtered_by_group(segment, pair):

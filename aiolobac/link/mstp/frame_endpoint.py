@@ -9,12 +9,11 @@ from dataclasses import replace as copy_with
 from types import TracebackType
 from typing import Self, Unpack
 
-from aiolobac.base.backlog import Kind, QueuedMessage
+from aiolobac.base.backlog import Backlog, Kind, QueuedMessage
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.errors import ClosedError
-from aiolobac.link.interface import Link
-from aiolobac.link.sending import IfFull, OutgoingMessage, QueueOptions, Sender
-from aiolobac.mstp.bacnet_sharing import BACNET_FRAME_TYPES, DEVICE, BacnetSharing, RequestCopy
+from aiolobac.link.sending import IfFull, OutgoingMessage, QueueOptions, Sender, Start
+from aiolobac.mstp.bacnet_sharing import BACNET_FRAME_TYPES, DEVICE, BacnetSharing
 from aiolobac.mstp.frames import (
     BROADCAST,
     CONTROL_TYPES,
@@ -37,14 +36,14 @@ class FrameService:
 
     def __init__(
         self,
-        link: Link,
+        backlog: Backlog,
         submit: Callable[[Accept | Postpone], None],
         drops: DropCounter,
         settings: Settings,
         ipv6_types: Collection[int],
     ) -> None:
-        self.link, self.submit, self._drops = link, submit, drops
-        self.settings = settings
+        self.backlog, self.submit, self._drops = backlog, submit, drops
+        self.settings, self.loop = settings, asyncio.get_running_loop()
         self.ipv6_types = frozenset(map(int, ipv6_types))
         self.failure: Exception | None = None
         self._endpoints: dict[int, FrameEndpoint] = {}
@@ -142,7 +141,7 @@ class FrameEndpoint:
         self._service, self._program = service, program
         self._received: deque[DataIndication] = deque()  # at most `receive_queue`
         self._closed = False
-        self._sender = Sender(service.link.backlog, (Kind.FRAMES,), self._check_open)
+        self._sender = Sender(service.loop, service.backlog, Kind.FRAMES, self._check_open)
 
     async def send(
         self,
@@ -160,8 +159,8 @@ class FrameEndpoint:
         The keywords are those of `UdpSocket.sendto`.
         """
         queued = self._sender.new_message(destination, expires, replace, **options)
-        start, _ = self._prepare(queued, frame_type, destination, data, None)
-        return await self._sender.send(queued, start)
+        frame = self._check_frame(frame_type, destination, data, None)
+        return await self._sender.send(queued, self._start_for(queued, frame))
 
     def send_nowait(
         self,
@@ -180,13 +179,7 @@ class FrameEndpoint:
         `if_full` is that of `UdpSocket.sendto_nowait`.
         """
         queued = self._sender.new_message(destination, expires, replace, **options)
-        start, copy = self._prepare(queued, frame_type, destination, data, reply_to)
-        try:
-            return self._sender.send_nowait(queued, start, len(data), if_full)
-        except Exception:
-            if copy is not None:
-                copy.settle(False, queued.queued_at)
-            raise
+        return self._send_nowait(queued, frame_type, destination, data, reply_to, if_full)
 
     async def reply(
         self,
@@ -201,8 +194,8 @@ class FrameEndpoint:
         """Answer a request: at once if its sender is still waiting, or else with a token."""
         options.setdefault("flow", ("replies", request.source))  # it then has room of its own
         queued = self._sender.new_message(request.source, expires, replace, **options)
-        start, _ = self._prepare(queued, frame_type, request.source, data, request)
-        return await self._sender.send(queued, start)
+        frame = self._check_frame(frame_type, request.source, data, request)
+        return await self._sender.send(queued, self._start_for(queued, frame))
 
     async def drain(self) -> None:
         """Wait until every frame that this endpoint has sent so far has left or been dropped."""
@@ -259,18 +252,31 @@ class FrameEndpoint:
             raise self._service.failure
         return False
 
-    def _prepare(
+    def _send_nowait(
         self,
         queued: QueuedMessage,
         frame_type: int,
         destination: int,
         data: bytes,
-        request: DataIndication | None,
-    ) -> tuple[Callable[[], bool], RequestCopy | None]:
-        service, backlog = self._service, self._service.link.backlog
+        reply_to: DataIndication | None,
+        if_full: IfFull,
+    ) -> OutgoingMessage:
+        frame = self._check_frame(frame_type, destination, data, reply_to)
+        start = self._start_for(queued, frame)
+        release_invoke_id = queued.on_settled
+        try:
+            return self._sender.send_nowait(queued, start, len(frame.data), if_full)
+        except Exception:
+            if release_invoke_id is not None:
+                release_invoke_id(queued)
+            raise
+
+    def _check_frame(
+        self, frame_type: int, destination: int, data: bytes, request: DataIndication | None
+    ) -> DataRequest:
         if request is not None and frame_type not in REPLY_TYPES:
             raise ValueError(f"a reply has type 4, 6 or 33, not {frame_type}")
-        service.check_type(frame_type)
+        self._service.check_type(frame_type)
         data = memoryview(data).tobytes()
         check_data_size(frame_type, data)
         if destination not in range(256):
@@ -278,19 +284,23 @@ class FrameEndpoint:
         if destination == BROADCAST and frame_type in _UNICAST_TYPES:
             raise ValueError(f"a frame of type {frame_type} cannot be broadcast")
         self._check_open()
-        copy, loop = None, asyncio.get_running_loop()
-        if frame_type in BACNET_FRAME_TYPES:
-            data, copy = service.bacnet.send(self._program, int(destination), data, loop.time())
-        if copy is not None:
-            queued.add_done_callback(lambda _: copy.settle(queued.may_have_left, loop.time()))
         reply_to = None if request is None else request.request_id
-        part = DataRequest(int(frame_type), int(destination), data, reply_to)
+        return DataRequest(int(frame_type), int(destination), data, reply_to)
+
+    def _start_for(self, queued: QueuedMessage, frame: DataRequest) -> Start:
+        backlog, now = self._service.backlog, self._service.loop.time
+        if frame.frame_type in BACNET_FRAME_TYPES:
+            sharing = self._service.bacnet
+            data, copy = sharing.send(self._program, frame.destination, frame.data, now())
+            frame = frame._replace(data=data)
+            if copy is not None:
+                queued.add_done_callback(lambda _: copy.settle(queued.may_have_left, now()))
 
         def start() -> bool:
-            if not backlog.has_room(queued, len(data)):
+            if not backlog.has_room(queued, len(frame.data)):
                 return False
-            if backlog.admit(queued, len(data), loop.time()):
-                backlog.submit(queued, (part,))
+            if backlog.admit(queued, len(frame.data), now()):
+                backlog.submit(queued, (frame,))
             return True
 
-        return start, copy
+        return start

@@ -102,7 +102,9 @@ class MstpLink(Link):
         self.profile = MstpProfile(mac, settings.mtu)
         asyncio.get_running_loop().call_soon(self._start, listener)
         ipv6_types = {FrameType.IPV6, self._frame_type}
-        self._frames = FrameService(self, self._client.submit, self._drops, settings, ipv6_types)
+        self._frames = FrameService(
+            self.backlog, self._client.submit, self._drops, settings, ipv6_types
+        )
 
     def to_part(self, outgoing: OutgoingPacket) -> DataRequest:
         source, destination = self.profile.address[0], outgoing.next_hop[0]

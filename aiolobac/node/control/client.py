@@ -31,6 +31,7 @@ ANSWER_TIMEOUT = 5.0
 SHORT_TIMEOUT = 1.0
 """The same, for a node that is probably on another port."""
 _RETRY = 0.02
+_Socket = socket.socket  # `RunningNode` has a field of that name
 
 
 class NodeGone(ControlError):
@@ -54,6 +55,11 @@ class RunningNode:
 
     async def status(self) -> Message:
         return await _ask(self.socket, ANSWER_TIMEOUT, request="status")
+
+    async def ask_to_attach(self, sock: _Socket) -> tuple[Message, bytes]:
+        """Connect `sock`. Return the node's first message, and what has come after it."""
+        connection = _Connection(sock, self.socket)
+        return await connection.ask(ANSWER_TIMEOUT, request="attach"), connection.reader.unread
 
     async def probe(self, destination: IPv6Address, size: int, timeout: float | None) -> "Probe":
         """`probe.probe` at the node, with its errors. Cancelling it withdraws the request."""
@@ -190,7 +196,7 @@ class _Connection:
     def __init__(self, sock: socket.socket, path: Path) -> None:
         sock.setblocking(False)
         self._sock, self._path = sock, path
-        self._reader = MessageReader(sock, MAX_ANSWER_SIZE)
+        self.reader = MessageReader(sock, MAX_ANSWER_SIZE)
 
     async def ask(self, timeout: float | None, /, **request: object) -> Message:
         try:
@@ -208,7 +214,7 @@ class _Connection:
 
     async def read(self) -> Message:
         with self._naming_the_socket():
-            message = await self._reader.read()
+            message = await self.reader.read()
         if message is None:
             raise NodeGone(f"the node at {self._path} has stopped")
         if "refused" in message:
@@ -232,7 +238,8 @@ class _Connection:
             raise NodeGone(f"no node listens at {self._path}") from None
         except PermissionError:
             raise ControlError(
-                f"no permission to use {self._path}: only the node's own user and root may ask"
+                f"no permission to use {self._path}: only the node's own user and root may ask, "
+                f"and the group that its `share` setting names"
             ) from None
         except (OSError, BadMessage) as error:
             raise ControlError(f"cannot ask the node at {self._path}: {error}") from None

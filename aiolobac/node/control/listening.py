@@ -9,17 +9,19 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from aiolobac.base.errors import SettingsError
 from aiolobac.node.control import places
 from aiolobac.node.control.messages import ControlError
 
 BACKLOG = 128
 MAX_NODES_ON_A_PORT = 128
+_SO_PEERGROUPS = 59  # Linux 4.13; Python has no name for it
 
 
 class ListeningSocket:
     """Raises `OSError` or `ControlError` if it cannot be made."""
 
-    def __init__(self, port: str, place: Path | None) -> None:
+    def __init__(self, port: str, place: Path | None, group: int | None = None) -> None:
         places.check_platform()
         place = places.make_own_directory() if place is None else place.expanduser().absolute()
         self.path = _free_name(place, port) if place.is_dir() else place
@@ -29,7 +31,10 @@ class ListeningSocket:
         try:
             self.sock.setblocking(False)
             self.sock.bind(os.fspath(self.path))
-            self.path.chmod(0o600)  # in time, since nobody can connect before `listen`
+            # This is in time, since nobody can connect before `listen`.
+            if group is not None:
+                os.chown(self.path, -1, group)
+            self.path.chmod(0o600 if group is None else 0o660)
             self._file = self.path.lstat()
             self.sock.listen(BACKLOG)
         except OSError as error:
@@ -43,13 +48,34 @@ class ListeningSocket:
         self.sock.close()
 
 
-def is_trusted(peer: socket.socket) -> bool:
-    """Whether the other end is our own user or root."""
+def find_group(share: bool | str) -> int | None:
+    """The number of the group that the setting `share` names, if it names one."""
+    if isinstance(share, bool):
+        return None
+    if sys.platform == "win32":
+        raise SettingsError("share: this system has no Unix sockets, so no program can attach")
+    import grp
+
+    try:
+        group = int(share) if share.isdecimal() else grp.getgrnam(share).gr_gid
+    except KeyError:
+        raise SettingsError(f"share: there is no group named {share!r}") from None
+    if os.geteuid() != 0 and group not in (os.getegid(), *os.getgroups()):
+        raise SettingsError(f"share: this program's user is not in the group {share}")
+    return group
+
+
+def is_trusted(peer: socket.socket, group: int | None = None) -> bool:
+    """Whether the other end is our own user, root, or a member of `group`."""
     try:
         if sys.platform == "linux":
-            _, user, _ = struct.unpack(
-                "iII", peer.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
-            )
+            credentials = peer.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+            _, user, main_group = struct.unpack("iII", credentials)
+            if group is not None and user not in (0, os.geteuid()):
+                others = peer.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, 1024)
+                return group == main_group or group in memoryview(others).cast("I")
+        elif group is not None:
+            return True  # the file's group and mode are the only guard here
         elif hasattr(socket, "LOCAL_PEERCRED"):  # macOS and FreeBSD: a struct xucred, at SOL_LOCAL
             _, user = struct.unpack_from("II", peer.getsockopt(0, socket.LOCAL_PEERCRED, 256))
         else:

@@ -7,6 +7,7 @@ A connection carries one request, and closing it withdraws the request.
     status                                   one line
     ping        destination, size, timeout   one line: `replies`, or why there are none
     watch                                    lines for ever: the node's view, frames, losses
+    attach                                   one line, then lines both ways: see `requests.py`
 
 An answer with the key `refused` says why there is no other.
 """
@@ -16,12 +17,18 @@ import json
 import socket
 from typing import Any, TypeAlias
 
-from aiolobac.base.errors import LobacError
+from aiolobac.base.errors import LobacError, NotSent, SettingsError
 
 VERSION = 1
 MAX_REQUEST_SIZE = 1024
 MAX_ANSWER_SIZE = 4 << 20
 """Room for the status of a router with the largest registry."""
+
+ATTACHED_MEMORY = 128 * 1024
+"""Octets of one attached program's messages in the node. Its further messages wait in it."""
+MAX_ATTACHED_PINGS = 32
+HEARTBEAT = 0.5
+"""Seconds between the node's messages to an attached program, at most."""
 
 _READ_SIZE = 1 << 16
 
@@ -55,12 +62,32 @@ def decode(line: bytes) -> Message:
     return message
 
 
+_ERRORS = NotSent, SettingsError, OSError, ValueError
+
+
+def describe_error(error: Exception) -> list[Any]:
+    """An error as JSON, for `rebuild_error` at the other end."""
+    kind = next(kind for kind in _ERRORS if isinstance(error, kind))
+    if isinstance(error, OSError) and error.errno is not None:
+        return [kind.__name__, error.errno, error.strerror]
+    return [kind.__name__, str(error)]
+
+
+def rebuild_error(description: list[Any]) -> Exception:
+    name, *arguments = description
+    return next(kind for kind in _ERRORS if kind.__name__ == name)(*arguments)
+
+
 class MessageReader:
     """Reads from a non-blocking socket, and holds no more than `limit` octets."""
 
     def __init__(self, sock: socket.socket, limit: int) -> None:
         self._sock, self._limit = sock, limit
         self._held = bytearray()
+
+    @property
+    def unread(self) -> bytes:
+        return bytes(self._held)
 
     async def read(self) -> Message | None:
         """The next message, or None if the other end closed between two."""

@@ -15,7 +15,7 @@ from aiolobac.base.errors import LobacError, NotSent
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.control import places
 from aiolobac.node.control.feed import Feed
-from aiolobac.node.control.listening import ListeningSocket, is_trusted
+from aiolobac.node.control.listening import ListeningSocket, find_group, is_trusted
 from aiolobac.node.control.messages import (
     MAX_REQUEST_SIZE,
     BadMessage,
@@ -33,6 +33,7 @@ MAX_CALLERS = 32
 """Those that have yet to ask, or to read their answer. The oldest gives way."""
 MAX_PINGS = 64
 MAX_WATCHERS = 8
+MAX_ATTACHED = 16
 CLIENT_TIMEOUT = 5.0
 """Seconds for a client to ask, and again to read the answer."""
 ACCEPT_PAUSE = 1.0
@@ -45,6 +46,7 @@ class _Client:
     sock: socket.socket
     pinging: bool = False
     feed: Feed | None = None
+    attached: bool = False
 
 
 class _Refused(Exception):
@@ -58,6 +60,7 @@ class ControlServer:
         self._drops = NodeAccess(node).drops
         self._loop = asyncio.get_running_loop()
         self.reporter = Reporter(node, self._port)
+        self._group = find_group(node.settings.share)
         self._listening: ListeningSocket | None = None
         self._pause: asyncio.TimerHandle | None = None
         self._clients: dict[_Client, asyncio.Task[None]] = {}
@@ -65,7 +68,7 @@ class ControlServer:
     def start(self, place: Path | None) -> None:
         """Listen at `place`, or in the user's runtime directory. A failure is only logged."""
         try:
-            self._listening = ListeningSocket(self._port, place)
+            self._listening = ListeningSocket(self._port, place, self._group)
         except (OSError, ValueError, RuntimeError, ControlError) as error:
             logger.warning(
                 "%s has no control socket, so `aiolobac status` will not find it: %s",
@@ -104,11 +107,13 @@ class ControlServer:
             self._pause = self._loop.call_later(ACCEPT_PAUSE, self._resume)
             return
         sock.setblocking(False)
-        if not is_trusted(sock):
+        if not is_trusted(sock, self._group):
             with sock:
                 self._refuse(sock, "control_other_user", "only its own user and root may ask")
             return
-        callers = [each for each in self._present() if not (each.pinging or each.feed)]
+        callers = [
+            each for each in self._present() if not (each.pinging or each.feed or each.attached)
+        ]
         if len(callers) >= MAX_CALLERS:
             self._evict(callers[0])
         client = _Client(sock)
@@ -166,7 +171,21 @@ class ControlServer:
                 self._make_room_to_watch()
                 client.feed = Feed(self._node, self.reporter, client.sock)
                 return await self._while_connected(client, client.feed.run())
-        raise BadMessage("the request must be identify, status, ping or watch")
+            case {"request": "attach"}:
+                await self._attach(client)
+                return None
+        raise BadMessage("the request must be identify, status, ping, watch or attach")
+
+    async def _attach(self, client: _Client) -> None:
+        from aiolobac.node.control.session import Session  # most nodes never need it
+
+        if self._node.settings.share is False:
+            explanation = "it runs with share=False, which allows only looking and pinging"
+            raise _Refused("control_not_shared", explanation)
+        if sum(each.attached for each in self._present()) >= MAX_ATTACHED:
+            raise _Refused("control_too_many_clients", f"{MAX_ATTACHED} programs are attached")
+        client.attached = True
+        await Session(self._node, client.sock).run()
 
     def _make_room_to_watch(self) -> None:
         if self._node.mac is None:

@@ -6,12 +6,12 @@ import math
 import os
 from functools import partial
 
-from aiolobac import EchoReply, LobacError, Node, NotSent, Settings, open_lobac
+from aiolobac import EchoReply, LobacError, Node, NotSent, open_lobac
 from aiolobac.ipv6.wire.icmp import ICMP_HEADER_SIZE
 from aiolobac.link.registry import Port
-from aiolobac.node.control.client import RunningNode, find_node
-from aiolobac.node.control.places import is_device
+from aiolobac.node.control.client import RunningNode
 from aiolobac.node.control.probe import probe
+from aiolobac_apps.shell.joining import find_running_node
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note, say
 from aiolobac_apps.shell.peers import get_ready, parse_host
@@ -36,14 +36,11 @@ class Pinger:
         self._least, self._most, self._sum, self._squares = math.inf, 0.0, 0.0, 0.0
 
     async def join_and_run(self, port: Port, settings: Keywords, duration: float | None) -> None:
-        checked = Settings.parse(settings)
-        running = await find_node(port, checked.control)
-        if running is None or _wants_own_node(running, checked):
+        # It does not attach, since a node that is not shared still pings for us.
+        if (running := await find_running_node(port, settings)) is None:
             async with open_lobac(port, **settings) as node, at_most(duration):
                 await self.run(node)
         else:
-            unused = "" if checked.mac in (None, running.mac) else f", and not as {checked.mac}"
-            note(f"Pinging through {running}{unused}")
             async with at_most(duration):
                 await self._send_all(running)
         if not self._sent:
@@ -115,12 +112,3 @@ class Pinger:
             deviation = math.sqrt(max(self._squares / replies - mean**2, 0))
             times = "/".join(f"{ms:.3f}" for ms in (self._least, mean, self._most, deviation))
             say(f"rtt min/avg/max/mdev = {times} ms")
-
-
-def _wants_own_node(running: RunningNode, settings: Settings) -> bool:
-    """Unlike a device, a URL may have room for a second station, as a virtual bus has."""
-    if is_device(running.port):
-        return False
-    if running.mac is None:
-        return settings.short_address is not None or settings.eui64 is not None
-    return settings.mac not in (None, running.mac)

@@ -4,9 +4,11 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 
-from aiolobac import LinkEvent, LinkEventKind, Node, RingState, open_lobac
+from aiolobac import LinkEvent, LinkEventKind, Node, RingState, Settings, open_lobac
 from aiolobac.analysis.findings import format_addresses
 from aiolobac.link.registry import Port
+from aiolobac.node.control.client import RunningNode, find_node
+from aiolobac.node.control.places import is_device
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note
@@ -58,10 +60,48 @@ async def join(node: Node, earlier: LinkEvent | None = None) -> None:
         note("No other master answers; if there is one, check the wiring and --max-master")
 
 
+async def find_running_node(port: Port, settings: Keywords) -> RunningNode | None:
+    """The node that a client command should go through, if one holds `port`. It says so."""
+    checked = Settings.parse(settings)
+    running = await find_node(port, checked.control)
+    if running is None or _wants_own_node(running, checked):
+        return None
+    other_mac = "" if checked.mac in (None, "auto", running.mac) else f", and not as {checked.mac}"
+    note(f"Going through {running}{other_mac}")
+    return running
+
+
+def _wants_own_node(running: RunningNode, settings: Settings) -> bool:
+    """Unlike a device, a URL may have room for a second station, as a virtual bus has."""
+    if is_device(running.port):
+        return False
+    if running.mac is None:
+        return settings.short_address is not None or settings.eui64 is not None
+    return settings.mac not in (None, running.mac)
+
+
 @asynccontextmanager
-async def in_ring(port: Port, settings: Keywords) -> AsyncIterator[Node]:
+async def open_or_attach(port: Port | Node, settings: Keywords) -> AsyncIterator[Node]:
+    """A client command's node: the running one that holds `port`, or else one of its own.
+
+    It may not be in the ring yet. A `Node` as `port` is used as it is.
+    """
+    if isinstance(port, Node):
+        yield port
+    elif running := await find_running_node(port, settings):
+        from aiolobac.node.attach import attach_to
+
+        async with attach_to(running) as node:
+            yield node
+    else:
+        async with open_lobac(port, **settings) as node:
+            yield node
+
+
+@asynccontextmanager
+async def in_ring(port: Port | Node, settings: Keywords) -> AsyncIterator[Node]:
     """A node that has joined. If its link fails, the block ends with that error."""
-    async with open_lobac(port, **settings) as node:
+    async with open_or_attach(port, settings) as node:
         await join(node)
         try:
             async with asyncio.TaskGroup() as tasks:
