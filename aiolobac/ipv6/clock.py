@@ -64,22 +64,6 @@ class Timer:
     cancel = stop
 
 
-class RateLimit:
-    """A token bucket: `burst` actions at once, then `per_second`."""
-
-    def __init__(self, clock: Clock, burst: int, per_second: float) -> None:
-        self._clock, self._burst, self._per_second = clock, burst, per_second
-        self._tokens, self._counted_at = float(burst), clock.now
-
-    def allow(self) -> bool:
-        earned = (self._clock.now - self._counted_at) * self._per_second
-        self._tokens, self._counted_at = min(self._burst, self._tokens + earned), self._clock.now
-        if self._tokens < 1:
-            return False
-        self._tokens -= 1
-        return True
-
-
 class ExpiringMap(Generic[K, V]):
     """A table of at most `limit` entries, each with a lifetime. It needs no timer."""
 

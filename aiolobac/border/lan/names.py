@@ -84,7 +84,7 @@ class Names(RecordUpdateListener):
         self._has_addresses.set()
         self._changed.set()
 
-    async def run(self, started: Callable[[], None]) -> None:
+    async def run(self, started: Callable[[], object]) -> None:
         """Publish until cancelled, then say goodbye. After a failure, this can be run again."""
         await self._has_addresses.wait()
         self._addresses_changed = False

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv6Address
 
 from aiolobac.base.events import LinkEvent, LinkEventKind
-from aiolobac.ipv6.clock import ExpiringMap, RateLimit, Timer
+from aiolobac.base.token_bucket import TokenBucket
+from aiolobac.ipv6.clock import ExpiringMap, Timer
 from aiolobac.ipv6.interface import Interface
 
 STATION_BURST, QUIET_PERIOD = 6, 60.0
@@ -16,7 +17,7 @@ FORGET_AFTER = STATION_BURST * QUIET_PERIOD
 
 @dataclass(slots=True)
 class _StationEvents:
-    limit: RateLimit
+    limit: TokenBucket
     unreported: int = 0
     latest: LinkEvent | None = None
 
@@ -25,12 +26,12 @@ class HostEventReporter:
     def __init__(self, interface: Interface) -> None:
         self._interface, clock = interface, interface.clock
         self._stations = ExpiringMap[bytes, _StationEvents](clock, MAX_STATIONS)
-        self._limit = RateLimit(clock, MAX_STATIONS, per_second=1 / 10)
+        self._limit = TokenBucket(MAX_STATIONS, per_second=1 / 10)
         self._timer = Timer(clock, self._report_delayed)
 
     def report(self, kind: LinkEventKind, station: bytes, address: bytes, what: str) -> None:
         events = self._stations.get(station) or _StationEvents(
-            RateLimit(self._interface.clock, STATION_BURST, 1 / QUIET_PERIOD)
+            TokenBucket(STATION_BURST, 1 / QUIET_PERIOD)
         )
         self._stations.put(station, events, FORGET_AFTER)
         macs = tuple(station) if len(station) == 1 else ()
@@ -42,7 +43,8 @@ class HostEventReporter:
     def _report_latest(self, events: _StationEvents) -> None:
         if events.latest is None:
             return
-        if not (events.limit.allow() and self._limit.allow()):
+        now = self._interface.clock.now
+        if not (events.limit.take(now) and self._limit.take(now)):
             if not self._timer.running:
                 self._timer.start(QUIET_PERIOD)
             return
