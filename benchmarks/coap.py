@@ -1,9 +1,9 @@
-"""CoAP requests per second and their latency, against what the wire allows.
+"""CoAP requests per second and their latency, against what the wire allows; and noisy uploads.
 
 Station 0 asks station 1 for a short SenML reading, by confirmable GET. The wire's time for an
 exchange is that of the request's frame, the response's frame and the Token after each, at ten
-bits an octet, and of a turnaround before each station's turn. The frames' sizes are those of the
-same exchange on a loopback bus.
+bits an octet, and of the turnaround that Clause 9 demands before each of those four frames. The
+frames' sizes are those of the same exchange on a loopback bus.
 
 Each client has one request outstanding, so with four a frame is ready at every token. The wire's
 figure leaves a single client no time to compute: a message that is not ready 0.7 ms after the
@@ -11,6 +11,8 @@ one before waits for another rotation.
 
 The referee is a process, and with few cores it often waits behind the program while a token is
 due. A wire never does, so the last row gives the referee real-time priority.
+
+The uploads run in virtual time, one for each seed. Those with an odd seed use keys.
 """
 
 import asyncio
@@ -18,16 +20,19 @@ import os
 import statistics
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
+from pathlib import Path
+from random import Random
+from tempfile import TemporaryDirectory
 
-from aiocoap import GET, Context, Message, resource
+from aiocoap import GET, Context, Message, error, resource
 
 from aiolobac import open_lobac
-from aiolobac.coap import create_context
+from aiolobac.coap import create_context, open_coap
 from aiolobac.link.registry import Port
 from aiolobac.mstp.frames import FrameType, encode_frame
-from aiolobac.testing import LoopbackBus
+from aiolobac.testing import LoopbackBus, make_keys, virtual_time
 from benchmarks.ring import referee
 from benchmarks.table import Row
 
@@ -36,6 +41,7 @@ TOKEN_BITS = 8 * 10
 TURNAROUND_BITS = 40
 CLIENTS = 4
 SECONDS = 8
+UPLOAD_OCTETS, UPLOAD_BAUD, UPLOAD_SEEDS, BIT_ERROR_RATE = 200 * 1024, 38400, 20, 5e-5
 
 Exchange = Callable[[], Awaitable[Message]]
 
@@ -100,7 +106,7 @@ async def _wire_seconds() -> float:
             await clients[0]()
     request, response = (frame for frame in frames if frame.frame_type == FrameType.IPV6)
     octets = len(encode_frame(request)) + len(encode_frame(response))
-    return (10 * octets + 2 * (TOKEN_BITS + TURNAROUND_BITS)) / BAUD
+    return (10 * octets + 2 * TOKEN_BITS + 4 * TURNAROUND_BITS) / BAUD
 
 
 @asynccontextmanager
@@ -126,4 +132,42 @@ def _get(context: Context, uri: str) -> Awaitable[Message]:
     return context.request(Message(code=GET, uri=uri)).response_raising
 
 
-SECTIONS = {"coap": coap}
+class Image(resource.Resource):
+    content = b""
+
+    async def render_put(self, request: Message) -> Message:
+        self.content = request.payload
+        return Message()
+
+
+def upload() -> Iterator[Row]:
+    runs = [asyncio.run(_upload_seconds(seed)) for seed in range(UPLOAD_SEEDS)]
+    times = [seconds for seconds in runs if seconds is not None]
+    case = f"CoAP upload, 200 KB at {UPLOAD_BAUD} bit/s"
+    yield Row(f"{case}, bit error rate {BIT_ERROR_RATE}", f"{len(times)} of {len(runs)} arrive")
+    if times:
+        median, wire = statistics.median(times), 10 * UPLOAD_OCTETS / UPLOAD_BAUD
+        ours = f"{median:.0f} s, at most {max(times):.0f}"
+        yield Row("The same, median time", ours, f"{wire:.0f} s (payload alone)", wire / median)
+
+
+async def _upload_seconds(seed: int) -> float | None:
+    """None if the payload did not arrive whole."""
+    bus = LoopbackBus(UPLOAD_BAUD, seed=seed, bit_error_rate=BIT_ERROR_RATE)
+    data, image, loop = Random(seed).randbytes(UPLOAD_OCTETS), Image(), asyncio.get_running_loop()
+    with virtual_time(), TemporaryDirectory() as folder:
+        keys = make_keys(Path(folder), "client", "device") if seed % 2 else {}
+        async with (
+            open_lobac(bus, mac=0, max_master=1) as supervisor,
+            open_lobac(bus, mac=1, max_master=1) as device,
+            open_coap(device, {"/image": image}, keys=keys.get("device")),
+            open_coap(supervisor, keys=keys.get("client")) as client,
+        ):
+            start = loop.time()
+            with suppress(error.Error):
+                await client.upload(f"coap://[{device.link_local}]/image", data)
+                return loop.time() - start if image.content == data else None
+    return None
+
+
+SECTIONS = {"coap": coap, "upload": upload}
