@@ -39,6 +39,9 @@ async def complete_response(send: Send, request: Message, first: Message) -> Mes
                 if (response := interrupted.response).opt.block2 is None:
                     return response
                 raise error.ResourceChanged from None
+        if sequence_number is None:
+            # libcoap serves one transfer of a resource at a time. Let the other one finish.
+            await asyncio.sleep(restarts)
         block = 0, False, first.opt.block2.size_exponent
         first = await send(request.copy(mid=None, remote=first.remote, observe=None, block2=block))
         if first.code.is_successful():
