@@ -1,35 +1,31 @@
-"""Finds the thermostats on a link, and prints the temperature of each.
+"""Follows the temperature of every thermostat on a link, also of those that come later.
 
-python supervisor.py /dev/ttyUSB0 mac=1 baud=38400
-python supervisor.py zep://127.0.0.1 short_address=1
+python supervisor.py /dev/ttyUSB0 keys=keys/boss mac=1 baud=38400
+python supervisor.py zep://127.0.0.1 keys=keys/boss short_address=1
 """
 
 import asyncio
 import json
 import sys
-
-from aiocoap import GET, Message
+from contextlib import suppress
 
 from aiolobac import open_lobac
-from aiolobac.coap import create_context, discover
+from aiolobac.coap import open_coap
 
 
-async def main(port, **settings):
-    async with open_lobac(port, **settings) as node:
-        context = await create_context(node)
-        try:
-            # Nothing acknowledges a multicast, and the devices may still be joining the ring.
-            while not (links := await discover(context, "rt=temperature")):
-                print("No thermostat has answered yet", file=sys.stderr)
-            for link in links:
-                response = await context.request(Message(code=GET, uri=link.href)).response_raising
-                (record,) = json.loads(response.payload)
-                print(link.href, record["v"], record["u"])
-        finally:
-            await context.shutdown()
+async def main(port, keys=None, **settings):
+    async with open_lobac(port, **settings) as node, open_coap(node, keys=keys) as coap:
+        # Like `serve_forever`, this goes on until the node fails, and then raises the reason.
+        async for update in coap.watch("rt=temperature"):
+            if update.online:
+                (record,) = json.loads(update.payload)
+                print(update.name, record["v"], record["u"], flush=True)
+            else:
+                print(update.name, "is offline:", update.error, flush=True)
 
 
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    asyncio.run(main(sys.argv[1], **dict(pair.split("=", 1) for pair in sys.argv[2:])))
+    with suppress(KeyboardInterrupt):
+        asyncio.run(main(sys.argv[1], **dict(pair.split("=", 1) for pair in sys.argv[2:])))

@@ -6,47 +6,62 @@ import json
 import pytest
 import pytest_asyncio
 import thermostat
-from aiocoap import BAD_REQUEST, CHANGED, GET, PUT, Message
 
-from aiolobac.coap import create_context, discover
-
-DEVICE = "coap://[fe80::ff:fe00:2]"
+from aiolobac.coap import ResponseError, open_coap
+from aiolobac.testing import make_keys
 
 pytestmark = pytest.mark.asyncio
 
 
+@pytest.fixture
+def keys(tmp_path):
+    return make_keys(tmp_path, "room-2", "boss")
+
+
 @pytest_asyncio.fixture
-async def client(lobac_bus, lobac_node):
-    device = asyncio.create_task(thermostat.main(lobac_bus, mac=2, max_master=2))
-    context = await create_context(await lobac_node(1, max_master=2))
-    yield context
-    await context.shutdown()
-    device.cancel()
-    await asyncio.wait([device])
+async def device(lobac_program, keys):
+    return await lobac_program(thermostat.main, keys["room-2"], mac=2, max_master=2)
+
+
+@pytest_asyncio.fixture
+async def node(lobac_node):
+    return await lobac_node(1, max_master=2)
+
+
+@pytest_asyncio.fixture
+async def boss(device, node, keys):
+    async with open_coap(node, keys=keys["boss"]) as coap:
+        yield coap
 
 
 async def put_setpoint(client, value):
-    payload = json.dumps([{"v": value}]).encode()
-    request = Message(code=PUT, uri=f"{DEVICE}/setpoint", payload=payload)
-    return (await client.request(request).response).code
-
-
-async def test_it_is_found(client):
-    links = await discover(client, "rt=temperature", timeout=2)
-    assert [link.href for link in links] == [f"{DEVICE}/temperature"]
+    await client.put("coap://room-2/setpoint", json.dumps([{"v": value}]).encode())
 
 
 @pytest.mark.parametrize("value", [4, 36, "warm", None])
-async def test_a_bad_setpoint_is_refused(client, value):
-    assert await put_setpoint(client, value) == BAD_REQUEST
+async def test_a_bad_setpoint_is_refused(boss, value):
+    with pytest.raises(ResponseError, match="from 5 to 35"):
+        await put_setpoint(boss, value)
+
+
+async def test_a_client_without_a_key_is_refused(device, node):
+    async with open_coap(node) as stranger:
+        with pytest.raises(ResponseError, match="Unauthorized"):
+            await put_setpoint(stranger, 30)
+
+
+async def test_a_power_cut_is_noticed(device, boss):
+    updates = boss.watch("rt=temperature")
+    assert (await anext(updates)).name == "room-2"
+    await device.power_off()
+    async with asyncio.timeout(10):
+        assert not (await anext(updates)).online
 
 
 @pytest.mark.lobac(baud=9600, bit_error_rate=1e-4)
-async def test_the_room_follows_the_setpoint_on_a_poor_line(client):
-    assert await put_setpoint(client, 17) == CHANGED
-    request = client.request(Message(code=GET, uri=f"{DEVICE}/temperature", observe=0))
+async def test_the_room_follows_the_setpoint_on_a_poor_line(boss):
+    await put_setpoint(boss, 17)
     async with asyncio.timeout(120):
-        async for notification in request.observation:
-            if json.loads(notification.payload)[0]["v"] == 17:
-                return
-    pytest.fail("the observation ended")
+        async for update in boss.observe("coap://room-2/temperature"):
+            if update.online and json.loads(update.payload)[0]["v"] == 17:
+                break

@@ -1,7 +1,9 @@
 """A CoAP device with an observable temperature and a setpoint, in SenML JSON.
 
-python thermostat.py /dev/ttyUSB0 mac=4 baud=38400
-python thermostat.py zep://127.0.0.1?hub short_address=4
+python thermostat.py /dev/ttyUSB0 keys=keys/room-4 mac=4 baud=38400
+python thermostat.py zep://127.0.0.1?hub keys=keys/room-4 short_address=4
+
+docs/tutorial.md shows how to make the keys. Without them, anyone can change the setpoint.
 """
 
 import asyncio
@@ -12,7 +14,7 @@ from contextlib import suppress
 from aiocoap import Message, error, resource
 
 from aiolobac import open_lobac
-from aiolobac.coap import create_context
+from aiolobac.coap import caller, open_coap
 
 SENML_JSON = 110
 
@@ -38,28 +40,29 @@ class Setpoint(Celsius):
     async def render_put(self, request):
         with suppress(ValueError, LookupError, TypeError):
             if 5 <= (value := json.loads(request.payload)[0]["v"]) <= 35:
+                print(f"{caller(request) or 'Someone without a key'} has chosen {value} Cel")
                 self.set(value)
                 return Message()
         raise error.BadRequest('send [{"v": N}], with N from 5 to 35')
 
 
-async def main(port, **settings):
-    temperature, setpoint = Celsius("temperature", 18.0), Setpoint("setpoint", 21.0)
-    site = resource.Site()
-    site.add_resource(["temperature"], temperature)
-    site.add_resource(["setpoint"], setpoint)
-    listing = resource.WKCResource(site.get_resources_as_linkheader, impl_info=None)
-    site.add_resource([".well-known", "core"], listing)
+async def heat(temperature, setpoint):
+    while True:  # A real device would read its sensor and drive its valve here.
+        await asyncio.sleep(2)
+        step = max(-0.1, min(0.1, setpoint.value - temperature.value))
+        temperature.set(round(temperature.value + step, 1))
 
-    async with open_lobac(port, **settings) as node:
-        context = await create_context(node, site)
-        try:
-            while True:  # A real device would read its sensor and drive its valve here.
-                await asyncio.sleep(2)
-                step = max(-0.1, min(0.1, setpoint.value - temperature.value))
-                temperature.set(round(temperature.value + step, 1))
-        finally:
-            await context.shutdown()
+
+async def main(port, keys=None, **settings):
+    temperature, setpoint = Celsius("temperature", 18.0), Setpoint("setpoint", 21.0)
+    resources = {"/temperature": temperature, "/setpoint": setpoint}
+    async with (
+        open_lobac(port, **settings) as node,
+        open_coap(node, resources, keys=keys) as coap,
+        asyncio.TaskGroup() as tasks,
+    ):
+        tasks.create_task(heat(temperature, setpoint))
+        await coap.serve_forever()
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import os
 import weakref
 from collections.abc import AsyncIterator, Callable, Collection, Iterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from ipaddress import IPv6Address
 from math import inf
 from typing import TYPE_CHECKING, Any, NoReturn, Self
@@ -23,6 +24,7 @@ from aiolobac.coap.guard import Guard
 from aiolobac.coap.names import CORE_PATH, EDHOC_PATH, check_name, is_name
 from aiolobac.coap.sessions import Session, SessionLost, Sessions
 from aiolobac.coap.updates import Observer, Timing, Update
+from aiolobac.coap.upload import upload
 from aiolobac.coap.watcher import Watcher
 from aiolobac.link.health import Figure, Part
 from aiolobac.link.tasks import TaskScope
@@ -57,7 +59,9 @@ async def open_coap(
     without keys. `addresses` says where to find devices that are beyond a router.
     """
     folder = None if keys is None else _open_keys(keys, name)
-    name = folder.name if folder else name and check_name(name)
+    if name is not None:
+        check_name(name)
+    name = folder.name if folder else name
     if isinstance(public, str):
         raise SettingsError(f"public takes a list of paths, such as [{public!r}]")
     given = {check_name(device): _address(at) for device, at in (addresses or {}).items()}
@@ -163,6 +167,27 @@ class CoapEndpoint:
             self._check()
             raise
 
+    async def upload(
+        self,
+        uri: str,
+        data: bytes,
+        *,
+        progress: Callable[[int, int], object] | None = None,
+        method: str = "PUT",
+        content_format: int | None = None,
+        timeout: float = 600,
+    ) -> Message:
+        """Like `put`, for a large payload. It fits its blocks to the noise, and outlasts outages.
+
+        `progress(sent, total)` is called after each block. The upload fails once the device has
+        been silent for `timeout` seconds.
+        """
+        if method not in ("PUT", "POST"):
+            raise ValueError(f"method must be 'PUT' or 'POST', not {method!r}")
+        message = _message(getattr(aiocoap, method), uri, data, content_format=content_format)
+        send = partial(self.request, handle_blockwise=False)
+        return _successful(uri, await upload(send, message, progress=progress, timeout=timeout))
+
     # Observing
 
     def observe(self, uri: str) -> Updates:
@@ -206,10 +231,8 @@ class CoapEndpoint:
     async def _call(
         self, code: Any, uri: str, payload: bytes, timeout: float | None, **options: Any
     ) -> Message:
-        response = await self.request(_message(code, uri, payload, **options), timeout=timeout)
-        if not response.code.is_successful():
-            raise ResponseError(uri, response)
-        return response
+        message = _message(code, uri, payload, **options)
+        return _successful(uri, await self.request(message, timeout=timeout))
 
     async def _exchange(self, host: str, message: Message, blockwise: bool) -> Message:
         options = message.opt
@@ -258,7 +281,7 @@ class CoapEndpoint:
         while not session.ended:
             try:
                 await self._directory.locate(name, waited)
-            except error.Error:
+            except (error.Error, OSError):
                 return  # the request fails by itself
             await asyncio.sleep(30)
 
@@ -438,6 +461,12 @@ def _site(resources: Any) -> Any:
             raise SettingsError(f"{path} needs an instance of an aiocoap resource, not {each!r}")
         site.add_resource(_segments(path), each)
     return site
+
+
+def _successful(uri: str, response: Message) -> Message:
+    if not response.code.is_successful():
+        raise ResponseError(uri, response)
+    return response
 
 
 def _message(code: Any, uri: str, payload: bytes = b"", **options: Any) -> Message:

@@ -17,8 +17,8 @@ from aiocoap import Message, error
 from aiocoap.pipe import Pipe, error_to_message
 
 from aiolobac.base.drops import DropCounter
-from aiolobac.coap.blocks import BlockwiseNotifications
 from aiolobac.coap.names import CORE_PATH, EDHOC_PATH, listing_resource
+from aiolobac.coap.site import ServedSite
 
 if TYPE_CHECKING:
     from aiolobac.coap.handshake import Responder
@@ -74,7 +74,7 @@ class Guard:
     ) -> None:
         self._site, self._listing = site, listing_resource(site, name)
         # The context does this for other requests, but it cannot see into protected ones.
-        self._protected_site = BlockwiseNotifications(site)
+        self._protected_site = ServedSite(site, drops)
         self._keys, self._public, self._drops = keys, public, drops
         self._handshakes: dict[bytes, _Session] = {}
         self.sessions: dict[bytes, _Session] = {}

@@ -13,7 +13,7 @@ import aiocoap
 from aiocoap import Message, error
 from aiocoap.message import UndecidedRemote
 
-from aiolobac.base.errors import NotSent, fresh
+from aiolobac.base.errors import ClosedError, LinkError, NotSent, fresh
 from aiolobac.coap.failures import NoAnswer, NotTrusted, UnknownDevice
 from aiolobac.coap.names import CORE_PATH, EDHOC_PATH, name_in
 
@@ -198,7 +198,8 @@ class Sessions:
         if isinstance(failure, NotSent) or not isinstance(failure, error.NetworkError):
             return fresh(failure)
         session.in_doubt = True
-        cause = failure.__cause__
+        if isinstance(cause := failure.__cause__, ClosedError | LinkError):
+            return fresh(cause)
         reason = f": {cause.strerror or cause}" if isinstance(cause, OSError) else ""
         return NoAnswer(f"no answer from {session}{reason}")
 

@@ -5,6 +5,7 @@ and the device is asked again before that time is over. News from the ring only 
 """
 
 import asyncio
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -24,8 +25,9 @@ MIN_REGISTRATION_GAP = 1.0
 TRANSFER_TIMEOUT = 600.0
 """For a value from a device that has just answered, since the value may be very large."""
 
-_CHECK_OCTETS, _CHECK_SHARE = 80, 0.0075
-_RETRY_OCTETS, _RETRY_SHARE = 300, 0.05
+_CHECK_OCTETS, _RETRY_OCTETS = 100, 300
+_CHECK_SHARE, _CHECK_SHARE_WITHOUT_RING, _RETRY_SHARE = 0.007, 0.02, 0.05
+"""The part of the link's time that checks, and attempts to reach offline devices, may take."""
 _WE_ARE_ALONE = LinkEventKind.SOLE_MASTER, LinkEventKind.PORT_LOST
 _WE_ARE_BACK = LinkEventKind.JOINED, LinkEventKind.PORT_RESTORED
 
@@ -53,10 +55,12 @@ class Timing:
         self._node = node
         self.observers: set[Observer] = set()
 
-    @property
-    def check_interval(self) -> float:
+    def check_interval(self, address: str) -> float:
+        """It is shorter where the ring would not tell us that the device has gone."""
+        in_ring = self._node.mac is not None and station_of(address) is not None
+        share = _CHECK_SHARE if in_ring else _CHECK_SHARE_WITHOUT_RING
         octets = sum(_CHECK_OCTETS + each.size for each in self.observers)
-        seconds = octets / (_CHECK_SHARE * self._node.octets_per_second)
+        seconds = octets / (share * self._node.octets_per_second)
         return min(max(seconds, MIN_CHECK_INTERVAL), MAX_CHECK_INTERVAL)
 
     @property
@@ -202,7 +206,11 @@ class Observer:
 
     def _online(self, response: Message, *, is_news: bool) -> None:
         self.size = len(response.payload)
-        self._check_at = self._loop.time() + self._timing.check_interval
+        assert self._session is not None
+        interval = self._timing.check_interval(self._session.address)
+        if not self.is_online:  # devices that come together are then checked at different times
+            interval *= 1 - zlib.crc32(self._uri.encode()) % 100 / 200
+        self._check_at = self._loop.time() + interval
         self._expire_at(self._check_at + self._timing.answer_timeout)
         update = Update(self._name, self._path, self._uri, True, response.payload, response)
         if is_news or update != self._last:
@@ -247,7 +255,9 @@ class Observer:
             self._hear_ring(news, station_of(address))
 
     def _hear_ring(self, event: LinkEvent, station: int | None) -> None:
-        is_named = station in getattr(event, "stations", ())
+        is_named = station in event.stations
+        if self._last is None:
+            return  # the first attempt is under way
         if not self.is_online:
             if event.kind in _WE_ARE_BACK or (
                 event.kind is LinkEventKind.STATION_JOINED and is_named

@@ -26,7 +26,7 @@ from aiolobac.link.tasks import TaskScope
 FIRST_PAUSES, DISCOVERY_INTERVAL = (5, 15), 300
 MAX_RESOURCES = 4096
 MAX_DEVICES = 1024
-LISTING_ATTEMPTS = 3
+MAX_ATTEMPTS = 3
 
 _logger = logging.getLogger("aiolobac.coap")
 
@@ -78,7 +78,7 @@ class Watcher:
         elif news.kind is LinkEventKind.STATION_JOINED:
             # Servers of other makers send no notice when they start.
             known = {station_of(address) for address in chain(self._lists, self._fetching)}
-            if set(getattr(news, "stations", ())) - known:
+            if set(news.stations) - known:
                 self._wake.set()
 
     def _answered(self, claim: Claim, response: Message) -> None:
@@ -96,32 +96,28 @@ class Watcher:
             self._fetching[claim.address] = self._tasks.start(self._fetch_list(claim.address))
 
     async def _fetch_list(self, address: str) -> None:
+        """Devices that the user has named, or that refuse our key, are tried for ever."""
         is_given, failures = address in self._directory.addresses.values(), 0
         self._lists.pop(address, None)
-        try:
-            while is_given or failures < LISTING_ATTEMPTS:
-                try:
-                    queue = self._directory.usual_wait + len(self._fetching)
-                    async with asyncio.timeout((10 + queue) * (1 if is_given else 1 + failures)):
-                        session, links = await self._directory.sessions.contact(
-                            address, self._query
-                        )
-                except (error.Error, TimeoutError) as failure:
-                    reason = str(failure) or f"no answer from {address}"
-                    if is_given or isinstance(failure, NotTrusted):
-                        self._report(address, reason)
-                    else:
-                        failures += LISTING_ATTEMPTS if isinstance(failure, UnknownDevice) else 1
-                    if failures < LISTING_ATTEMPTS:
-                        await asyncio.sleep(self._timing.retry_pause(len(self._problems)))
-                else:
-                    self._take_list(session, links)
-                    return
-            self._warn(f"{address} is not watched: {reason}")
-        finally:
-            self._report(address, None)
-            if self._fetching.get(address) is asyncio.current_task():
-                del self._fetching[address]
+        while True:
+            # The longer limits are for a long list on a slow trunk.
+            limit = (8 + self._directory.usual_wait + len(self._fetching)) * (1 + failures)
+            try:
+                async with asyncio.timeout(limit):
+                    self._take_list(*await self._directory.sessions.contact(address, self._query))
+                break
+            except (error.Error, TimeoutError) as failure:
+                reason = str(failure) or f"no answer from {address}"
+                if is_given or isinstance(failure, NotTrusted):
+                    self._report(address, reason)
+                elif (failures := failures + 1) == MAX_ATTEMPTS or isinstance(
+                    failure, UnknownDevice
+                ):
+                    self._warn(f"{address} is not watched: {reason}")
+                    break
+            await asyncio.sleep(self._timing.retry_pause(len(self._problems)))
+        self._report(address, None)
+        del self._fetching[address]
 
     def _take_list(self, session: Session, response: Message) -> None:
         if len(self._lists) >= MAX_DEVICES:

@@ -102,6 +102,25 @@ async def test_blocks_in_both_directions(device, boss, value):
     assert (await boss.get(URI)).payload == value.content == LARGE
 
 
+@pytest.mark.parametrize("method", ["PUT", "POST"])
+async def test_an_upload_outlasts_an_outage_and_a_restart(device, boss, value, lobac_bus, method):
+    data, steps = LARGE * 10, []
+    upload = asyncio.create_task(
+        boss.upload(URI, data, method=method, progress=lambda sent, total: steps.append(sent))
+    )
+    await asyncio.sleep(4)
+    lobac_bus.cut(4)
+    await asyncio.sleep(20)
+    lobac_bus.restore()
+    before = len(steps)
+    while len(steps) == before:
+        await asyncio.sleep(0.1)
+    assert steps == sorted(steps)
+    await device.restart()
+    await upload
+    assert (value.content, value.calls, steps[-1]) == (data, [(method, "boss")], len(data))
+
+
 async def test_every_way_in_needs_a_key(client, keys, value):
     site, inner, status = resource.Site(), resource.Site(), Value(b"fine")
     inner.add_resource(["deep"], value)

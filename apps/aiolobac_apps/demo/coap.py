@@ -1,9 +1,13 @@
-"""The demo's section in which a supervisor finds and reads thermostats."""
+"""The demo's sections on CoAP: finding and reading devices, and what keys change."""
 
 import json
 from contextlib import AsyncExitStack
 from random import Random
+from tempfile import TemporaryDirectory
+from typing import Any
 
+from aiolobac.mstp.frames import BROADCAST
+from aiolobac.testing import make_keys
 from aiolobac_apps.demo.trunk import DemoTrunk
 
 
@@ -11,24 +15,75 @@ async def thermostats(trunk: DemoTrunk) -> None:
     supervisor, *devices = trunk.nodes.values()
     trunk.heading(f"CoAP: station {supervisor.mac} finds the thermostats, and reads them")
     try:
-        from aiolobac.coap import create_context, discover
+        from aiolobac.coap import discover, open_coap
     except ModuleNotFoundError as error:
         trunk.show(f"Skipped. {error}", "yellow")
         return
-    from aiocoap import GET, Message
-
     from aiolobac_apps.coap.thermostat import run_thermostat
 
     async with AsyncExitStack() as stack:
         for seed, device in enumerate(devices):
             await stack.enter_async_context(run_thermostat(device, Random(seed)))
-        context = await create_context(supervisor)
-        stack.push_async_callback(context.shutdown)
-        links = await discover(context, "rt=temperature", timeout=1.2)
+        coap = await stack.enter_async_context(open_coap(supervisor))
+        links = await discover(coap.context, "rt=temperature", timeout=1.2)
         trunk.show(f"One request to ff02::fd brought {len(links)} answers.")
         mark = len(trunk.seen)
         for uri in sorted(link.href for link in links):
-            response = await context.request(Message(code=GET, uri=uri)).response_raising
-            (record,) = json.loads(response.payload)
+            (record,) = json.loads((await coap.get(uri)).payload)
             trunk.show(f"{uri} is {record['v']:.1f} {record['u']}.", "green")
-        trunk.show_frames([seen for seen in trunk.packets(mark) if seen.frame.coap][:2])
+        _show_first_exchange(trunk, mark)
+
+
+async def keys(trunk: DemoTrunk) -> None:
+    boss_node, room_node, stranger_node, *_ = trunk.nodes.values()
+    trunk.heading(f"Keys: station {room_node.mac} takes a setpoint only from a key that it trusts")
+    with TemporaryDirectory() as directory:
+        try:
+            from aiolobac.coap import ResponseError, open_coap
+
+            folders = make_keys(directory, "boss", "office")
+        except ModuleNotFoundError as error:
+            trunk.show(f"Skipped. {error}", "yellow")
+            return
+        uri = f"coap://[{room_node.link_local}]/setpoint"
+        async with (
+            open_coap(room_node, {"/setpoint": _setpoint(trunk)}, keys=folders["office"]),
+            open_coap(boss_node, keys=folders["boss"]) as boss,
+            open_coap(stranger_node) as stranger,
+        ):
+            mark = len(trunk.seen)
+            try:
+                await stranger.put(uri, b"35")
+            except ResponseError as refusal:
+                _show_first_exchange(trunk, mark)
+                trunk.show(f"Station {stranger_node.mac} has no key, so its write is refused.")
+                trunk.show(str(refusal), "yellow")
+            await boss.get(uri)
+            mark = len(trunk.seen)
+            await boss.put(uri, b"21.5")
+            _show_first_exchange(trunk, mark)
+            trunk.show("With a key, nobody else on the wire can read the path or the value.")
+
+
+def _setpoint(trunk: DemoTrunk) -> Any:
+    from aiocoap import Message, resource
+
+    from aiolobac.coap import caller
+
+    class Setpoint(resource.Resource):  # type: ignore[misc]
+        value = b"20"
+
+        async def render_get(self, request: Message) -> Message:
+            return Message(payload=self.value)
+
+        async def render_put(self, request: Message) -> Message:
+            self.value = request.payload
+            trunk.show(f"{caller(request)} has a key, and sets {self.value.decode()}.", "green")
+            return Message()
+
+    return Setpoint()
+
+
+def _show_first_exchange(trunk: DemoTrunk, since: int) -> None:
+    unicast = [seen for seen in trunk.packets(since) if seen.frame.destination != BROADCAST]
+    trunk.show_frames([seen for seen in unicast if seen.frame.coap][:2])

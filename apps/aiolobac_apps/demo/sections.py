@@ -10,7 +10,7 @@ from aiolobac.base.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE
 from aiolobac.mstp.frames import BROADCAST, FrameType
 from aiolobac.testing import virtual_time
 from aiolobac_apps.demo.bacnet import devices
-from aiolobac_apps.demo.coap import thermostats
+from aiolobac_apps.demo.coap import keys, thermostats
 from aiolobac_apps.demo.trunk import DemoTrunk, TimedFrame, open_trunk
 from aiolobac_apps.node.service import echo
 from aiolobac_apps.scan.report import report_view
@@ -105,7 +105,7 @@ async def scan(trunk: DemoTrunk) -> None:
     trunk.show(report_view(trunk.survey, "simulated"))
 
 
-SECTIONS = [form_ring, get_addresses, ping, exchange_udp, thermostats, devices, scan]
+SECTIONS = [form_ring, get_addresses, ping, exchange_udp, thermostats, keys, devices, scan]
 
 
 def _closes_ring(seen: TimedFrame) -> bool:
