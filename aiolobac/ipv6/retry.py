@@ -19,7 +19,11 @@ class Retry:
         interface: Interface,
         send: Callable[[QueuedMessage], None],
         give_up: Callable[[], None],
+        *,
+        long_last_wait: bool = True,
     ) -> None:
+        """With `long_last_wait`, a neighbour that must answer every station first has time to."""
+        self._long_last_wait = long_last_wait
         self._interface, self._send, self._give_up = interface, send, give_up
         self._timer = AnswerTimer(interface.clock, self._time_out)
         self._queued: QueuedMessage | None = None
@@ -59,8 +63,7 @@ class Retry:
     def _wait(self) -> float:
         link = self._interface.link
         wait = self._interface.retransmit_timeout * (1 << max(self._sent - 1, 0))
-        if self._sent == self._attempts > 1:
-            # The neighbour has a queue too, in which every station may be ahead of us.
+        if self._long_last_wait and self._sent == self._attempts > 1:
             return max(wait, len(link.stations) * link.round_trip)
         return wait
 

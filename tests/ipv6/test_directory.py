@@ -41,3 +41,15 @@ async def test_a_station_that_answers_no_probe_keeps_its_name_and_its_addresses(
     await asyncio.sleep(400)
     assert (str(known_as(router, 4)), len(router.neighbors)) == ("fd00:b::4", 2)
     assert not segment.sent(NeighborSolicitation, by=1, since=started)
+
+
+async def test_the_name_moves_soon_on_a_full_trunk_at_9600(segment):
+    segment.round_trip = 1.75
+    router = await segment.router()
+    for mac in range(5, 35):
+        segment.peer(mac)
+    await segment.host(4, secret=b"A" * 16)
+    segment.power_off(4)
+    host = await segment.host(4, secret=b"B" * 16)
+    await asyncio.sleep(15)
+    assert known_as(router, 4) == host.addresses[1]

@@ -13,7 +13,7 @@ from tests.support.segment import PREFIX
 @asynccontextmanager
 async def powered_on(hosts, baud=115200):
     """A router and its hosts, all opened at the same moment."""
-    bus = LoopbackBus(baud)
+    bus = LoopbackBus(baud, skip_idle=True)
     with virtual_time():
         async with AsyncExitStack() as stack:
             yield [
@@ -38,7 +38,7 @@ async def test_32_hosts_powered_on_together_all_register(baud, within, caplog):
 
 
 async def test_a_new_host_has_an_address_within_5_seconds_of_joining():
-    bus = LoopbackBus(9600)
+    bus = LoopbackBus(9600, skip_idle=True)
     with virtual_time():
         async with open_lobac(bus, mac=0, router=PREFIX), open_lobac(bus, mac=1):
             await asyncio.sleep(30)

@@ -100,7 +100,9 @@ class _Check:
 
     def _probe(self, address: bytes) -> None:
         give_up = partial(self._probe_ended, address, was_answered=False)
-        self._probes[address] = Retry(self._interface, partial(self._solicit, address), give_up)
+        # A late answer for an older address still counts, until the newest is answered for.
+        send, is_last = partial(self._solicit, address), address == self._newest
+        self._probes[address] = Retry(self._interface, send, give_up, long_last_wait=is_last)
         self._probes[address].start(MAX_SOLICIT)
 
     def _probe_ended(self, address: bytes, *, was_answered: bool) -> None:
