@@ -6,6 +6,7 @@ import traceback
 from collections import Counter
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
 
@@ -124,9 +125,11 @@ class Building:
             logging.getLogger().addHandler(self.checker)
             stack.callback(logging.getLogger().removeHandler, self.checker)
             stack.enter_context(self.bus.tap(self.checker.tap))
+            self.directory = Path(stack.enter_context(TemporaryDirectory()))
             if self.plan.coap == "keys":
-                names = [station.name for station in (*self.devices, *self.supervisors)]
-                self.keys = make_keys(stack.enter_context(TemporaryDirectory()), OFFICE, *names)
+                names = [device.name for device in self.devices]
+                names += [name for station in self.supervisors for name in station.names]
+                self.keys = make_keys(self.directory / "keys", OFFICE, *names)
             if self.router:
                 await self._open_office(stack)
             stack.push_async_callback(self._switch_off)
@@ -179,7 +182,7 @@ class Building:
 
     async def _try_everything(self):
         """Each client makes every kind of request, and each device gets some."""
-        supervisors = [each.client for each in self.supervisors]
+        supervisors = [client for each in self.supervisors for client in each.clients.values()]
         for client in *supervisors, *self._lan_clients:
             for name in client.kinds:
                 if getattr(client, name).weight >= 0.3:

@@ -167,7 +167,7 @@ class Checker(logging.Handler):
             in_order = self._successors.get(source) == frame.destination
             self._passes = self._passes + 1 if in_order and source == self._holder else 0
             self._holder = frame.destination
-        if frame.frame_type in (TOKEN, POLL):
+        if frame.frame_type in (TOKEN, POLL) or (frame.data and source == self._holder):
             if self._time_without_turn(source) > limits.SLOW_ROTATION:
                 self._slow_until = end
             self._turns[source] = end

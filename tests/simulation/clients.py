@@ -23,7 +23,7 @@ from aiolobac import NotSent, Outcome
 from tests.simulation import limits
 from tests.simulation.checker import Promise, now
 
-NETWORK, UDP_PORT = 2001, 5000
+NETWORK, ROUTER_HOST, UDP_PORT = 2001, "192.0.2.1", 5000
 VALVE, TEXT = ("analog-value", 1), "characterstring-value"
 
 _QUEUEING = 60  # for turns of the token, which use up no timeout
@@ -37,12 +37,11 @@ COAP_GET = replace(COAP, repeats=2)  # with keys, it is made again in a new sess
 UPLOAD = replace(COAP, offline=inf, longest=2 * limits.ENDPOINT_TIMEOUT)
 BACNET = Promise(
     _BACNET_TIMEOUT,
-    _BACNET_TIMEOUT + 2 * _QUEUEING,
+    limits.APDU_TRIES * limits.APDU_STRETCHED + _QUEUEING,
     late=limits.APDU_TIMEOUT,
     repeats=limits.APDU_TRIES,
-    needs_quick_ring=True,
 )
-ROUTED_BACNET = replace(BACNET, forwarded=limits.MAX_WAIT, repeats=1)
+ROUTED_BACNET = replace(BACNET, forwarded=limits.MAX_WAIT, repeats=1, needs_quick_ring=True)
 
 
 class Failed(Exception):
@@ -291,7 +290,7 @@ class LanBacnetClient(Client):
         self._waiting[mac, invoke_id] = answer = asyncio.get_running_loop().create_future()
         try:
             datagram = b"\x81\x0a" + (4 + len(npdu)).to_bytes(2) + npdu
-            self.building.lan.send(datagram, self.ADDRESS, ("192.0.2.1", 47808))
+            self.building.lan.send(datagram, self.ADDRESS, (ROUTER_HOST, 47808))
             return await asyncio.wait_for(answer, self.TIMEOUT)
         finally:
             del self._waiting[mac, invoke_id]

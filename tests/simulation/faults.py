@@ -5,6 +5,7 @@ import asyncio
 from aiolobac.mstp.frames import Frame, with_octets
 from tests.simulation import limits
 from tests.simulation.checker import POLL, TOKEN, now
+from tests.simulation.clients import ROUTER_HOST
 
 
 def _some_macs(building, rng):
@@ -107,27 +108,42 @@ async def low_max_master(building, rng, seconds):
 
 
 async def host_fault(building, rng, seconds):
-    """The border router's TUN device is switched off, or its LAN fails."""
+    """The router's TUN device is switched off, its LAN fails, or its IPv4 address goes."""
     if (router := building.router) is None:
         return
     async with router.busy:
         await asyncio.sleep(1)  # for a router that has just started
         if (host := router.host) is None:
             return
+
+        def set_address(works):
+            building.lan.problems[ROUTER_HOST] = None if works else "the address has gone"
+
         part, change = rng.choice(
             [
+                ("bacnet_ip", set_address),
                 ("tun", lambda works: host.set_tun(up=works)),
                 ("lan", lambda works: host.set_lan(up=works)),
                 ("lan", lambda works: host.change(is_forwarding=works)),
             ]
         )
-        building.note(f"the border router's {part} fails")
+        building.note(f"the router's {part} fails")
         change(False)
         await asyncio.sleep(limits.HOST_NOTICE)
         building.checker.expect_problem(router.node, part)
         await asyncio.sleep(seconds)
         building.checker.expect_problem(router.node, part)
         change(True)
+
+
+async def killed_attached_program(building, rng, seconds):
+    if hosts := [station for station in building.supervisors if station.has_attached]:
+        station = rng.choice(hosts)
+        async with station.busy:
+            building.note(f"the program that is attached to {station.mac} is killed")
+            await station.attached.power_off()
+            await asyncio.sleep(min(seconds, 3))
+            await station.attached.restart()
 
 
 FAULTS = {
@@ -143,5 +159,6 @@ FAULTS = {
         second_board,
         low_max_master,
         host_fault,
+        killed_attached_program,
     )
 }

@@ -9,15 +9,17 @@ FORWARDING = 60
 MAX_WAIT = 6
 """How long the BACnet router may hold a message."""
 APDU_TIMEOUT, APDU_TRIES = 3, 4
+APDU_STRETCHED = 60
+"""The longest that one try waits on a slow ring."""
 COAP_TIMEOUT = 93
 COAP_SEPARATE_RESPONSE = 247
 COAP_STALE = 5
 """A CoAP server does not carry out a request that is older than this."""
 ENDPOINT_TIMEOUT = 600
 """The default `timeout` of `open_coap`'s requests, and how long an upload rides out an outage."""
-HOST_NOTICE = 1
-"""How soon the border router reports its TUN device or its LAN."""
-PING_TIMEOUT = 2
+HOST_NOTICE = 2.5
+"""How soon a router reports its TUN device, its LAN or its BACnet/IP address."""
+PING_TIMEOUT = 10
 SLOW_ROTATION = 0.6
 """Beyond this, a peer's wait for the token can outlast the short timeouts of ping and BACnet."""
 

@@ -12,13 +12,13 @@ from bacpypes3.local.analog import AnalogValueObject
 from bacpypes3.local.device import DeviceObject
 from bacpypes3.primitivedata import CharacterString
 
-from aiolobac import AddressConflictError, open_lobac
+from aiolobac import AddressConflictError, attach, open_lobac
 from aiolobac.bacnet import bind
 from aiolobac.coap import caller, create_context, open_coap
 from aiolobac.testing import Program
 from tests.border.simulated_host import simulated_border
 from tests.simulation.checker import MARK, now
-from tests.simulation.clients import NETWORK, UDP_PORT, VALVE, TrunkClient
+from tests.simulation.clients import NETWORK, ROUTER_HOST, UDP_PORT, VALVE, TrunkClient
 from tests.simulation.watching import Temperature, Watch
 
 PREFIX = "fd00:b::/64"
@@ -89,10 +89,10 @@ class Station:
     def settings(self):
         return {"max_info_frames": self.rng.choice([1, 1, 3])}
 
-    def open_bacnet(self, node, stack, kind=Application, *objects):
+    def open_bacnet(self, node, stack, kind=Application, objects=(), **binding):
         unit = DeviceObject(objectIdentifier=("device", self.mac), objectName=f"unit {self.mac}")
         app = stack.enter_context(closing(kind.from_object_list([unit, *objects])))
-        bind(app, node)
+        bind(app, node, **binding)
         return app
 
 
@@ -119,7 +119,7 @@ class Device(Station):
         tasks.create_task(temperature.vary(self.rng))
         await start_coap(self.building, stack, node, self.name, site)
         valve = Valve(objectIdentifier=VALVE, objectName="valve", presentValue=0.0, description="")
-        self.open_bacnet(node, stack, BacnetServer, valve).carry_out = carry_out
+        self.open_bacnet(node, stack, BacnetServer, [valve]).carry_out = carry_out
         tasks.create_task(self._take_values(node.udp(UDP_PORT)))
         tasks.create_task(self._publish_address(board, node))
 
@@ -182,18 +182,48 @@ class BacnetServer(Application):
 
 
 class Supervisor(Station):
-    client = None
+    """Makes requests. Some have a second program, which is attached to the first one's node."""
+
+    def __init__(self, building, mac):
+        super().__init__(building, mac)
+        self.has_attached = building.rng.random() < 0.4
+        self.names = [self.name, f"{self.name}-attached"][: 1 + self.has_attached]
+        self.attached = Program(self._run_attached)
+        self.clients = {}
+
+    def settings(self):
+        return super().settings() | ({"control": self._control} if self.has_attached else {})
+
+    @property
+    def _control(self):
+        return self.building.directory / self.name
 
     async def start(self, board, node, stack, tasks):
-        building = self.building
-        coap, app = (
-            await start_coap(building, stack, node, self.name),
-            self.open_bacnet(node, stack),
-        )
-        self.client = TrunkClient(building, self.name, self.mac, self.rng, node, coap, app)
-        tasks.create_task(self.client.work())
-        if building.plan.coap != "create_context" and self is building.supervisors[0]:
-            tasks.create_task(Watch(building, node).run(coap.watch("rt=temperature")))
+        coap = await self._start_client(self.name, node, stack, tasks)
+        if self.building.plan.coap != "create_context" and self is self.building.supervisors[0]:
+            tasks.create_task(Watch(self.building, node).run(coap.watch("rt=temperature")))
+        if self.has_attached:
+            await stack.enter_async_context(self.attached)
+
+    async def _start_client(self, name, node, stack, tasks, **binding):
+        coap = await start_coap(self.building, stack, node, name)
+        app, rng = self.open_bacnet(node, stack, **binding), Random(self.rng.getrandbits(64))
+        self.clients[name] = TrunkClient(self.building, name, self.mac, rng, node, coap, app)
+        tasks.create_task(self.clients[name].work())
+        return coap
+
+    async def _run_attached(self):
+        try:
+            async with (
+                attach(self._control) as node,
+                AsyncExitStack() as stack,
+                asyncio.TaskGroup() as tasks,
+            ):
+                await self._start_client(self.names[1], node, stack, tasks, client_only=True)
+                await node.serve_forever()
+        except* Exception as errors:
+            if self.program.running and self.attached.running:
+                self.building.crashed(errors)
 
 
 class Router(Station):
@@ -209,6 +239,6 @@ class Router(Station):
         self.host.tunnel = self.building.to_office
         stack.callback(setattr, self, "host", None)
         router = self.building.lan.open_router(
-            {NETWORK: node}, device=9000, ip="192.0.2.1/24", ip_network=1
+            {NETWORK: node}, device=9000, ip=f"{ROUTER_HOST}/24", ip_network=1
         )
         await stack.enter_async_context(router)
