@@ -529,11 +529,3 @@ class _Load:
                 break
             load = own
         return None
-
-
-class Ticket(QueuedMessage):
-    """The old name and keyword, until `coap` and `bacnet` use `OutgoingMessage`."""
-
-    def __init__(self, *args: Any, patience: float = inf, **keywords: Any) -> None:
-        super().__init__(*args, offline_timeout=patience, **keywords)
-        self.patience = patience

@@ -1,23 +1,17 @@
 """What the adapters and the border router may do with a node, beyond what any program may."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from random import Random
 from typing import TYPE_CHECKING
 
-from aiolobac.base.backlog import QueuedMessage
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.errors import SettingsError
-from aiolobac.link.sending import Sender
-from aiolobac.node.endpoint import Data, UdpSocket
 from aiolobac.node.node import Node
 from aiolobac.node.ping import EchoReply
-from aiolobac.node.sockaddr import Address, Host, pack_host, pack_remote
+from aiolobac.node.sockaddr import Host, pack_host
 
 if TYPE_CHECKING:
-    from aiolobac.link.mstp.frame_endpoint import FrameEndpoint
     from aiolobac.link.mstp.watchers import FrameWatcher
-    from aiolobac.mstp.service import DataIndication
 
 
 class NodeAccess:
@@ -46,37 +40,6 @@ class NodeAccess:
         """Why we were last out of the ring, for an error's message."""
         return self._backend.outage
 
-    def send_datagram(
-        self,
-        sock: UdpSocket,
-        data: Data,
-        address: Address,
-        queued: QueuedMessage,
-        source: Host | None = None,
-    ) -> None:
-        """Queue a datagram at once, on the queued's terms. Its flow is a part of the socket's.
-
-        The caller bounds how many it has waiting, unless they are sheddable. After an `OSError`
-        the queued is never settled.
-        """
-        start = sock._prepare(queued, data, pack_remote(address), source)
-        self._transmit(sock._port.sender, queued, start)
-
-    def send_frame(
-        self,
-        endpoint: "FrameEndpoint",
-        frame_type: int,
-        destination: int,
-        data: bytes,
-        queued: QueuedMessage,
-        reply_to: "DataIndication | None" = None,
-    ) -> None:
-        """Like `send_datagram`. A reply that is in time needs no token."""
-        start = endpoint._start_for(
-            queued, endpoint._check_frame(frame_type, destination, data, reply_to)
-        )
-        self._transmit(endpoint._sender, queued, start)
-
     async def ping_all(self, destination: Host, size: int, timeout: float) -> list[EchoReply]:
         """Like `Node.ping_all`, but a request that never left raises `NotSent`."""
         return await self._node._ping(pack_host(destination), size, timeout, first_only=False)
@@ -88,10 +51,3 @@ class NodeAccess:
         if not isinstance(link := self._node._link, MstpLink):
             raise SettingsError("watching frames needs an MS/TP link")
         return link.watchers.watch(watcher)
-
-    def _transmit(self, sender: Sender, queued: QueuedMessage, start: Callable[[], bool]) -> None:
-        queued.flow, on_settled = sender._flow + queued.flow, queued.on_settled
-        queued.on_settled = None
-        message = sender.send_nowait(queued, start, 500, "drop" if queued.sheddable else "queue")
-        if on_settled is not None:
-            message.add_done_callback(lambda _: on_settled(queued))
