@@ -17,6 +17,7 @@ class LinkEventKind(StrEnum):
     NO_VALID_FRAMES = "no_valid_frames"
     NEVER_POLLED = "never_polled"
     MAX_MASTER_TOO_LOW = "max_master_too_low"
+    ADDRESS_STALLS_RING = "address_stalls_ring"
     STATION_JOINED = "station_joined"
     STATION_LEFT = "station_left"
     HOST_REGISTERED = "host_registered"

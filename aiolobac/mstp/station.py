@@ -7,7 +7,7 @@ has a deadline of its own, at which the owner calls `expire`.
 
 from collections import Counter
 from collections.abc import Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from random import Random
 
 from aiolobac.base.delays import DelayMeter
@@ -17,7 +17,7 @@ from aiolobac.base.queue import Entry, SendQueue
 from aiolobac.mstp import service, timing
 from aiolobac.mstp.address import MAX_RANDOM_DELAY, AddressCheck, AddressSearch
 from aiolobac.mstp.echo import EchoFreeReceiver
-from aiolobac.mstp.frames import BROADCAST, Frame, FrameType, with_octets
+from aiolobac.mstp.frames import BROADCAST, HEADER_SIZE, Frame, FrameType, with_octets
 from aiolobac.mstp.line import Line
 from aiolobac.mstp.master import (
     ANSWER_DATA_REQUEST,
@@ -35,6 +35,7 @@ from aiolobac.mstp.statistics import RingState, RingStatistics
 T_NOISE_GUARD = 0.006
 """Silence to wait for after noise. It reaches a host in batches, whose gaps mean nothing."""
 MAX_SEARCH_JITTER = 0.0015
+LONG_STALL = 1.0
 MAX_CACHED_TOKENS = 256
 SHORT_SLEEP, LONGEST_SLEEP = 0.004, 0.020
 T_QUICK_ANSWER = 0.004  # from a delivery, which leaves most of Tusage_delay to spare
@@ -55,6 +56,7 @@ class StationConfig:
     baud: int = 115200
     master: MasterParameters = field(default_factory=MasterParameters)
     draft: bool = False
+    short_visit: bool = False
 
 
 class _ReplyPredictor:
@@ -96,21 +98,29 @@ class Station:
         self._input = EchoFreeReceiver(draft=config.draft)
         self._receiver = self._input.receiver
         self._predictor = _ReplyPredictor()
-        self._search = AddressSearch(rng, config.master.max_master) if config.mac is None else None
+        search = AddressSearch(rng, config.master.max_master, short_visit=config.short_visit)
+        self._search = search if config.mac is None else None
+        self._visit_check = search if config.mac is not None and config.short_visit else None
+        """Listens until it can say whether the address that we were given will stall the ring."""
         self._silenced = False
         self.mac = config.mac or 0
         self.restart(now)
 
     def restart(self, now: float) -> None:
         """Start by listening, as on a port that has just been opened. Queued frames stay."""
-        config = self._config
+        config, parameters = self._config, self._config.master
         if self._search:
             choice = self._search.choose()
             self._silenced = choice is None
             self.mac = self.mac if choice is None else choice
+            if config.short_visit:  # do not poll the addresses that the ring has no use for
+                last = min(parameters.max_master, self._search.last_address)
+                parameters = replace(parameters, max_master=last)
         self.line = Line(config.baud, now)
-        self._master = Master(self.mac, config.master, self.line, self.queue, self, self._counts)
-        self._address_check = AddressCheck(self._rng, now, automatic=self._search is not None)
+        self._master = Master(self.mac, parameters, self.line, self.queue, self, self._counts)
+        self._address_check = AddressCheck(
+            self._rng, now, automatic=self._search is not None, short_visit=config.short_visit
+        )
         self._monitor = RingMonitor(
             self.mac, config.baud, config.master.max_master, self._report, self._counts
         )
@@ -397,7 +407,10 @@ class Station:
         if self._capturing:
             self.events.append(service.Captured(now, frame))
         if self._search:
-            self._search.frame_heard(frame, self.mac)
+            self._continue_search(self._search, frame, now)
+            master = self._master
+        elif self._visit_check:
+            self._check_visit(self._visit_check, frame)
         previous, self._previous = self._previous, frame
         if frame.source == self.mac:
             self._own_address_heard(now)
@@ -415,6 +428,26 @@ class Station:
         if self._search and self._monitor.never_polled:
             self._search.highest = max(self._monitor.highest_polled, 0)
             self.restart(now)
+
+    def _continue_search(self, search: AddressSearch, frame: Frame, now: float) -> None:
+        has_sent = not self._address_check.listening
+        if search.frame_heard(frame, self.mac, has_sent=has_sent) and not has_sent:
+            is_better = self._config.short_visit and search.choose() not in (self.mac, None)
+            if is_better or (frame.destination == self.mac and frame.data):
+                self.restart(now)
+
+    def _check_visit(self, search: AddressSearch, frame: Frame) -> None:
+        search.frame_heard(frame, self.mac, has_sent=True)
+        if not search.knows_ring:
+            return
+        self._visit_check = None
+        poll_time = HEADER_SIZE * self.line.octet_time + self._config.master.usage_timeout
+        if (stall := search.empty_above(self.mac) * poll_time) > LONG_STALL:
+            message = (
+                f"address {self.mac} stalls the whole trunk for {stall:.1f} s when we join, and "
+                f'again when we leave; mac="auto" (--mac auto) avoids that'
+            )
+            self._report(LinkEvent(LinkEventKind.ADDRESS_STALLS_RING, message, (self.mac,)))
 
     def _addressed(self, frame: Frame, previous: Frame | None, now: float) -> None:
         master, check = self._master, self._address_check

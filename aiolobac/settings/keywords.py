@@ -124,6 +124,7 @@ class Keywords(TypedDict, total=False):
         int, SettingInfo("Packets that a sender may have queued before it waits.")
     ]
     receive_queue: Annotated[int, SettingInfo("Unread datagrams that each socket holds.")]
+    short_visit: Annotated[bool, SettingInfo("Choose an address that stalls the ring little.")]
     linger: Annotated[float, SettingInfo("Seconds that closing waits for queued packets.")]
     contexts: Annotated[
         Mapping[int, str | IPv6Network],

@@ -73,6 +73,7 @@ class Settings(Table):
 
     send_queue: Integer = Field(32, ge=1, le=1024)
     receive_queue: Integer = Field(1024, ge=1, le=65536)
+    short_visit: Switch = False
     linger: Seconds = Field(3, ge=0)
     contexts: Annotated[dict[ContextId, Network], pairs("ID=PREFIX")] = Field(default_factory=dict)
     ghc: Switch = False

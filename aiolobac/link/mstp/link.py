@@ -236,6 +236,7 @@ class MstpLink(Link):
                 usage_timeout=settings.usage_timeout,
             ),
             draft=settings.draft,
+            short_visit=settings.short_visit,
         )
         return MacConfig(
             request=self._request, station=station, reconnect=settings.reconnect, seed=self._seed

@@ -17,7 +17,7 @@ _RING_FAULTS = {
     LinkEventKind.TRANSMIT_FAULT,
     LinkEventKind.NEVER_POLLED,
 }
-_ADVICE = {LinkEventKind.MAX_MASTER_TOO_LOW}
+_ADVICE = {LinkEventKind.MAX_MASTER_TOO_LOW, LinkEventKind.ADDRESS_STALLS_RING}
 
 
 class RingStatus:

@@ -6,12 +6,12 @@ import math
 import os
 from functools import partial
 
-from aiolobac import EchoReply, LobacError, Node, NotSent, open_lobac
+from aiolobac import EchoReply, LobacError, Node, NotSent
 from aiolobac.ipv6.wire.icmp import ICMP_HEADER_SIZE
 from aiolobac.link.registry import Port
 from aiolobac.node.control.client import RunningNode
 from aiolobac.node.control.probe import probe
-from aiolobac_apps.shell.joining import find_running_node
+from aiolobac_apps.shell.joining import find_running_node, open_for_visit
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note, say
 from aiolobac_apps.shell.peers import get_ready, parse_host
@@ -38,7 +38,7 @@ class Pinger:
     async def join_and_run(self, port: Port, settings: Keywords, duration: float | None) -> None:
         # It does not attach, since a node that is not shared still pings for us.
         if (running := await find_running_node(port, settings)) is None:
-            async with open_lobac(port, **settings) as node, at_most(duration):
+            async with open_for_visit(port, settings) as node, at_most(duration):
                 await self.run(node)
         else:
             async with at_most(duration):

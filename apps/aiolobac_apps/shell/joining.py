@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import aclosing, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
 
 from aiolobac import LinkEvent, LinkEventKind, Node, RingState, Settings, open_lobac
 from aiolobac.analysis.findings import format_addresses
@@ -80,6 +80,11 @@ def _wants_own_node(running: RunningNode, settings: Settings) -> bool:
     return settings.mac not in (None, running.mac)
 
 
+def open_for_visit(port: Port, settings: Keywords) -> AbstractAsyncContextManager[Node]:
+    """A client command's own node, which disturbs the ring as little as it can."""
+    return open_lobac(port, **{"short_visit": True} | settings)
+
+
 @asynccontextmanager
 async def open_or_attach(port: Port | Node, settings: Keywords) -> AsyncIterator[Node]:
     """A client command's node: the running one that holds `port`, or else one of its own.
@@ -94,7 +99,7 @@ async def open_or_attach(port: Port | Node, settings: Keywords) -> AsyncIterator
         async with attach_to(running) as node:
             yield node
     else:
-        async with open_lobac(port, **settings) as node:
+        async with open_for_visit(port, settings) as node:
             yield node
 
 
