@@ -82,7 +82,8 @@ def _wants_own_node(running: RunningNode, settings: Settings) -> bool:
 
 def open_for_visit(port: Port, settings: Keywords) -> AbstractAsyncContextManager[Node]:
     """A client command's own node, which disturbs the ring as little as it can."""
-    return open_lobac(port, **{"short_visit": True} | settings)
+    visit: Keywords = {"short_visit": True} | settings
+    return open_lobac(port, **visit)
 
 
 @asynccontextmanager
