@@ -297,5 +297,9 @@ async def test_the_commands_meet_on_the_referees_bus(tmp_path):
             async with command("observe", 0, "1/setpoint", "-c", "1") as observe:
                 await wait_for_line(observe, '"v":24.0')
                 assert await observe.wait() == 0
+            own = "coap", "get", referee.ports[1], "1/setpoint"  # the server holds that port
+            async with running(*AIOLOBAC, *own) as get:
+                await wait_for_line(get, "Going through the running node")
+                assert await get.wait() == 0
             server.terminate()
             assert await server.wait() == 0

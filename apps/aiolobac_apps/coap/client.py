@@ -16,7 +16,7 @@ from aiocoap.numbers import ContentFormat
 from aiocoap.numbers.constants import TransportTuning
 from aiocoap.util import hostportsplit
 
-from aiolobac import LobacError, NotSent, SettingsError, open_lobac
+from aiolobac import LobacError, Node, NotSent, SettingsError, open_lobac
 from aiolobac.coap import CoapEndpoint, NoAnswer, Update, discover, multicast, open_coap
 from aiolobac.coap.errors import PartlySent
 from aiolobac.coap.names import check_name, is_name
@@ -25,6 +25,7 @@ from aiolobac.link.registry import Port
 from aiolobac.settings.spelling import integer, unquoted
 from aiolobac_apps.coap.thermostat import run_thermostat
 from aiolobac_apps.shell.exits import CommandError
+from aiolobac_apps.shell.joining import open_or_attach
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note, say
 from aiolobac_apps.shell.peers import get_ready, parse_host
@@ -62,7 +63,7 @@ def is_filter(text: str) -> bool:
 
 
 async def ask(
-    port: Port,
+    port: Port | Node,
     settings: Keywords,
     request: Message,
     timeout: float | None,
@@ -90,7 +91,7 @@ async def ask(
 
 
 async def observe(
-    port: Port,
+    port: Port | Node,
     settings: Keywords,
     request: Message,
     count: int | None,
@@ -123,7 +124,7 @@ async def observe(
 
 
 async def watch(
-    port: Port,
+    port: Port | Node,
     settings: Keywords,
     query: str,
     count: int | None,
@@ -150,7 +151,7 @@ async def watch(
 
 
 async def list_resources(
-    port: Port,
+    port: Port | Node,
     settings: Keywords,
     query: str,
     timeout: float | None,
@@ -198,11 +199,11 @@ async def serve(
 
 @asynccontextmanager
 async def _client(
-    port: Port, settings: Keywords, host: IPv6Address | str, keys: Path | None
+    port: Port | Node, settings: Keywords, host: IPv6Address | str, keys: Path | None
 ) -> AsyncIterator[CoapEndpoint]:
     """An endpoint that can reach `host`. aiocoap's errors leave it as one line."""
     _check_keys(keys)
-    async with open_lobac(port, **settings) as node:
+    async with open_or_attach(port, settings) as node:
         await get_ready(node, ALL_COAP_NODES if isinstance(host, str) else host)
         async with open_coap(node, keys=keys) as coap:
             try:
