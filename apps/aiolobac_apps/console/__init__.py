@@ -1,4 +1,4 @@
 """`aiolobac console`: a prompt on a node.
 
-It may import `shell` and the library, and `ping`.
+It may import `shell` and the library, and `ping`, `coap` and `bacnet`.
 """

@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import re
 import shlex
 import sys
 from collections.abc import Awaitable, Callable
@@ -10,8 +11,10 @@ from typing import Any
 from aioconsole import AsynchronousCli
 from aioconsole.stream import NonFileStreamReader
 
-from aiolobac import open_lobac
+from aiolobac import LobacError, open_lobac
 from aiolobac.link.registry import Port
+from aiolobac_apps.console.client_verbs import ClientVerbs
+from aiolobac_apps.console.parser import Command
 from aiolobac_apps.console.verbs import Session
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.options import Keywords
@@ -25,9 +28,14 @@ async def interact(port: Port, settings: Keywords) -> None:
     async with open_lobac(port, **settings) as node, asyncio.TaskGroup() as tasks:
         terminal = _Terminal()
         session = Session(node, tasks, terminal.interrupt)
+        clients = ClientVerbs(node, terminal.interrupt)
+        shell = _Shell(session.commands() | clients.commands(), terminal)
         watcher = tasks.create_task(session.follow_link())
         banner = f"{node.link_local} is on the link. Try 'help'; 'exit' or Ctrl-D leaves."
-        await _Shell(session, terminal).interact(banner, stop=False, handle_sigint=False)
+        try:
+            await shell.interact(banner, stop=False, handle_sigint=False)
+        finally:
+            await clients.stop()
         watcher.cancel()
         session.close()
 
@@ -51,7 +59,7 @@ class _Terminal:
         sys.stdout.flush()
 
     def interrupt(self, line: str, tone: Tone | None) -> None:
-        """Print a line that nobody has asked for just now, and then the prompt again."""
+        """Print a line that may come while the user is typing, and then the prompt again."""
         if self.at_prompt:
             print(end="\r" if sys.stdout.isatty() else "\n")
         say(line, tone)
@@ -60,13 +68,11 @@ class _Terminal:
 
 
 class _Shell(AsynchronousCli):  # type: ignore[misc]
-    def __init__(self, session: Session, terminal: _Terminal) -> None:
-        commands = {
-            name: (_adapt(method), parser) for name, (method, parser) in session.commands().items()
-        }
+    def __init__(self, verbs: dict[str, Command], terminal: _Terminal) -> None:
+        commands = {name: (_adapt(method), parser) for name, (method, parser) in verbs.items()}
         super().__init__(commands, streams=(NonFileStreamReader(terminal), terminal))
         self.commands |= {"quit": self.commands["exit"], "neighbors": commands["neighbours"]}
-        self._session, self._terminal = session, terminal
+        self._verbs, self._terminal = verbs, terminal
 
     async def raw_input(self, prompt: str = "") -> Any:
         self._terminal.at_prompt = True
@@ -79,6 +85,9 @@ class _Shell(AsynchronousCli):  # type: ignore[misc]
             self._terminal.at_prompt = False
 
     async def runsource(self, source: str, filename: str | None = None) -> Any:
+        source = re.sub(
+            r"^\s*(?:coap|bacnet)\s+(?=\S)", "", source
+        )  # as they are typed in the shell
         try:
             shlex.split(source.removesuffix("\\"))
         except ValueError as error:  # which aioconsole would pass over in silence
@@ -87,8 +96,11 @@ class _Shell(AsynchronousCli):  # type: ignore[misc]
         return await super().runsource(source, filename)
 
     async def help_command(self, reader: object, writer: object) -> None:
-        for _, parser in self._session.commands().values():
+        for _, parser in self._verbs.values():
             usage = " ".join(parser.format_usage().split()[1:]).replace(" [-h]", "")
+            if len(usage) > 46:
+                say(usage)
+                usage = ""
             say(f"{usage:46} {parser.description}")
         say(f"{'exit':46} Leave the ring.")
         say("DEST is an IPv6 address or a MAC number. 'COMMAND -h' says more.")
@@ -97,7 +109,7 @@ class _Shell(AsynchronousCli):  # type: ignore[misc]
         """aioconsole calls this for whatever a command raises, a cancellation included."""
         error = sys.exception()
         if isinstance(error, BrokenPipeError) or not isinstance(
-            error, CommandError | OSError | ValueError
+            error, CommandError | LobacError | OSError | ValueError
         ):
             raise
         say(f"error: {getattr(error, 'strerror', None) or error}", "red")

@@ -1,15 +1,14 @@
-"""The commands of `aiolobac console`."""
+"""The commands of `aiolobac console` for ping, UDP and the node's own state."""
 
 import asyncio
-from argparse import ArgumentParser
 from collections.abc import Callable, Iterable
 from dataclasses import fields
-from typing import Any, TypeAlias
 
 from aiolobac import LinkEvent, LinkEventKind, Node, UdpSocket
 from aiolobac.analysis.describe import describe_data
 from aiolobac.analysis.findings import format_addresses
 from aiolobac.settings.spelling import integer
+from aiolobac_apps.console.parser import Command, make_commands
 from aiolobac_apps.ping.pinger import Pinger
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.joining import HOPELESS, join
@@ -18,13 +17,6 @@ from aiolobac_apps.shell.peers import get_ready, parse_host
 
 MAX_SHOWN = 1024
 """Octets of a datagram."""
-
-Command: TypeAlias = tuple[Callable[..., Any], ArgumentParser]
-
-
-class _Parser(ArgumentParser):
-    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
-        return self.parse_intermixed_args(args, namespace)  # so that options may precede TEXT
 
 
 class Session:
@@ -49,21 +41,18 @@ class Session:
 
     def commands(self) -> dict[str, Command]:
         methods = self.ping, self.send, self.listen, self.addresses, self.neighbours
-        commands: dict[str, Command] = {
-            method.__name__: (method, _Parser(method.__name__, description=method.__doc__))
-            for method in (*methods, self.contexts, self.ring, self.counters)
-        }
-        add = commands["ping"][1].add_argument
+        commands = make_commands(*methods, self.contexts, self.ring, self.counters)
+        add = commands["ping"].parser.add_argument
         add("destination", metavar="DEST")
         add("-c", dest="count", metavar="N", type=integer, default=1, help="how many requests")
         add("-s", dest="size", metavar="OCTETS", type=integer, default=56, help="of the data")
-        add = commands["send"][1].add_argument
+        add = commands["send"].parser.add_argument
         add("destination", metavar="DEST")
         add("port", metavar="PORT", type=integer)
         add("words", metavar="TEXT", nargs="*")
         add("-x", dest="digits", metavar="HEX", default="", help="octets to send after the text")
         add("-p", dest="local", metavar="PORT", type=integer, default=0, help="send from this port")
-        add = commands["listen"][1].add_argument
+        add = commands["listen"].parser.add_argument
         add("port", metavar="PORT", type=integer)
         add("-g", dest="group", metavar="GROUP", help="also join this multicast group")
         add("--stop", action="store_true", help="close the port again")
