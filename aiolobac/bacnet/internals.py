@@ -21,7 +21,11 @@ TESTED_VERSION = "0.0.110"
 
 NAMES = {
     "bacpypes3.app.Application": "_requests _who_is_futures _who_has_futures next_invoke_id",
+    "bacpypes3.constructeddata.Any": "_context",
     "bacpypes3.constructeddata.Array": "_subtype",
+    "bacpypes3.constructeddata.Sequence": "_elements",
+    "bacpypes3.primitivedata.Enumerated": "_enum_map",
+    "bacpypes3.primitivedata.Tag": "_app_tag_class",  # used by analysis/contents
     "bacpypes3.service.device.WhoIsFuture": (
         "future low_limit high_limit who_is_timeout who_is_timeout_handle"
     ),
@@ -73,6 +77,19 @@ def pending_requests(app: Application, server: Address) -> list[tuple[APDU, asyn
 
 def element_type(array_type: Any) -> Any:
     return array_type._subtype
+
+
+def field_names(sequence: Any) -> Iterable[str]:
+    return sequence._elements  # type: ignore[no-any-return]
+
+
+def enumeration_members(enumeration: Any) -> dict[str, int]:
+    """Each number, under both spellings of its name."""
+    return enumeration._enum_map  # type: ignore[no-any-return]
+
+
+def is_context_tagged(value: Any) -> bool:
+    return value._context is not None
 
 
 def cancel_timeout_task(transaction: Any) -> None:

@@ -11,7 +11,7 @@ nothing is changed or dropped. What a router forwards has its own source address
 
 import errno
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from math import inf
 from typing import TypeAlias
@@ -245,7 +245,7 @@ def _with_id(data: bytes, npdu: Npdu, invoke_id: int) -> bytes:
     return data[:position] + bytes([invoke_id]) + data[position + 1 :]
 
 
-def _process_id(npdu: Npdu, services: dict[ApduType, tuple[int, ...]]) -> int | None:
+def _process_id(npdu: Npdu, services: Mapping[ApduType, tuple[int, ...]]) -> int | None:
     """The first parameter, if this is an unsegmented request for one of these services."""
     apdu, position = npdu.data, 3 if npdu.is_confirmed_request else 1
     if npdu.message_type is not None or len(apdu) < position + 2 or apdu[0] & _SEGMENTED:

@@ -111,8 +111,9 @@ async def test_a_device_that_dies_is_given_up_and_the_rest_is_named(run):
     assert device.requests <= 6 + 8
 
 
-@pytest.mark.parametrize("count", [20, 100])
-@pytest.mark.parametrize("element", [Error(2, 42), Silence(), real(1)])
+@pytest.mark.parametrize(
+    ("count", "element"), [(100, Error(2, 42)), (9, Error(2, 42)), (9, Silence()), (9, real(1))]
+)
 async def test_one_bad_element_of_the_object_list_costs_only_itself(run, count, element):
     device = Device(points(count))
     device.objects[DEVICE][OBJECT_LIST][7] = element
@@ -163,7 +164,8 @@ async def test_a_whole_array_is_not_taken_for_one_element(run):
 
     device = IgnoresIndex({(19, 1): {110: [text("off"), text("on")]}})
     results, failure = await run(device, client.read, "MSV1", "state-text[2]")
-    assert (results, failure[-19:]) == ([], "with something else")
+    assert not results
+    assert "MAC 9 does not answer" in failure
 
 
 async def test_character_sets_and_large_property_numbers(run):

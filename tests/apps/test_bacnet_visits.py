@@ -110,7 +110,7 @@ async def test_the_point_list_of_a_whole_trunk(lobac_bus, station, tmp_path):
     path.write_text("an older and longer file\n" * 200)
     await client.export_objects(lobac_bus, US, None, path)
     rows = read_csv(path)
-    assert [(row["mac"], row["device"]) for row in rows] == [("1", "7")] * 5 + [("2", "8")] * 3
+    assert [(row["mac"], row["device"]) for row in rows] == [("1", "7")] * 6 + [("2", "8")] * 4
     assert [*rows[3].values()] == [
         "1", "", "7", "unit 7", "multi-state-value,1", "mode", words, "2", "",
         "1=Off | 2=Kühlen", "",

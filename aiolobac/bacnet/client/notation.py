@@ -11,6 +11,7 @@ from bacpypes3.basetypes import PropertyIdentifier
 from bacpypes3.pdu import Address, LocalStation
 from bacpypes3.primitivedata import ObjectIdentifier, ObjectType
 
+from aiolobac.bacnet import internals
 from aiolobac.base.errors import SettingsError
 from aiolobac.mstp.frames import BROADCAST
 from aiolobac.settings import spelling
@@ -47,7 +48,8 @@ class Reference:
 ALL = PropertyIdentifier("all")
 """Stands for every property of an object."""
 STANDARD_PROPERTIES = [
-    PropertyIdentifier(n) for n in sorted({*PropertyIdentifier._enum_map.values()})
+    PropertyIdentifier(n)
+    for n in sorted({*internals.enumeration_members(PropertyIdentifier).values()})
 ]
 
 
@@ -143,7 +145,9 @@ def enumerated(kind: Any, text: str, what: str, highest: int) -> Any:
     with suppress(ValueError):
         if 0 <= (number := spelling.integer(text)) <= highest:
             return kind(number)
-    members = {_letters(name): kind(number) for name, number in kind._enum_map.items()}
+    members = {
+        _letters(name): kind(number) for name, number in internals.enumeration_members(kind).items()
+    }
     if _letters(text) in members:
         return members[_letters(text)]
     nearest = get_close_matches(_letters(text), members, n=1)

@@ -179,7 +179,7 @@ class RemoteDevice:
             self._has_answered = True
             raise
         self._has_answered = True
-        if not _answers(answer, where):
+        if not isinstance(answer, ReadPropertyACK):  # `bind` has checked what it is about
             message = f"{self.label} answers a read of {where} with something else"
             raise Refused(message, "answered with something else")
         return answer.propertyValue
@@ -246,19 +246,6 @@ class RemoteDevice:
             if kind := values.type_of(await self._read_encoded(where)):
                 return kind
         raise SettingsError(f"cannot tell what type {text!r} is for {where}; name the type")
-
-
-def _answers(answer: Any, where: Reference) -> bool:
-    if not isinstance(answer, ReadPropertyACK):
-        return False
-    # Some devices leave the index out of their answer. Others ignore it and send the whole array.
-    is_one_value = len(answer.propertyValue.tagList[1:-1]) == 1
-    index = answer.propertyArrayIndex
-    return bool(
-        answer.propertyIdentifier == where.property
-        and where.object in (answer.objectIdentifier, OWN_DEVICE)
-        and (where.index is None or is_one_value if index is None else index == where.index)
-    )
 
 
 def _specifications(batch: Sequence[Reference]) -> list[ReadAccessSpecification]:

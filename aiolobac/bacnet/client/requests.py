@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from random import Random
 from typing import Any
 
 from bacpypes3.apdu import (
@@ -20,7 +19,8 @@ from bacpypes3.pdu import Address
 from aiolobac.bacnet.client.notation import OWN_DEVICE
 from aiolobac.base.errors import LobacError, NotSent
 
-_TOO_LONG = ("segmentation-not-supported", "buffer-overflow", "apdu-too-long")
+_NO_ROUTE = ("unknown-route", "not-router-to-dnet")
+_TOO_LONG = ("segmentation-not-supported", "buffer-overflow", "apdu-too-long", "message-too-long")
 _TEMPORARY = (
     "application-exceeded-reply-time", "busy", "configuration-in-progress", "device-busy",
     "insufficient-resources", "operational-problem", "other", "out-of-resources",
@@ -63,17 +63,15 @@ def describe_address(address: Address) -> str:
 
 
 class Requester(Application):  # type: ignore[misc]
-    """An application that is only a client. It has no device number and answers no Who-Is."""
+    """An application that is only a client. It is bound so that no request reaches it."""
 
     on_i_am: Callable[[IAmRequest], None] | None = None
     on_notification: Callable[[Any], None] | None = None
 
     @classmethod
-    def create(cls, rng: Random) -> "Requester":
+    def create(cls) -> "Requester":
         device = DeviceObject(objectIdentifier=OWN_DEVICE, objectName="aiolobac")
         requester: Requester = cls.from_object_list([device])
-        # So that a late answer to the last command from this address is not taken for ours.
-        requester.next_invoke_id = rng.randrange(256)
         return requester
 
     async def ask(self, request: Any, what: str) -> Any:
@@ -83,12 +81,14 @@ class Requester(Application):  # type: ignore[misc]
             return await self.request(request)
         except ErrorRejectAbortNack as answer:
             reason = str(answer.errorCode if isinstance(answer, ErrorPDU) else answer)
+            if reason in _NO_ROUTE:
+                message = f"no router leads to {where}: {reason}"
+                raise RequestError(message, reason) from None
+            if isinstance(answer, NotSent):
+                cause = getattr(answer, "__notes__", [f"It was not sent: {reason}."])[0]
+                raise NotSent(f"could not ask {where} to {what}. {cause}") from None
             if isinstance(answer, AbortPDU) and answer.reason == AbortReason.noResponse:
-                if notes := getattr(answer, "__notes__", None):  # from `bind`, if it is sure
-                    raise NotSent(f"could not ask {where} to {what}. {notes[0]}") from None
                 raise NoAnswer(f"{where} does not answer", "no answer") from None
-            if reason == "unknown-route":
-                raise RequestError(f"no router leads to {where}") from None
             raise Refused(f"{where} cannot {what}: {answer}", reason) from None
 
     @contextmanager
@@ -112,9 +112,3 @@ class Requester(Application):  # type: ignore[misc]
         """We never ask for these, but some devices send no other kind."""
         await self.do_UnconfirmedCOVNotificationRequest(apdu)
         await self.response(SimpleAckPDU(context=apdu))
-
-    async def do_WhoIsRequest(self, apdu: Any) -> None:  # noqa: N802
-        pass
-
-    async def do_WhoHasRequest(self, apdu: Any) -> None:  # noqa: N802
-        pass

@@ -36,10 +36,10 @@ class DeviceSummary:
 
 @contextmanager
 def open_client(node: Node, progress: Progress = lambda *_: None) -> Iterator["Client"]:
-    """A client on this node, for one task at a time."""
-    requester = Requester.create(NodeAccess(node).new_random())
+    """A client for one task at a time. Other clients, and a device, may use the node meanwhile."""
+    requester = Requester.create()
     try:
-        bind(requester, node)
+        bind(requester, node, client_only=True)
         yield Client(requester, node, progress)
     finally:
         requester.close()

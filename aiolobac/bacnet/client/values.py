@@ -15,6 +15,7 @@ from bacpypes3 import primitivedata as primitive
 from bacpypes3.basetypes import BinaryPV, PriorityValue
 from bacpypes3.vendor import get_vendor_info
 
+from aiolobac.bacnet import internals
 from aiolobac.bacnet.client.notation import Reference, enumerated
 from aiolobac.base.charsets import CODE_PAGE, JIS_X_0208, decode_character_string
 from aiolobac.base.errors import SettingsError
@@ -55,7 +56,7 @@ def standard_type(where: Reference) -> Any:
     """The type of what `where` names. None if it is proprietary, or may be any."""
     kind = declared_type(where)
     if kind is not None and issubclass(kind, constructed.Array) and where.index is not None:
-        kind = kind._subtype if where.index else primitive.Unsigned
+        kind = internals.element_type(kind) if where.index else primitive.Unsigned
     return None if kind is None or issubclass(kind, constructed.Any) else kind
 
 
@@ -131,9 +132,9 @@ def plain(value: Any) -> Plain:
         return _plain_atom(value)
     if isinstance(value, constructed.Any):
         tags = value.tagList[:]
-        return _untyped(tags if value._context is None else tags[1:-1])
+        return _untyped(tags[1:-1] if internals.is_context_tagged(value) else tags)
     if isinstance(value, constructed.Sequence):  # a choice is one too
-        given = {name: getattr(value, name) for name in value._elements}
+        given = {name: getattr(value, name) for name in internals.field_names(value)}
         parts = {primitive.attr_to_asn1(n): plain(v) for n, v in given.items() if v is not None}
         return next(iter(parts.values())) if isinstance(value, PriorityValue) else parts
     return [plain(item) for item in value]

@@ -11,12 +11,13 @@ from typing import Any
 from aioconsole import AsynchronousCli
 from aioconsole.stream import NonFileStreamReader
 
-from aiolobac import LobacError, open_lobac
+from aiolobac import LobacError
 from aiolobac.link.registry import Port
 from aiolobac_apps.console.client_verbs import ClientVerbs
 from aiolobac_apps.console.parser import Command
 from aiolobac_apps.console.verbs import Session
 from aiolobac_apps.shell.exits import CommandError
+from aiolobac_apps.shell.joining import open_or_attach
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import Tone, printable, say
 
@@ -25,7 +26,7 @@ MAX_LINE = 1 << 18
 
 
 async def interact(port: Port, settings: Keywords) -> None:
-    async with open_lobac(port, **settings) as node, asyncio.TaskGroup() as tasks:
+    async with open_or_attach(port, settings) as node, asyncio.TaskGroup() as tasks:
         terminal = _Terminal()
         session = Session(node, tasks, terminal.interrupt)
         clients = ClientVerbs(node, terminal.interrupt)
@@ -102,7 +103,7 @@ class _Shell(AsynchronousCli):  # type: ignore[misc]
                 say(usage)
                 usage = ""
             say(f"{usage:46} {parser.description}")
-        say(f"{'exit':46} Leave the ring.")
+        say(f"{'exit':46} Leave the ring, or the running node.")
         say("DEST is an IPv6 address or a MAC number. 'COMMAND -h' says more.")
 
     def showtraceback(self) -> None:
