@@ -2,11 +2,10 @@
 
 import asyncio
 import logging
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 
-PERIOD = QUIET_PERIOD = 60.0
+PERIOD = 60.0
 LINES_PER_PERIOD = 3
 MAX_TOPICS = 64
 
@@ -81,26 +80,3 @@ class ThrottledLog:
             more = state.held - 1
             state.write_held(f" (and {more} more like it since the last report)" if more else "")
         state.held, state.write_held, state.timer = 0, None, None
-
-
-class LinkLog:
-    """One line a minute for each topic. The next line says how many were left out."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-        self._topics: OrderedDict[object, tuple[float, int]] = OrderedDict()
-
-    def record(self, logger_name: str, level: int, message: str) -> None:
-        self._log(logging.getLogger(logger_name), message, level, message)
-
-    def _log(self, destination: logging.Logger, topic: object, level: int, message: str) -> None:
-        now = asyncio.get_running_loop().time()
-        quiet_until, omitted = self._topics.get(topic, (now, 0))
-        if now < quiet_until:
-            self._topics[topic] = quiet_until, omitted + 1
-            return
-        self._topics[topic] = now + QUIET_PERIOD, 0
-        if len(self._topics) > MAX_TOPICS:
-            self._topics.popitem(last=False)
-        suffix = f" (and {omitted} more like it since the last report)" if omitted else ""
-        destination.log(level, "%s%s", message, suffix)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from aiolobac.base.errors import LobacError, NotSent
+from aiolobac.link.tasks import TaskScope
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.control import places
 from aiolobac.node.control.feed import Feed
@@ -63,6 +64,7 @@ class ControlServer:
         self._group = find_group(node.settings.share)
         self._listening: ListeningSocket | None = None
         self._pause: asyncio.TimerHandle | None = None
+        self._tasks = TaskScope(lambda error: logger.error("cannot serve a client", exc_info=error))
         self._clients: dict[_Client, asyncio.Task[None]] = {}
 
     def start(self, place: Path | None) -> None:
@@ -86,10 +88,7 @@ class ControlServer:
         self._loop.remove_reader(self._listening.sock)
         self._listening.close()
         self._listening = None
-        if tasks := list(self._clients.values()):
-            for task in tasks:
-                task.cancel()
-            await asyncio.wait(tasks)
+        await self._tasks.aclose()
 
     def _resume(self) -> None:
         assert self._listening is not None
@@ -117,7 +116,7 @@ class ControlServer:
         if len(callers) >= MAX_CALLERS:
             self._evict(callers[0])
         client = _Client(sock)
-        task = self._clients[client] = self._loop.create_task(self._serve(client))
+        task = self._clients[client] = self._tasks.start(self._serve(client))
         task.add_done_callback(lambda _: self._forget(client))
 
     def _present(self) -> list[_Client]:
