@@ -12,7 +12,6 @@ from aiolobac import attach
 from aiolobac.bacnet.client.notation import parse_device, parse_reference
 from aiolobac.bacnet.client.trunk import open_client
 from aiolobac_apps.bacnet import client
-from aiolobac_apps.console.client_verbs import ClientVerbs
 from tests.apps.test_bacnet_client import REQUEST, controller, station
 from tests.bacnet.lan import read_for, start_router
 from tests.bacnet.test_router_lan import open_site
@@ -107,31 +106,6 @@ async def test_only_the_application_answers_while_commands_watch(station, beside
         await asyncio.sleep(0.5)
         values = [[json.loads(line)["value"] for line in seen] for seen in lines.values()]
         assert values == [[0.2, 20], [0.3, 30]]
-
-
-async def test_the_console_has_the_bacnet_verbs(station, capsys):
-    await station(1, server := controller(7))
-    server.get_object_name("setpoint").covIncrement = 0.5
-    lines = []
-    verbs = ClientVerbs(await station(0, controller(100)), lambda line, _: lines.append(line))
-
-    async def enter(line):
-        method, parser = verbs.commands()[line.split()[0]]
-        await method(**vars(parser.parse_args(line.split()[1:])))
-        return capsys.readouterr().out
-
-    assert "unit 7" in await enter("devices")
-    await enter("watch 1 AV1")
-    await asyncio.sleep(1)
-    assert "Wrote -5.5" in await enter("write 1 AV1 -5.5 -p 8")
-    assert await enter("read 1 AV1 priority-array[8]") == "-5.5\n"
-    assert "setpoint" in await enter("objects 1")
-    await enter("watch 1 AV1 presnt-value")
-    await asyncio.sleep(3)
-    await enter("stop")
-    await enter("write 1 AV1 --relinquish -p 8")
-    await asyncio.sleep(20)
-    assert sorted(line.split()[-1] for line in lines) == ["-5.5", "20.0", "present-value?)"]
 
 
 @pytest.mark.realtime

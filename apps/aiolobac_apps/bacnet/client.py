@@ -9,7 +9,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
 
-from aiolobac import SettingsError
+from aiolobac import Node, SettingsError
 from aiolobac.bacnet.client import values
 from aiolobac.bacnet.client.notation import (
     ALL,
@@ -85,7 +85,9 @@ def _is_property(word: str) -> bool:
     return False
 
 
-async def list_devices(port: Port, settings: Keywords, *, as_json: bool, **scope: Any) -> None:
+async def list_devices(
+    port: Port | Node, settings: Keywords, *, as_json: bool, **scope: Any
+) -> None:
     async with _client(port, settings) as client:
         devices = await client.devices(**scope)
     if as_json:
@@ -107,7 +109,9 @@ def _check_devices(devices: Sequence[DeviceSummary], slaves: bool) -> None:
         note(f"warning: only the first {MAX_DEVICES} are listed; try --local", "yellow")
 
 
-async def list_objects(port: Port, settings: Keywords, device: str, *, as_json: bool) -> None:
+async def list_objects(
+    port: Port | Node, settings: Keywords, device: str, *, as_json: bool
+) -> None:
     found: list[ObjectSummary] = []
     try:
         async with _device(port, settings, device) as remote:
@@ -127,7 +131,7 @@ async def list_objects(port: Port, settings: Keywords, device: str, *, as_json: 
 
 
 async def export_objects(
-    port: Port, settings: Keywords, device: str | None, path: Path, *, slaves: bool = False
+    port: Port | Node, settings: Keywords, device: str | None, path: Path, *, slaves: bool = False
 ) -> None:
     """Write the point list of one device, or of every device on the trunk."""
     address = None if device is None else parse_device(device)
@@ -163,7 +167,9 @@ async def _export_device(
     return [*gaps, *describe_missing(remote, incomplete)]
 
 
-async def read(port: Port, settings: Keywords, device: str, *words: str, as_json: bool) -> None:
+async def read(
+    port: Port | Node, settings: Keywords, device: str, *words: str, as_json: bool
+) -> None:
     """`words` are objects and properties. One value is printed alone, and several with names."""
     wanted = parse_references(words)
     is_single = len(wanted) == 1 and wanted[0].property != ALL
@@ -201,7 +207,7 @@ def _print_readings(readings: Sequence[Reading], *, is_single: bool, as_json: bo
 
 
 async def watch(
-    port: Port,
+    port: Port | Node,
     settings: Keywords,
     device: str,
     *words: str,
@@ -255,7 +261,7 @@ def _fail_if_any(failures: Sequence[str], conclusion: str) -> None:
 
 
 async def write(
-    port: Port, settings: Keywords, device: str, arguments: WriteArguments, *, as_json: bool
+    port: Port | Node, settings: Keywords, device: str, arguments: WriteArguments, *, as_json: bool
 ) -> None:
     async with _device(port, settings, device) as remote:
         where = await remote.resolve(arguments.where)
@@ -271,7 +277,7 @@ async def write(
 
 @asynccontextmanager
 async def _client(
-    port: Port, settings: Keywords, *, show_progress: bool = True
+    port: Port | Node, settings: Keywords, *, show_progress: bool = True
 ) -> AsyncIterator[Client]:
     # These commands use no IPv6, so they should not spend turns of the token on it.
     quiet = {"router_discovery": False, "temporary_addresses": False, "addresses": ()}
@@ -282,7 +288,7 @@ async def _client(
 
 
 @asynccontextmanager
-async def _device(port: Port, settings: Keywords, text: str) -> AsyncIterator[RemoteDevice]:
+async def _device(port: Port | Node, settings: Keywords, text: str) -> AsyncIterator[RemoteDevice]:
     device = parse_device(text)
     async with _client(port, settings) as client:
         try:

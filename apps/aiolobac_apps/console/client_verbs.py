@@ -2,7 +2,7 @@
 
 import asyncio
 import sys
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -20,8 +20,13 @@ MAX_FOLLOWED = 32
 
 
 class ClientVerbs:
-    def __init__(self, node: Node, interrupt: Callable[[str, Tone | None], None]) -> None:
-        self._node, self._interrupt = node, interrupt
+    def __init__(
+        self,
+        node: Node,
+        interrupt: Callable[[str, Tone | None], None],
+        wait_joined: Callable[[], Awaitable[None]],
+    ) -> None:
+        self._node, self._interrupt, self._wait_joined = node, interrupt, wait_joined
         self._background = TaskScope(self._report)
 
     def commands(self) -> dict[str, Command]:
@@ -78,7 +83,7 @@ class ClientVerbs:
 
     async def observe(self, uri: str, count: int | None, duration: float | None) -> None:
         """CoAP: print a resource whenever it changes."""
-        coap = _load("coap")
+        coap = await self._prepare("coap")
         request = coap.make_request("GET", uri)
         await self._follow(
             lambda: coap.observe(self._node, {}, request, count, duration), count, duration
@@ -86,26 +91,28 @@ class ClientVerbs:
 
     async def discover(self, query: str) -> None:
         """CoAP: list the resources of every server."""
-        await _load("coap").list_resources(self._node, {}, query, None, False)
+        coap = await self._prepare("coap")
+        await coap.list_resources(self._node, {}, query, None, False)
 
     async def devices(self, slaves: bool, local: bool) -> None:
         """BACnet: list the devices."""
-        await _load("bacnet").list_devices(
-            self._node, {}, as_json=False, slaves=slaves, local=local
-        )
+        bacnet = await self._prepare("bacnet")
+        await bacnet.list_devices(self._node, {}, as_json=False, slaves=slaves, local=local)
 
     async def objects(self, device: str | None, csv: Path | None) -> None:
         """BACnet: list a device's objects."""
+        bacnet = await self._prepare("bacnet")
         if csv is not None:
-            await _load("bacnet").export_objects(self._node, {}, device, csv)
+            await bacnet.export_objects(self._node, {}, device, csv)
         elif device is not None:
-            await _load("bacnet").list_objects(self._node, {}, device, as_json=False)
+            await bacnet.list_objects(self._node, {}, device, as_json=False)
         else:
             raise CommandError("give a DEVICE, or --csv FILE for the whole trunk")
 
     async def read(self, device: str, words: list[str]) -> None:
         """BACnet: print properties."""
-        await _load("bacnet").read(self._node, {}, device, *words, as_json=False)
+        bacnet = await self._prepare("bacnet")
+        await bacnet.read(self._node, {}, device, *words, as_json=False)
 
     async def write(
         self, device: str, target: str, words: list[str], priority: int | None, relinquish: bool
@@ -115,7 +122,7 @@ class ClientVerbs:
             raise CommandError("a priority is 1 to 16")
         if len(words) > 2:
             raise CommandError("give one value; put text with spaces in quotes")
-        bacnet = _load("bacnet")
+        bacnet = await self._prepare("bacnet")
         arguments = bacnet.WriteArguments.parse(
             target, words, priority, None, relinquish=relinquish
         )
@@ -125,7 +132,7 @@ class ClientVerbs:
         self, device: str, words: list[str], count: int | None, duration: float | None
     ) -> None:
         """BACnet: print values whenever they change."""
-        bacnet = _load("bacnet")
+        bacnet = await self._prepare("bacnet")
         options: dict[str, Any] = {"count": count, "duration": duration, "as_json": False}
         options["show"] = lambda line: self._interrupt(line, None)
         await self._follow(
@@ -138,7 +145,7 @@ class ClientVerbs:
         self._background = TaskScope(self._report)
 
     async def _ask(self, method: str, uri: str, *payload: object) -> None:
-        coap = _load("coap")
+        coap = await self._prepare("coap")
         sys.stdout.flush()
         await coap.ask(self._node, {}, coap.make_request(method, uri, *payload), None)
         if not sys.stdout.isatty():
@@ -165,10 +172,11 @@ class ClientVerbs:
         is_expected = isinstance(error, CommandError | LobacError | OSError)
         self._interrupt(f"error: {error if is_expected else repr(error)}", "red")
 
-
-def _load(protocol: str) -> ModuleType:
-    try:
-        import_module(f"aiolobac.{protocol}")
-    except ModuleNotFoundError as error:  # its message names the extra to install
-        raise CommandError(str(error)) from None
-    return import_module(f"aiolobac_apps.{protocol}.client")
+    async def _prepare(self, protocol: str) -> ModuleType:
+        """Wait for the ring, and return the module that has this protocol's shell commands."""
+        try:
+            import_module(f"aiolobac.{protocol}")
+        except ModuleNotFoundError as error:  # its message names the extra to install
+            raise CommandError(str(error)) from None
+        await self._wait_joined()
+        return import_module(f"aiolobac_apps.{protocol}.client")

@@ -29,7 +29,7 @@ async def interact(port: Port, settings: Keywords) -> None:
     async with open_or_attach(port, settings) as node, asyncio.TaskGroup() as tasks:
         terminal = _Terminal()
         session = Session(node, tasks, terminal.interrupt)
-        clients = ClientVerbs(node, terminal.interrupt)
+        clients = ClientVerbs(node, terminal.interrupt, session.wait_joined)
         shell = _Shell(session.commands() | clients.commands(), terminal)
         watcher = tasks.create_task(session.follow_link())
         banner = f"{node.link_local} is on the link. Try 'help'; 'exit' or Ctrl-D leaves."

@@ -34,14 +34,18 @@ class Session:
         self._diagnosis: LinkEvent | None = None
 
     async def follow_link(self) -> None:
-        """Raises when the link fails. It gives each diagnosis once, so the latest is kept."""
+        """Keep the latest diagnosis, which the link gives only once. Raises when the node ends."""
         async for event in self._events:
             if event.kind in HOPELESS or event.kind is LinkEventKind.JOINED:
                 self._diagnosis = event
+        await self._node.serve_forever()
+
+    async def wait_joined(self) -> None:
+        await join(self._node, self._diagnosis)
 
     def commands(self) -> dict[str, Command]:
         methods = self.ping, self.send, self.listen, self.addresses, self.neighbours
-        commands = make_commands(*methods, self.contexts, self.ring, self.counters)
+        commands = make_commands(*methods, self.contexts, self.ring, self.problems, self.counters)
         add = commands["ping"].parser.add_argument
         add("destination", metavar="DEST")
         add("-c", dest="count", metavar="N", type=integer, default=1, help="how many requests")
@@ -67,7 +71,7 @@ class Session:
         if count < 1 or size < 0:
             raise CommandError("-c is 1 or more, and -s is 0 or more")
         pinger = Pinger(destination, count=count, size=size)
-        await join(self._node, self._diagnosis)
+        await self.wait_joined()
         await pinger.run(self._node)
 
     async def send(
@@ -75,7 +79,7 @@ class Session:
     ) -> None:
         """Send UDP, and print any reply."""
         host, data = parse_host(destination), " ".join(words).encode() + bytes.fromhex(digits)
-        await join(self._node, self._diagnosis)
+        await self.wait_joined()
         await get_ready(self._node, host)
         sock = self._socket(local)
         await sock.sendto(data, (host, port))
@@ -126,6 +130,10 @@ class Session:
             say(f"rotation        {ring.rotation * 1000:.1f} ms")
         if delay := ring.answer_delay:
             say(f"answer delay    {delay.median * 1000:.1f} ms, at worst {delay.max * 1000:.1f} ms")
+
+    def problems(self) -> None:
+        """What does not work now."""
+        _list(f"{problem.part}: {problem.message}" for problem in self._node.problems)
 
     def counters(self) -> None:
         """Packets, tokens, and drops by reason."""
