@@ -20,6 +20,7 @@ import os
 import statistics
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -141,7 +142,8 @@ class Image(resource.Resource):
 
 
 def upload() -> Iterator[Row]:
-    runs = [asyncio.run(_upload_seconds(seed)) for seed in range(UPLOAD_SEEDS)]
+    with ProcessPoolExecutor() as pool:
+        runs = list(pool.map(_run_upload, range(UPLOAD_SEEDS)))
     times = [seconds for seconds in runs if seconds is not None]
     case = f"CoAP upload, 200 KB at {UPLOAD_BAUD} bit/s"
     yield Row(f"{case}, bit error rate {BIT_ERROR_RATE}", f"{len(times)} of {len(runs)} arrive")
@@ -149,6 +151,10 @@ def upload() -> Iterator[Row]:
         median, wire = statistics.median(times), 10 * UPLOAD_OCTETS / UPLOAD_BAUD
         ours = f"{median:.0f} s, at most {max(times):.0f}"
         yield Row("The same, median time", ours, f"{wire:.0f} s (payload alone)", wire / median)
+
+
+def _run_upload(seed: int) -> float | None:
+    return asyncio.run(_upload_seconds(seed))
 
 
 async def _upload_seconds(seed: int) -> float | None:

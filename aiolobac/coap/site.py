@@ -53,7 +53,9 @@ class Renderer:
             raise error.NotFound("not a server")
         if site is not self._site:
             self._site, self._served = site, ServedSite(site, self._drops)
-            inner = vars(site).get("_inner_site")  # of aiocoap's OscoreSiteWrapper
+            inner = getattr(site, "__dict__", {}).get(
+                "_inner_site"
+            )  # of aiocoap's OscoreSiteWrapper
             if inner is not None and not isinstance(inner, ServedSite):
                 site._inner_site = ServedSite(inner, self._drops)
         await self._served.render_to_pipe(pipe)

@@ -156,8 +156,8 @@ async def test_a_file_is_uploaded_with_keys_and_shows_its_progress(
     request = coap.make_request("PUT", "room-4/image", data := LARGE * 35)
     await coap.ask(lobac_bus, CLIENT, request, None, keys["boss"])
     assert store.content == data
-    steps = [f"KiB sent: {done}/102" for done in (0, 26, 51, 77, 102)]
-    assert capsys.readouterr().err.splitlines()[-6:] == [*steps, "2.04 Changed"]
+    steps = [f"KiB sent: {done}/102" for done in (26, 51, 77, 102)]
+    assert capsys.readouterr().err.splitlines()[-5:] == [*steps, "2.04 Changed"]
 
 
 @pytest.mark.parametrize("target", ["room-4/setpoint", "rt=setpoint"])

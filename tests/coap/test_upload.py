@@ -1,4 +1,5 @@
 import asyncio
+from collections import Counter
 from random import Random
 
 import aiocoap
@@ -7,8 +8,9 @@ from aiocoap import POST, PUT, Message, error
 
 from aiolobac import NotSent
 from aiolobac.coap import create_context
-from aiolobac.coap.upload import upload
+from aiolobac.coap.upload import BlockSizer, upload
 from tests.coap.support import QUIET, SERVER, Store, get, messages, protect, site_of
+from tests.coap.support import upload as flood
 from tests.support.stations import now, until
 
 pytestmark = pytest.mark.lobac(baud=38400, skip_idle=True)
@@ -60,22 +62,35 @@ async def test_a_short_payload_is_one_plain_message(client, store, frames, data)
     assert (store.requests, len(frames), sizes(frames)) == ([data], 2, [])
 
 
-@pytest.mark.parametrize(("rate", "usual_size"), [(5e-5, {256, 512}), (3e-4, {64})])
-async def test_the_blocks_fit_the_noise(client, store, lobac_bus, frames, rate, usual_size):
-    lobac_bus.bit_error_rate, data = rate, DATA[: round(1 / rate)]
+@pytest.mark.parametrize(("rate", "usual_size"), [(1e-6, 1024), (5e-5, 256), (5e-4, 64)])
+def test_the_blocks_fit_the_noise(rate, usual_size):
+    sizer, rng, offset, chosen = BlockSizer(500_000, 6), Random(0), 0, Counter()
+    while offset < 500_000:
+        size, losses = 16 << sizer.exponent, 0
+        assert offset % size == 0
+        while rng.random() > (1 - rate) ** (10 * (size + 80)):
+            losses += 1
+        chosen[size] += 1
+        sizer.block_sent(losses, offset := offset + size)
+    assert chosen.most_common(1)[0][0] == usual_size
+
+
+async def test_heavy_noise_shrinks_the_blocks_and_all_arrives(client, store, lobac_bus, frames):
+    lobac_bus.bit_error_rate = 4e-4
+    await send(client, DATA[:3000])
+    assert store.requests == [DATA[:3000]]
+    assert min(sizes(frames)) <= 128
+
+
+@pytest.mark.parametrize("oscore", [False, True])
+async def test_200_kb_arrive_through_noise(nodes, context, store, lobac_bus, tmp_path, oscore):
+    site, client = site_of(store=store), await context(nodes[0])
+    if oscore:
+        site, client.client_credentials["coap://*"] = protect(site, tmp_path)
+    await context(nodes[1], site)
+    lobac_bus.bit_error_rate, data = 5e-5, Random(2).randbytes(200_000)
     await send(client, data)
     assert store.requests == [data]
-    assert max(sizes(frames), key=sizes(frames).count) in usual_size
-
-
-async def test_under_oscore_with_noise(nodes, context, store, lobac_bus, tmp_path):
-    site, security = protect(site_of(store=store), tmp_path)
-    await context(nodes[1], site)
-    client = await context(nodes[0])
-    client.client_credentials["coap://*"] = security
-    lobac_bus.bit_error_rate = 1e-4
-    await send(client, DATA[:8000])
-    assert store.requests == [DATA[:8000]]
 
 
 @pytest.mark.parametrize(("station", "seconds"), [(1, 30), (2, 30), (1, 200), (2, 200)])
@@ -100,6 +115,16 @@ async def test_a_restarted_server_gets_all_blocks_again(nodes, context):
     await context(nodes[1], site_of(store=(second := Log())))
     await task
     assert second.requests == [DATA]
+
+
+@pytest.mark.lobac(baud=9600, skip_idle=True)
+async def test_on_a_full_slow_trunk_no_block_is_sent_twice(ring, context, stack, store, frames):
+    nodes = await ring(32, **QUIET)
+    await context(nodes[1], site_of(store=store))
+    flood(nodes[19], nodes[5], stack)
+    await send(await context(nodes[0]), DATA[:3000])
+    sent = [each.mid for each in messages(frames, 1)]
+    assert (store.requests, len(sent)) == ([DATA[:3000]], len(set(sent)))
 
 
 async def test_two_uploads_to_one_resource_are_not_mixed(client, store):
@@ -183,14 +208,18 @@ async def test_a_refusal_is_returned_and_a_part_is_no_success():
         await scripted(lambda block: Message(code=aiocoap.CHANGED))
 
 
-async def test_the_last_block_of_a_post_is_never_repeated():
+async def test_the_last_block_is_repeated_for_a_put_and_never_for_a_post():
     def answer(block):
-        if not block.more:
-            raise error.ConRetransmitsExceeded
+        if not block.more and failures:
+            raise failures.pop()
         return accept(block)
 
+    failures = [error.ConRetransmitsExceeded()]
+    response, blocks = await scripted(answer, PUT)
+    assert (response.code, blocks[-1]) == (aiocoap.CHANGED, blocks[-2])
+    failures = [error.ConRetransmitsExceeded()]
     with pytest.raises(error.ConRetransmitsExceeded):
-        await asyncio.wait_for(scripted(answer, POST), 1)
+        await scripted(answer, POST)
 
 
 async def test_nor_does_a_post_start_again_if_a_copy_of_its_last_block_may_have_arrived():

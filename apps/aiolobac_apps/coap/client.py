@@ -5,7 +5,6 @@ import re
 import sys
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager, suppress
-from functools import partial
 from ipaddress import IPv6Address
 from pathlib import Path
 from random import Random
@@ -20,7 +19,7 @@ from aiolobac import LobacError, Node, NotSent, SettingsError, open_lobac
 from aiolobac.coap import CoapEndpoint, NoAnswer, Update, discover, multicast, open_coap
 from aiolobac.coap.errors import PartlySent
 from aiolobac.coap.names import check_name, is_name
-from aiolobac.coap.upload import MAX_SINGLE_MESSAGE, upload
+from aiolobac.coap.upload import MAX_SINGLE_MESSAGE
 from aiolobac.link.registry import Port
 from aiolobac.settings.spelling import integer, unquoted
 from aiolobac_apps.coap.thermostat import run_thermostat
@@ -246,7 +245,7 @@ def _raise_unless_silent(update: Update) -> None:
 
 
 async def _upload(coap: CoapEndpoint, request: Message) -> Message:
-    shown = -1
+    shown = 0
     with progress_bar() as advance:
 
         def progress(sent: int, total: int) -> None:
@@ -254,8 +253,13 @@ async def _upload(coap: CoapEndpoint, request: Message) -> Message:
             if sent // 1024 != shown:
                 advance("KiB sent", shown := sent // 1024, total // 1024)
 
-        send = partial(coap.request, handle_blockwise=False)
-        return await upload(send, request, progress=progress)
+        return await coap.upload(
+            request.get_request_uri(),
+            request.payload,
+            progress=progress,
+            method=request.code.name,
+            content_format=request.opt.content_format,
+        )
 
 
 def _authority(text: str, *, has_port: bool) -> str:
