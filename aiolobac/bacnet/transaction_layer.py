@@ -223,6 +223,9 @@ class TransactionLayer(appservice.ApplicationServiceAccessPoint):  # type: ignor
                 reply = APCISequence.decode(reply)
             except Exception:  # bacpypes3 has no one type for what it cannot decode
                 reply = communication_error(reply, "invalidTag")
+            if (cause := getattr(reply, "errorType", None)) is not None:
+                # bacpypes3 can print an Error of a longer form only if it has these two.
+                vars(reply).update(errorClass=cause.errorClass, errorCode=cause.errorCode)
         await self.serviceElement.confirmation(reply)
 
     async def sap_confirmation(self, answer: APDU) -> None:

@@ -1,10 +1,12 @@
 """Every request gets an answer, and every answer belongs to its request."""
 
 import asyncio
+import struct
 
 import pytest
-from bacpypes3.apdu import AbortPDU, Error
+from bacpypes3.apdu import AbortPDU, AddListElementRequest, ChangeListError, Error
 from bacpypes3.errors import ObjectError
+from bacpypes3.primitivedata import Unsigned
 
 from tests.bacnet.support import QUIET, REPLY, REQUEST, SERVER, VALVE, Valve, device
 
@@ -141,3 +143,74 @@ async def test_whatever_a_service_raises_is_answered_in_its_form(
     assert (await asyncio.wait_for(peer.receive(), 5)).data == bytes.fromhex(
         "0100 50 07" + form.format(cause)
     )
+
+
+async def test_an_error_about_a_list_reaches_our_client(nodes, attach):
+    client, peer = attach(nodes[0]), nodes[1].frames(REQUEST)
+    asked = {"objectIdentifier": VALVE[0], "propertyIdentifier": VALVE[1], "destination": SERVER}
+    adding = client.request(AddListElementRequest(listOfElements=Unsigned(1), **asked))
+    invoke_id = (await peer.receive()).data[4]
+    await peer.send(REPLY, 1, bytes.fromhex(f"0100 50 {invoke_id:02x} 08 0e 9101 911f 0f 1903"))
+    with pytest.raises(ChangeListError) as failure:
+        await adding
+    assert failure.value.firstFailedElementNumber == 3
+    assert "unknown-object" in str(failure.value)
+
+
+@pytest.mark.parametrize(
+    "other",
+    ["0c00800002 1955", "0c00800001 1975", "0c00800001 1955 2901"],
+    ids=["object", "property", "index"],
+)
+async def test_an_answer_about_something_else_is_dropped(nodes, attach, other):
+    client, peer = attach(nodes[0]), nodes[1].frames(REQUEST)
+    read = asyncio.create_task(client.read_property(SERVER, *VALVE))
+    invoke_id = (await peer.receive()).data[4]
+    await peer.send(REPLY, 1, bytes.fromhex(f"0100 30 {invoke_id:02x} 0c {other} 3e443f8000003f"))
+    await peer.send(REPLY, 1, value_ack(invoke_id))
+    assert await read == 50
+    assert nodes[0].statistics().drops["bacnet_stray_answer"] == 1
+
+
+async def test_more_than_256_requests_to_one_device_wait_their_turn(nodes, attach):
+    client, peer = attach(nodes[0]), nodes[1].frames(REQUEST)
+    writes = [
+        asyncio.create_task(client.write_property(SERVER, *VALVE, float(n))) for n in range(300)
+    ]
+    await asyncio.sleep(0.001)
+    writes.pop(280).cancel()
+    written = []
+    for _ in writes:
+        request = await peer.receive()
+        written += struct.unpack(">f", request.data[-5:-1])
+        await peer.reply(request, REPLY, bytes([1, 0, 0x20, request.data[4], 15]))
+    await asyncio.gather(*writes)
+    assert written == [n for n in range(300) if n != 280]
+
+
+async def test_a_new_application_avoids_the_ids_that_the_last_one_left_open(nodes, attach):
+    peer, used = nodes[1].frames(REQUEST), []
+    for _ in range(2):
+        client = attach(nodes[0])
+        client.next_invoke_id = 7
+        write = asyncio.create_task(client.write_property(SERVER, *VALVE, 1.0))
+        used.append((await peer.receive()).data[4])
+        write.cancel()
+        client.close()
+    assert used == [7, 8]
+
+
+async def test_programs_do_not_all_begin_at_one_invoke_id(ring, attach):
+    assert len({attach(node).next_invoke_id for node in await ring(4, **QUIET)}) > 2
+
+
+@pytest.mark.parametrize(
+    ("npci", "station"),
+    [("0100", 255), ("0120 ffff00 ff", 255), ("0120 ffff00 ff", 2), ("0120 000500 ff", 2)],
+)
+async def test_a_confirmed_request_that_was_broadcast_is_ignored(nodes, attach, npci, station):
+    server = attach(nodes[1], network=5)
+    write = bytes.fromhex(f"{npci} 0005070f 0c00800001 1955 3e4442c800003f")
+    await nodes[0].frames().send(REPLY, station, write)
+    await asyncio.sleep(0.1)
+    assert (server.valve, nodes[1].statistics().drops) == (0, {"bacnet_broadcast_confirmed": 1})

@@ -10,7 +10,7 @@ from bacpypes3.apdu import AbortPDU, ErrorRejectAbortNack
 from bacpypes3.pdu import RemoteStation
 from bacpypes3.primitivedata import ObjectIdentifier
 
-from aiolobac import open_lobac
+from aiolobac import NotSent, open_lobac
 from aiolobac.bacnet import bind_ipv6, bvll6
 from aiolobac.mstp.frames import encode_frame
 from aiolobac.testing import LoopbackRadio
@@ -68,9 +68,10 @@ async def test_it_works_on_a_radio(lobac_bus):
 
 async def test_an_absent_device_fails_in_the_usual_time_and_gets_nothing_later(nodes, attach6):
     client, start = attach6(nodes[0]), now()
-    with pytest.raises(AbortPDU, match="no-response"):
+    with pytest.raises(AbortPDU, match="no-response") as failure:
         await client.write_property(TWO, *VALVE, 100.0)
     assert now() - start < 13
+    assert isinstance(failure.value, NotSent)  # only the question for its address has left
     server = attach6(nodes[1])
     server.i_am()
     await asyncio.sleep(1)
@@ -109,3 +110,13 @@ async def test_garbage_is_counted_and_neighbors_are_bounded(nodes, attach6, monk
         await until(lambda: nodes[1].statistics().datagrams_received == 14)
     assert nodes[1].statistics().drops["bacnet_rejected"] == len(garbage)
     assert len(await server.get_object_id(PORT_OBJECT).read_property("virtualMACAddressTable")) == 4
+
+
+async def test_a_request_that_waited_for_a_frozen_mac_is_not_served(lobac_bus, nodes, attach6):
+    client, server = map(attach6, nodes)
+    await client.read_property(TWO, *VALVE)
+    lobac_bus.stall(2, 30)
+    with pytest.raises(AbortPDU, match="no-response"):
+        await client.write_property(TWO, *VALVE, 100.0)
+    await asyncio.sleep(25)
+    assert (server.valve, nodes[1].statistics().drops["bacnet_stale_request"] > 0) == (0, True)

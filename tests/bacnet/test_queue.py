@@ -249,3 +249,19 @@ async def test_the_reply_to_a_retransmission_replaces_its_twin(lobac_bus, ring, 
     await asyncio.sleep(3)
     assert [frame.frame_type for _, frame in frames].count(REPLY) == 1
     assert nodes[1].statistics().drops["send_replaced"] == 1
+
+
+@pytest.mark.parametrize("writes", [False, True])
+async def test_segments_cross_while_two_stations_upload(ring, attach, frames, upload, writes):
+    nodes = await ring(5, **QUIET)
+    client, server = attach(nodes[0]), attach(nodes[1], device(2, description=LONG[:1400]))
+    upload(nodes[1], nodes[3])
+    upload(nodes[2], nodes[4])
+    await asyncio.sleep(15)
+    if writes:
+        await client.write_property(SERVER, "device,2", "description", LONG[1600:])
+        assert server.device_object.description == LONG[1600:]
+    else:
+        assert await client.read_property(SERVER, "device,2", "description") == LONG[:1400]
+    sent = [frame.data for _, frame in frames if frame.frame_type == REQUEST]
+    assert len(sent) == len(set(sent))

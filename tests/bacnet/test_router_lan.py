@@ -84,7 +84,9 @@ async def test_a_stranger_works_through_us_while_coap_flows(tmp_path):
             process.terminate()
             assert await process.wait() == 0
         await context.shutdown()
-    assert sorted(listening) == ["192.0.2.1:47808", "192.0.2.255:47808"]
+    assert sorted(listening) == [
+        f"{host}:47808" for host in ("192.0.2.1", "192.0.2.255", "255.255.255.255")
+    ]
     assert not breaches(report, 0, 1)
     for capture in tmp_path / "lan.pcapng", site.referee.pcap:
         listing = tshark(capture, "bacnet")
