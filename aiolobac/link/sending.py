@@ -144,8 +144,8 @@ class Sender:
                 raise TypeError(f"replace is a key such as a str or a tuple, not {replace!r}")
             queued.key = destination, replace
         if priority != 0:
-            if not isinstance(priority, int) or priority < 0:
-                raise ValueError(f"priority is a whole number, 0 or more, not {priority!r}")
+            if not isinstance(priority, int) or not 0 <= priority <= 255:
+                raise ValueError(f"priority is a whole number, 0 to 255, not {priority!r}")
             queued.flow += (Priority(int(priority)),)
         if flow != ():
             if not (isinstance(flow, tuple) and len(flow) <= MAX_FLOW_STEPS and _is_hashable(flow)):

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import operator
 from dataclasses import dataclass
 from ipaddress import IPv6Address
 from itertools import count
@@ -39,7 +40,7 @@ class Ping(Protocol):
 
 
 def check_ping(size: int, timeout: float | None) -> None:
-    if size < 0 or not (timeout is None or timeout >= 0):
+    if operator.index(size) < 0 or not (timeout is None or timeout >= 0):
         raise ValueError(f"size and timeout must be 0 or more, not {size} and {timeout}")
     if size > MAX_ECHO_DATA:
         raise OSError(errno.EMSGSIZE, f"a ping holds {MAX_ECHO_DATA} octets at most, not {size}")

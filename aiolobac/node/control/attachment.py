@@ -14,7 +14,9 @@ from ipaddress import IPv6Address
 from itertools import count
 from math import inf
 from random import Random, SystemRandom
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from pydantic_core import from_json
 
 from aiolobac.base.backlog import Backlog, QueuedMessage
 from aiolobac.base.errors import LinkError, fresh
@@ -36,7 +38,6 @@ from aiolobac.node.control.messages import (
     MAX_ANSWER_SIZE,
     MAX_ATTACHED_PINGS,
     Message,
-    decode,
     rebuild_error,
 )
 from aiolobac.node.ping import EchoReply, check_ping
@@ -79,12 +80,12 @@ class Attachment(Backend):
         self.addresses: list[bytes] = []
         self._take_state(welcome["state"])
 
-        self._channel = channel = Channel(
-            sock, decode, self._handle, self._lost, max_line=MAX_ANSWER_SIZE, finish_input=True
+        self._channel: Channel[Any] = Channel(
+            sock, from_json, self._handle, self._lost, max_line=MAX_ANSWER_SIZE, finish_input=True
         )
-        peer = Channel.in_this_process.get(welcome["session"])
+        channel, peer = self._channel, Channel.in_this_process.get(welcome["session"])
         if peer is not None and peer.loop is self.loop:
-            channel.peer, peer.peer = peer, channel  # type: ignore[assignment]
+            channel.peer, peer.peer = peer, channel
         channel.feed(unread)
         channel.run_soon()
         self._watch = self.loop.call_later(HEARTBEAT, self._watch_node)

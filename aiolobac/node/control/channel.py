@@ -9,7 +9,9 @@ from collections.abc import Callable
 from typing import ClassVar, Generic, TypeVar
 from weakref import WeakValueDictionary
 
-from aiolobac.node.control.messages import BadMessage, encode
+from pydantic_core import to_json
+
+from aiolobac.node.control.messages import BadMessage
 
 MAX_LINE = 128 * 1024
 """Room for the largest datagram in base64."""
@@ -63,7 +65,8 @@ class Channel(Generic[_M]):
     def send(self, **fields: object) -> None:
         if not self.closed:
             was_idle = not self._unsent
-            self._unsent += encode(**fields)
+            # Several times quicker than `json`, and an answer has a millisecond to catch the token.
+            self._unsent += to_json(fields) + b"\n"
             if was_idle:
                 self._write()
                 if self._unsent:
@@ -71,8 +74,9 @@ class Channel(Generic[_M]):
 
     def feed(self, octets: bytes) -> None:
         """Take input. It is handled on a later turn of the loop."""
-        *lines, self._partial = (self._partial + octets).split(b"\n")
-        if max(map(len, (*lines, self._partial))) > self._max_line:
+        octets = self._partial + octets
+        *lines, self._partial = pieces = octets.split(b"\n")
+        if len(octets) > self._max_line and max(map(len, pieces)) > self._max_line:
             raise BadMessage(f"a message may have {self._max_line} octets at most")
         self._inbox.extend(map(self._decode, lines))
 
@@ -85,8 +89,9 @@ class Channel(Generic[_M]):
             if not self._inbox:
                 self._read()
             for _ in range(_MESSAGES_PER_TURN):
-                if self._inbox:
-                    self._handle(self._inbox.popleft())
+                if not self._inbox:
+                    break
+                self._handle(self._inbox.popleft())
         except Exception as error:
             self.end(error)
         if self._inbox:
@@ -140,7 +145,7 @@ class Channel(Generic[_M]):
             self.loop.remove_writer(self._sock)
 
     def _read(self) -> None:
-        """Read to the end, so that we know of a withdrawal or a close before we act."""
+        """The node reads to the end, so that it knows of a withdrawal or close before it acts."""
         room = _READ_SIZE
         while room > 0 and not (self.closed or self._at_eof):
             try:
@@ -151,6 +156,8 @@ class Channel(Generic[_M]):
                 octets = b""
             self._at_eof, room = not octets, room - len(octets)
             self.feed(octets)
+            if self._finish_input:
+                break
         if self._at_eof and not self._finish_input:
             self._inbox.clear()
 

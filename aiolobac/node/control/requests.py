@@ -2,7 +2,7 @@
 
 `endpoint` numbers a socket or frame endpoint, `number` a message, and `call` a request that has an
 answer. The program chooses all three. Addresses are in hex, data in base64, and times are those of
-`time.monotonic`.
+`time.monotonic`. Only the first line in each direction has a `version`.
 
 The node's messages have the key `event`:
 
@@ -146,12 +146,13 @@ Request = (
     | Postpone
     | Close
 )
-_REQUEST: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="request")])
+_ADAPTER: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="request")])
 
 
 def decode_request(line: bytes) -> Request:
     try:
-        return _REQUEST.validate_json(line)
+        request: Request = _ADAPTER.validator.validate_json(line)
+        return request
     except ValidationError as error:
         first = error.errors()[0]
         where = ".".join(map(str, first["loc"])) or "request"

@@ -13,7 +13,6 @@ from collections import Counter
 from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
 from functools import partial
-from math import inf
 from typing import Any, TypeVar
 
 from aiolobac.base.backlog import OVERHEAD, SHEDDABLE_MEMORY, QueuedMessage
@@ -32,6 +31,7 @@ from aiolobac.node.control.messages import (
     ATTACHED_MEMORY,
     HEARTBEAT,
     MAX_ATTACHED_PINGS,
+    VERSION,
     BadMessage,
     Message,
     describe_error,
@@ -80,6 +80,7 @@ class Session:
         self._driver.link_watchers[self] = None
         try:
             self._channel.send(
+                version=VERSION,
                 session=name,
                 mac=node.mac,
                 octets_per_second=node.octets_per_second,
@@ -189,14 +190,15 @@ class Session:
     # From the program
 
     def _decode(self, line: bytes) -> requests.Request:
-        if isinstance(request := requests.decode_request(line), requests.Withdraw):
+        request = requests.decode_request(line)
+        if request.request == "withdraw":
             self._withdrawals.add(request.number)
         return request
 
     def _handle(self, request: requests.Request) -> None:
         self._driver.check()
         match request:
-            case requests.Send():
+            case requests.SendDatagram() | requests.SendFrame():
                 self._send(request)
             case requests.Withdraw():
                 self._withdrawals.discard(request.number)
@@ -285,10 +287,11 @@ class Session:
     def _send(self, request: requests.SendDatagram | requests.SendFrame) -> None:
         if request.number in self._messages:
             raise BadMessage(f"message {request.number} is waiting already")
-        if isinstance(request, requests.SendDatagram):
-            port = self._endpoint(request.endpoint, BoundPort)
-            queued = self._new_message(request, port.sender)
-            send = partial(self._send_datagram, request, port, queued)
+        endpoint: BoundPort | FrameEndpoint
+        if request.request == "datagram":
+            endpoint = self._endpoint(request.endpoint, BoundPort)
+            queued = self._new_message(request, endpoint.sender)
+            send = partial(self._send_datagram, request, endpoint, queued)
         else:
             endpoint = self._endpoint(request.endpoint, FrameEndpoint)
             queued = self._new_message(request, endpoint._sender)
@@ -308,17 +311,17 @@ class Session:
         message.add_done_callback(lambda _: self._done(request.number, queued))
 
     def _new_message(self, request: requests.Send, sender: Sender) -> QueuedMessage:
-        queued = sender.new_message(None, offline_timeout=request.offline_timeout)
+        queued, offset = sender.new_message(None), self._channel.clock_offset
         # All of a program's sockets have one share, so it gains nothing by opening more.
         steps = (Priority(*step) if isinstance(step, tuple) else step for step in request.flow)
         queued.flow = queued.flow[0], self, *steps
         if request.expires is not None:
-            queued.expires = request.expires - self._channel.clock_offset
+            queued.expires = request.expires - offset
         older = None if request.replaces is None else self._messages.get(request.replaces)
         queued.key = request.number if older is None else older.key
-        age = queued.queued_at + self._channel.clock_offset - request.sent_at
-        if age > LATE and queued.offline_timeout < inf:
-            queued.offline_timeout -= age
+        if request.offline_timeout is not None:
+            age = queued.queued_at + offset - request.sent_at
+            queued.offline_timeout = request.offline_timeout - (age if age > LATE else 0)
         return queued
 
     def _refusal(self, request: requests.Send, queued: QueuedMessage) -> Outcome | None:
