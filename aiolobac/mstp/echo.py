@@ -1,7 +1,7 @@
 """Finds the frames of other stations, also on an adapter that hands back what we send."""
 
 from collections import deque
-from dataclasses import dataclass
+from typing import TypeAlias
 
 from aiolobac.mstp.frames import HEADER_SIZE, SOURCE_OFFSET, Frame
 from aiolobac.mstp.line import Line
@@ -14,11 +14,8 @@ T_FIRST_ECHO = 0.15
 MAX_OVERTAKING_FRAMES = 2
 
 
-@dataclass(slots=True)
-class _SentFrame:
-    header: bytes
-    ended_at: float
-    frames_heard: int
+_SentFrame: TypeAlias = tuple[bytes, float, int]
+"""Its header, when it ended, and how many frames of others we had heard by then."""
 
 
 class EchoFilter:
@@ -31,7 +28,7 @@ class EchoFilter:
         """The owner counts the valid frames of other stations here."""
 
     def sent(self, octets: bytes, ends_at: float) -> None:
-        self._awaited.append(_SentFrame(octets[:HEADER_SIZE], ends_at, self.frames_heard))
+        self._awaited.append((octets[:HEADER_SIZE], ends_at, self.frames_heard))
 
     def consume(self, octets: bytes, earliest: float) -> bool:
         """Whether a frame is an echo. Each frame that we sent accounts for one at most."""
@@ -53,11 +50,12 @@ class EchoFilter:
         awaited = self._awaited
         while awaited and not self.detected and self._overdue(awaited[0], earliest):
             awaited.popleft()
-        return next((frame for frame in awaited if frame.header.startswith(start)), None)
+        return next((frame for frame in awaited if frame[0].startswith(start)), None)
 
     def _overdue(self, frame: _SentFrame, earliest: float) -> bool:
-        overtaken = self.frames_heard - frame.frames_heard > MAX_OVERTAKING_FRAMES
-        return overtaken or earliest > frame.ended_at + T_FIRST_ECHO
+        _, ended_at, frames_heard = frame
+        overtaken = self.frames_heard - frames_heard > MAX_OVERTAKING_FRAMES
+        return overtaken or earliest > ended_at + T_FIRST_ECHO
 
 
 class EchoFreeReceiver:

@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable, Set
+from math import inf
 
 from aiolobac.base.events import LinkEvent, LinkEventKind
-from aiolobac.mstp.frames import MAX_MASTER, Frame, FrameType
+from aiolobac.mstp.frames import MAX_MASTER, Frame, FrameType, Header
 from aiolobac.mstp.membership import Membership
 from aiolobac.mstp.statistics import RingState
 from aiolobac.mstp.timing import N_MIN_OCTETS, N_POLL, octet_time
@@ -45,7 +46,7 @@ class RingMonitor:
         self._round_began = 0.0
         self._masters: dict[int, float] = {}  # when each was last heard; 255 at most
         self._membership = Membership()
-        self.turn = TurnDeadline(octet_time(baud))
+        self.turn = TurnDeadline(octet_time(baud), self._masters)
         self._highest_master = max_master
         self._polls_without_token = 0
         self._rounds_without_poll = 0
@@ -89,7 +90,7 @@ class RingMonitor:
                 return False
             return source <= self._highest_master and not frame.data
         self._garbage = 0
-        self.turn.frame_heard(frame.frame_type, source, frame.octets, now)
+        self._count_frame(frame.frame_type, source, frame.octets, now)
         if frame.frame_type == _POLL:
             self.highest_polled = max(self.highest_polled, destination)
             if destination == self.mac:
@@ -99,6 +100,12 @@ class RingMonitor:
             self._last_was_poll = True
             self._masters[source] = now
         return False
+
+    def damaged_frame_heard(self, header: Header, octets: bytes, now: float) -> None:
+        self._count_frame(header.frame_type, header.source, octets, now)
+        # A sole master expects no other master's frames, so these may come from a jamming station.
+        if self.state is RingState.SOLE_MASTER or (self._garbage and self._garbage_reported):
+            self.garbage_heard(len(octets), now)
 
     def token_heard(self, source: int, now: float) -> None:
         self._garbage, self._last_was_poll = 0, False
@@ -139,7 +146,7 @@ class RingMonitor:
                 poller,
             )
 
-    def token_received(self) -> None:
+    def token_forgone(self) -> None:
         self._counts["tokens_received"] += 1
         self._polls_without_token = self._rounds_without_poll = 0
 
@@ -148,6 +155,8 @@ class RingMonitor:
 
         `ring_closed` means that we had passed the token on before, so it has come round.
         """
+        self._counts["tokens_received"] += 1
+        self._polls_without_token = self._rounds_without_poll = 0
         if not ring_closed:
             self._last_token = None
             return
@@ -164,12 +173,12 @@ class RingMonitor:
         if now >= self._membership.due:
             self._check_members(now)
 
-    def turn_taken(self, now: float) -> None:
-        if self._reported_in_ring:
-            self.turn.turn_taken(now, len(self._masters))
+    @property
+    def turn_due(self) -> float:
+        return self.turn.due if self._reported_in_ring else inf
 
     def check_turn(self, now: float) -> None:
-        if now >= self.turn.due:
+        if now >= self.turn_due:
             heard = tuple(sorted(m for m, at in self._masters.items() if at > self.turn.last_turn))
             self.token_lost(
                 f"we have had no turn for {now - self.turn.last_turn:.0f} s; another station may "
@@ -181,14 +190,12 @@ class RingMonitor:
         """Forget the ring, so that the statistics show no old values."""
         self.state, self.rotation, self._reported_in_ring = RingState.OFFLINE, None, False
         self._masters.clear()
-        self.turn.cancel()
 
     def token_lost(self, reason: str = "the bus has fallen silent", *stations: int) -> None:
         if self._reported_in_ring:
             self._reported_in_ring = False
             self._counts["tokens_lost"] += 1
             self._tell(LinkEventKind.TOKEN_LOST, f"token lost: {reason}", *stations)
-            self.turn.cancel()
             self.state, self._last_token = RingState.JOINING, None
             self._membership.interrupt()
 
@@ -214,6 +221,10 @@ class RingMonitor:
             )
             for event in self._membership.all_left():
                 self._report(event)
+
+    def _count_frame(self, frame_type: int, source: int, octets: bytes, now: float) -> None:
+        if self._reported_in_ring:
+            self.turn.frame_heard(frame_type, source, octets, now)
 
     def _check_members(self, now: float) -> None:
         for event in self._membership.check(self._masters, now):

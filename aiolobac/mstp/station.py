@@ -144,7 +144,6 @@ class Station:
         """Take no more turns. A turn that has begun goes on until `busy` is false."""
         self._silenced, self._search = True, None
         self._token_cache.clear()
-        self._monitor.turn.cancel()
         self._master.finish()
 
     # What the owner asks
@@ -168,7 +167,7 @@ class Station:
     @property
     def turn_due(self) -> float:
         """When to call `check_turn`. When it is set, it is at least `T_NO_TURN` ahead."""
-        return self._monitor.turn.due
+        return NEVER if self._silenced else self._monitor.turn_due
 
     @property
     def holds_token(self) -> bool:
@@ -250,7 +249,6 @@ class Station:
         if is_ours:
             self._asked_at, self._ring_closed = now, master.next_station != self.mac
             master.pass_straight_on()
-            self._monitor.token_received()
         else:
             master.line_active()
         return True
@@ -340,9 +338,10 @@ class Station:
             self.events.append(service.Captured(line.sent_until, frame))
         self._address_check.listening = False
         master.sent()
-        self._follow_ring(frame, now)
-        if in_turn and not self._silenced:
-            self._monitor.turn_taken(line.sent_until)
+        if in_turn:
+            self._monitor.turn.last_turn = line.sent_until
+        if frame.frame_type != _TOKEN or self._monitor.state is not _JOINED or self._search:
+            self._follow_ring(frame, now)
 
     def missed(self) -> None:
         """The transmission could not be written in time."""
@@ -466,8 +465,6 @@ class Station:
             self._ring_closed = ring_closed if frame.frame_type == _TOKEN else None
             if not check.confirmed:
                 self.line.held_until = self.line.clear_at + check.random_delay(frame)
-            if frame.frame_type == _TOKEN:
-                self._monitor.token_received()
 
     def _invalid_frame_received(self, frame: InvalidFrame, now: float) -> None:
         self.drops[frame.reason] += 1
@@ -478,10 +475,7 @@ class Station:
         if frame.header is None:
             self._monitor.garbage_heard(len(frame.octets), now)
         else:
-            header = frame.header
-            self._monitor.turn.frame_heard(header.frame_type, header.source, frame.octets, now)
-            if self._master.sole_master:  # no other master's frame is due, so this is a jam
-                self._monitor.garbage_heard(len(frame.octets), now)
+            self._monitor.damaged_frame_heard(frame.header, frame.octets, now)
             self._forgo()
         self._master.invalid_frame_received()
 
@@ -501,6 +495,8 @@ class Station:
         self._master.invalid_frame_received()
 
     def _forgo(self) -> None:
+        if self._asked_at is not None and self._ring_closed is not None:
+            self._monitor.token_forgone()
         self._asked_at = None
         if self._master.transmission is not None:
             self._master.forgo()

@@ -6,6 +6,7 @@ fits into one rotation moves it: a station that repeats itself, or never stops, 
 """
 
 from collections import Counter
+from collections.abc import Sized
 from math import inf
 
 from aiolobac.mstp.frames import HEADER_SIZE, REQUEST_TYPES, FrameType
@@ -23,35 +24,41 @@ MAX_SAME_FRAMES, MAX_SAME_POLLS = 32, 2
 
 
 class TurnDeadline:
-    def __init__(self, octet_time: float) -> None:
-        self._octet_time = octet_time
-        self._allowance = T_NO_TURN
-        # Both are emptied at each turn. `MAX_TURN` bounds the second, to 400 for each address.
+    def __init__(self, octet_time: float, masters: Sized) -> None:
+        self._octet_time, self._masters = octet_time, masters
+        self.last_turn = -inf
+        """The station sets this at each turn. The rest follows later, to keep a token cheap."""
+        self._counted_turn = self._due = -inf
+        # Both are emptied after a turn. `MAX_TURN` bounds the second, to 400 for each address.
         self._seconds_by_station: dict[int, float] = {}
         self._copies: Counter[bytes] = Counter()
-        self.last_turn = inf
-        self.due = inf
 
-    def turn_taken(self, now: float, masters: int) -> None:
-        self._allowance = T_NO_TURN + T_PER_MASTER * masters
-        self.last_turn, self.due = now, now + self._allowance
-        if self._copies:
-            self._seconds_by_station.clear()
-            self._copies.clear()
+    @property
+    def due(self) -> float:
+        self._start_rotation()
+        return self._due
 
     def frame_heard(self, frame_type: int, source: int, octets: bytes, now: float) -> None:
         """Count any frame except a token. Its data may be damaged."""
+        self._start_rotation()
         used = self._seconds_by_station.get(source, 0)
-        if self.due == inf or used >= MAX_TURN:
+        if used >= MAX_TURN:
             return
         key = octets[:HEADER_SIZE] + octets[-4:]  # the header, and the data's CRC
-        self._copies[key] += 1
         is_poll = frame_type == FrameType.POLL_FOR_MASTER
-        if self._copies[key] <= (MAX_SAME_POLLS if is_poll else MAX_SAME_FRAMES):
+        if self._copies[key] < (MAX_SAME_POLLS if is_poll else MAX_SAME_FRAMES):
+            self._copies[key] += 1
             silence = T_AFTER_REQUEST if frame_type in REQUEST_TYPES else T_AFTER_FRAME
             seconds = len(octets) * self._octet_time + silence
             self._seconds_by_station[source] = used + seconds
-            self.due = max(self.due, min(self.due + seconds, now + self._allowance))
+            self._due = max(self._due, min(self._due + seconds, now + self._allowance))
 
-    def cancel(self) -> None:
-        self.due = inf
+    @property
+    def _allowance(self) -> float:
+        return T_NO_TURN + T_PER_MASTER * len(self._masters)
+
+    def _start_rotation(self) -> None:
+        if self.last_turn != self._counted_turn:
+            self._counted_turn, self._due = self.last_turn, self.last_turn + self._allowance
+            self._seconds_by_station.clear()
+            self._copies.clear()

@@ -17,6 +17,7 @@ from aiolobac.link.tasks import TaskScope
 from aiolobac.link.transport import Connector
 from aiolobac.link.worker.host_clock import NEVER, HostClock
 from aiolobac.link.worker.messages import Failed, MacConfig, Report, Snapshot
+from aiolobac.mstp.frames import FrameType
 from aiolobac.mstp.service import Captured, Command, Withdraw
 from aiolobac.mstp.station import Station
 from aiolobac.mstp.turn_deadline import T_NO_TURN
@@ -32,6 +33,8 @@ T_RELEASE = 1.0
 MIN_TURN_CHECK = 0.1
 MIN_NAP = 0.002
 LARGE_READ = 256
+
+_TOKEN = FrameType.TOKEN
 
 
 class MacTask(asyncio.Protocol):
@@ -222,7 +225,11 @@ class MacTask(asyncio.Protocol):
                 continue
             transport.write(transmission.frame.octets)
             station.sent(clock.now())
-            if transport.get_write_buffer_size() > MAX_UNSENT:
+            # After a token that nobody uses come polls, so a stuck port is found by those.
+            if (
+                transmission.frame.frame_type != _TOKEN
+                and transport.get_write_buffer_size() > MAX_UNSENT
+            ):
                 # Octets that leave late would collide with whoever has the token by then.
                 self._loss = OSError("it has stopped taking octets")
                 transport.abort()
