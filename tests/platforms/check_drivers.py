@@ -138,7 +138,7 @@ def test_a_ping_of_full_size_is_answered(guest, port):
     assert f"bytes from fe80::ff:fe00:{PEER}" in guest.run(ping).out
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="class")
 def service(guest):
     """The unit as it is shipped. `systemctl` returns once the router has said that it is ready."""
     guest.check(f"systemctl start {UNIT}")
