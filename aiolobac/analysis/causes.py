@@ -36,6 +36,8 @@ def explains(survey: Survey, cause: Finding, kind: str, station: Station | None)
         return True
     if kind not in _SYMPTOMS_OF_COLLISIONS and not _disturbs_timing(cause, kind):
         return False
+    if (cause.kind, kind) == ("slow_answers", "out_of_turn") and station and station.is_master:
+        return True  # its retry came after the slow answer
     if not _damages_frames(survey, cause):
         return False
     if station is None:

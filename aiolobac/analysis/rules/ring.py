@@ -51,8 +51,13 @@ def token_unused(_survey: Survey, stations: list[Station]) -> Iterator[Finding]:
 
 
 def station_lost(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
-    lost = _absent(survey, stations)
+    absent = _absent(survey, stations)
+    lost = [s for s in absent if s.missed_in_a_row or s.polls_missed_in_a_row or s.tokens_dropped]
     yield from fault_of("station_lost", lost, "dropped out of the ring.", "Check power and wiring.")
+    if skipped := tuple(station.mac for station in absent if station not in lost):
+        seen = f"The token no longer goes to {name_stations(skipped)}, which had missed none."
+        cure = "Scan again. If this lasts, check Max_Master on the next lower master."
+        yield Finding("station_lost", "fault", seen, cure, affected=skipped)
 
 
 def missed_tokens(survey: Survey, stations: list[Station]) -> Iterator[Finding]:

@@ -130,8 +130,8 @@ def out_of_turn(survey: Survey, stations: list[Station]) -> Iterator[Finding]:
     speakers = [station for station in stations if station.out_of_turn]
     # A slave has no way to send a broadcast by right, so one is proof enough.
     offenders = [s for s in speakers if not s.is_master and (s.broadcasts or s.out_of_turn > 2)]
-    # A master that missed a frame speaks out of turn by mistake, about once for each.
-    by_mistake = survey.errors.total() / 2
+    # A damaged frame, or a token that is used just as it is sent again, misleads a sound master.
+    by_mistake = survey.errors.total() / 2 + sum(station.tokens_missed for station in stations)
     offenders = offenders or [s for s in speakers if s.out_of_turn >= PATTERN + by_mistake]
     if not survey.turns.has_token:
         return
