@@ -30,7 +30,7 @@ def test_two_real_devices_at_one_address_explain_all_the_rest(cli):
     assert effects.keys() >= {"noise", "station_lost", "token_lost"}
     assert effects["station_lost"]["affected"] == [5, 6, 7]
     assert not any(effect["stations"] for effect in effects.values())
-    assert "As a result: Stations 5-7 dropped out" in cli("scan", path).out
+    assert "As a result: The token no longer goes to stations 5-7" in cli("scan", path).out
 
 
 def test_a_little_noise_does_not_hide_a_dead_station():
