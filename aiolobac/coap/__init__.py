@@ -12,8 +12,8 @@ except ModuleNotFoundError as missing:
     ) from None
 
 from aiolobac.coap.context import create_context
-from aiolobac.coap.endpoint import CoapEndpoint, Updates, open_coap
-from aiolobac.coap.failures import (
+from aiolobac.coap.endpoint import CoapEndpoint, open_coap
+from aiolobac.coap.errors import (
     KeyFolderError,
     NoAnswer,
     NotTrusted,
@@ -22,7 +22,7 @@ from aiolobac.coap.failures import (
 )
 from aiolobac.coap.groups import discover, multicast
 from aiolobac.coap.guard import caller
-from aiolobac.coap.updates import Update
+from aiolobac.coap.updates import Update, Updates
 
 __all__ = [
     "CoapEndpoint",

@@ -21,6 +21,10 @@ PRIVATE_NAMES = (
 
 UNSTABLE_NAMES = (
     "edhoc.EdhocCredentials.establish_context",
+    "edhoc.EdhocInitiatorContext.complete_without_message_4",
+    "edhoc.EdhocResponderContext.unprotect",
+    "edhoc.OwnCredStyle.ByKeyId",
+    "oscore.COSE_KID",
     "oscore.COSE_PIV",
     "oscore.CanProtect.context_from_response",
     "oscore.CanProtect.protect",
@@ -28,6 +32,7 @@ UNSTABLE_NAMES = (
     "oscore.verify_start",
     "pipe.Pipe.on_event",
     "pipe.Pipe.on_interest_end",
+    "pipe.error_to_message",
     "protocol.ClientObservation.on_cancel",
     "protocol.Context.find_remote_and_interface",
     "protocol.Context.request_interfaces",

@@ -18,7 +18,7 @@ from aiocoap.numbers.constants import COAP_PORT
 from aiocoap.util import hostportjoin, hostportsplit
 
 from aiolobac.base.events import LinkEvent
-from aiolobac.coap.failures import NoAnswer, NotTrusted, UnknownDevice
+from aiolobac.coap.errors import NoAnswer, NotTrusted, UnknownDevice
 from aiolobac.coap.groups import multicast
 from aiolobac.coap.names import CORE_PATH, is_name, name_in
 from aiolobac.coap.remote import ALL_COAP_NODES

@@ -19,11 +19,13 @@ from aiocoap import Message, defaults, error, resource
 from aiolobac.base.errors import ClosedError, LobacError, NotSent, SettingsError, fresh
 from aiolobac.coap.context import create_context
 from aiolobac.coap.directory import Directory, TrustChanged, announce, ip_of, parse_host
-from aiolobac.coap.failures import KeyFolderError, NoAnswer, ResponseError
+from aiolobac.coap.errors import KeyFolderError, NoAnswer, ResponseError
 from aiolobac.coap.guard import Guard
 from aiolobac.coap.names import CORE_PATH, EDHOC_PATH, check_name, is_name
 from aiolobac.coap.sessions import Session, SessionLost, Sessions
-from aiolobac.coap.updates import Observer, Timing, Update
+from aiolobac.coap.client import Client
+from aiolobac.coap.observation import Observer, Timing
+from aiolobac.coap.updates import Inbox, Update, Updates
 from aiolobac.coap.upload import upload
 from aiolobac.coap.watcher import Watcher
 from aiolobac.link.health import Figure, Part
@@ -36,9 +38,6 @@ if TYPE_CHECKING:
 
 RELOAD_INTERVAL = 2.0
 REQUEST_TIMEOUT = 600.0
-_RECENT = 1.0
-"""A server that has answered within this many seconds is taken to have its session still."""
-_REPEATABLE = aiocoap.GET, aiocoap.FETCH, aiocoap.PUT, aiocoap.DELETE  # RFC 7252 section 5.1
 
 
 @asynccontextmanager
@@ -98,10 +97,11 @@ class CoapEndpoint:
         self._sessions = Sessions(context.request, keys)
         self._directory = Directory(node, context, self._sessions, addresses, self._tasks)
         self._timing = Timing(node)
-        self._streams: weakref.WeakSet[Updates] = weakref.WeakSet()
+        self._inboxes: weakref.WeakSet[Inbox] = weakref.WeakSet()
         self._failure: Exception | None = None
         self._ended = asyncio.Event()
-        self._cover_context()
+        self._client = Client(self._directory, self._tasks)
+        self._client.take_over(context)
         self._tasks.start(self._wait_for_node(), name="CoAP endpoint")
         if guard is not None:
             self._tasks.start(announce(node, name), name="CoAP notice")
@@ -153,12 +153,12 @@ class CoapEndpoint:
         self._check()
         if message.opt.observe == 0:
             raise ValueError("use observe() to observe a resource")
-        host = self._host_of(message)
+        host = self._client.host_of(message)
         if timeout is None:
             timeout = REQUEST_TIMEOUT + 4 * len(message.payload) / self._node.octets_per_second
         try:
             async with asyncio.timeout(timeout) as limit:
-                return await self._exchange(host, message, handle_blockwise)
+                return await self._client.exchange(host, message, handle_blockwise)
         except TimeoutError:
             if limit.expired():
                 raise NoAnswer(f"no answer from {host} in {timeout:.4g} s") from None
@@ -188,11 +188,17 @@ class CoapEndpoint:
         send = partial(self.request, handle_blockwise=False)
         return _successful(uri, await upload(send, message, progress=progress, timeout=timeout))
 
+    async def _call(
+        self, code: Any, uri: str, payload: bytes, timeout: float | None, **options: Any
+    ) -> Message:
+        message = _message(code, uri, payload, **options)
+        return _successful(uri, await self.request(message, timeout=timeout))
+
     # Observing
 
     def observe(self, uri: str) -> Updates:
         """The resource's value now, then each change, and each time that it goes offline."""
-        host, parts = self._host_of(_message(aiocoap.GET, uri)), urlsplit(uri)
+        host, parts = self._client.host_of(_message(aiocoap.GET, uri)), urlsplit(uri)
         if not is_name(host) and ip_of(host).is_multicast:
             raise ValueError("a group cannot be observed; use watch()")
         path = (parts.path or "/") + (parts.query and f"?{parts.query}")
@@ -215,7 +221,7 @@ class CoapEndpoint:
 
     def _stream(self, make: Callable[[Callable[[Update], None], TaskScope], Any]) -> Updates:
         self._check()
-        inbox = _Inbox()
+        inbox = Inbox()
 
         async def run() -> None:
             async with TaskScope(inbox.end) as tasks:
@@ -223,110 +229,8 @@ class CoapEndpoint:
                 await inbox.ended.wait()
 
         self._tasks.start(run(), name="CoAP observations")
-        self._streams.add(updates := Updates(inbox))
-        return updates
-
-    # How a request is made
-
-    async def _call(
-        self, code: Any, uri: str, payload: bytes, timeout: float | None, **options: Any
-    ) -> Message:
-        message = _message(code, uri, payload, **options)
-        return _successful(uri, await self.request(message, timeout=timeout))
-
-    async def _exchange(self, host: str, message: Message, blockwise: bool) -> Message:
-        options = message.opt
-        if message.code not in _REPEATABLE or options.if_match or options.if_none_match:
-            # It can be sent only once, so first make sure that the server is still the same.
-            can_change = self._sessions.keys is not None or is_name(host)
-            session = await self._directory.locate(host, _RECENT if can_change else inf)
-            try:
-                return await self._sessions.ask(session, message, blockwise)
-            except SessionLost as failure:
-                raise NoAnswer(f"{failure}; the request may have been carried out") from None
-        try:
-            return await self._ask_while_session_lasts(host, message, blockwise)
-        except SessionLost:
-            pass
-        try:
-            return await self._ask_while_session_lasts(host, message, blockwise)
-        except (SessionLost, NotSent) as failure:  # its first copy may have been carried out
-            raise NoAnswer(f"no answer from {host} that we can believe") from failure
-
-    async def _ask_while_session_lasts(
-        self, host: str, message: Message, blockwise: bool
-    ) -> Message:
-        session, loop = await self._directory.locate(host), asyncio.get_running_loop()
-        search = None
-        if is_name(host):
-            search = self._tasks.start(self._search_if_silent(host, session))
-        try:
-            async with asyncio.timeout(None) as limit:
-                with session.when_ended(lambda: limit.reschedule(loop.time())):
-                    return await self._sessions.ask(session, message, blockwise)
-        except TimeoutError:
-            if limit.expired():
-                raise SessionLost(f"the session with {host} has ended") from None
-            raise
-        finally:
-            if search is not None:
-                search.cancel()
-
-    async def _search_if_silent(self, name: str, session: Session) -> None:
-        """The board may have been swapped for one with another address."""
-        waited = 0.0
-        while waited < (usual := self._directory.usual_wait):
-            await asyncio.sleep(usual - waited)
-            waited = usual
-        while not session.ended:
-            try:
-                await self._directory.locate(name, waited)
-            except (error.Error, OSError):
-                return  # the request fails by itself
-            await asyncio.sleep(30)
-
-    def _host_of(self, message: Message) -> str:
-        if message.remote is None or message.remote.scheme != "coap":
-            raise ValueError("a request needs a URI that begins with coap://")
-        host = parse_host(message.remote.hostinfo)
-        if self._sessions.keys is not None and not is_name(host) and ip_of(host).is_multicast:
-            raise ValueError("a request to a group cannot be protected; ask each device by itself")
-        return host
-
-    def _cover_context(self) -> None:
-        """Give requests that are made straight on the context our names and our sessions."""
-        find, start = self.context.find_remote_and_interface, self.context.request
-
-        async def find_with_session(message: Message) -> Any:
-            if self._needs_session(message):
-                session = await self._directory.locate(self._host_of(message))
-                session.direct(message)
-            return await find(message)
-
-        def request(request_message: Message, handle_blockwise: bool = True) -> Any:
-            def note_failure(response: asyncio.Future[Message]) -> None:
-                security = getattr(request_message.remote, "security_context", None)
-                if security and not response.cancelled() and (failure := response.exception()):
-                    for session in list(self._sessions.all.values()):
-                        if session.security is security and isinstance(failure, Exception):
-                            self._sessions.explain(failure, session)
-
-            started = start(request_message, handle_blockwise)
-            started.response.add_done_callback(note_failure)
-            return started
-
-        self.context.find_remote_and_interface, self.context.request = find_with_session, request
-
-    def _needs_session(self, message: Message) -> bool:
-        remote, options = message.remote, message.opt
-        if remote is None or hasattr(remote, "security_context") or options.oscore is not None:
-            return False
-        if is_name(remote.hostinfo.lower()):
-            return True
-        is_discovery = message.code == aiocoap.GET and options.uri_path == CORE_PATH
-        return self._sessions.keys is not None and not (
-            is_discovery or options.uri_path == EDHOC_PATH
-        )
+        self._inboxes.add(inbox)
+        return Updates(inbox)
 
     # Background work, and the end
 
@@ -371,8 +275,8 @@ class CoapEndpoint:
         if self._failure is None:
             self._failure = cause
             self._ended.set()
-            for updates in self._streams:
-                updates._inbox.end(cause)
+            for inbox in self._inboxes:
+                inbox.end(cause)
 
     async def _close(self) -> None:
         self._end(ClosedError("this CoAP endpoint is closed"))
@@ -380,51 +284,6 @@ class CoapEndpoint:
         if self._guard is not None:
             self._guard.stop()
         await self._tasks.aclose()
-
-
-class _Inbox:
-    """The newest unread update of each resource."""
-
-    def __init__(self) -> None:
-        self.unread: dict[str, Update] = {}
-        self.failure: Exception | None = None
-        self.changed, self.ended = asyncio.Event(), asyncio.Event()
-
-    def put(self, update: Update) -> None:
-        self.unread[update.uri] = update
-        self.changed.set()
-
-    def end(self, failure: Exception | None = None) -> None:
-        if not self.ended.is_set():
-            self.failure = failure
-            self.ended.set()
-            self.changed.set()
-
-
-class Updates:
-    """For `async for`. It goes on until you call `aclose` or drop it.
-
-    If the endpoint or its node ends, it raises the reason. A timeout around `anext` does no harm.
-    """
-
-    def __init__(self, inbox: _Inbox) -> None:
-        self._inbox, loop = inbox, asyncio.get_running_loop()
-        weakref.finalize(self, lambda: loop.is_closed() or loop.call_soon_threadsafe(inbox.end))
-
-    def __aiter__(self) -> Self:
-        return self
-
-    async def __anext__(self) -> Update:
-        inbox = self._inbox
-        while not (inbox.unread or inbox.ended.is_set()):
-            inbox.changed.clear()
-            await inbox.changed.wait()
-        if inbox.ended.is_set():
-            raise StopAsyncIteration if inbox.failure is None else fresh(inbox.failure)
-        return inbox.unread.pop(next(iter(inbox.unread)))
-
-    async def aclose(self) -> None:
-        self._inbox.end()
 
 
 def _open_keys(path: str | os.PathLike[str], name: str | None) -> KeyFolder:

@@ -21,7 +21,7 @@ import cbor2
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
-from aiolobac.coap.failures import KeyFolderError
+from aiolobac.coap.errors import KeyFolderError
 from aiolobac.coap.names import check_name
 
 VERSION = 1

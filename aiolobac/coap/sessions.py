@@ -14,7 +14,7 @@ from aiocoap import Message, error
 from aiocoap.message import UndecidedRemote
 
 from aiolobac.base.errors import ClosedError, LinkError, NotSent, fresh
-from aiolobac.coap.failures import NoAnswer, NotTrusted, UnknownDevice
+from aiolobac.coap.errors import NoAnswer, NotTrusted, UnknownDevice
 from aiolobac.coap.names import CORE_PATH, EDHOC_PATH, name_in
 
 if TYPE_CHECKING:

@@ -16,10 +16,11 @@ from aiocoap.util import linkformat
 
 from aiolobac.base.events import LinkEventKind
 from aiolobac.coap.directory import Claim, Directory, News, TrustChanged, station_of
-from aiolobac.coap.failures import NotTrusted, UnknownDevice
+from aiolobac.coap.errors import NotTrusted, UnknownDevice
 from aiolobac.coap.names import CORE_PATH, links_in
 from aiolobac.coap.sessions import Session
-from aiolobac.coap.updates import Observer, Timing, Update
+from aiolobac.coap.observation import Observer, Timing
+from aiolobac.coap.updates import Update
 from aiolobac.link.health import Part
 from aiolobac.link.tasks import TaskScope
 

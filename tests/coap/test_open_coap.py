@@ -21,6 +21,7 @@ from aiolobac.coap import (
 )
 from aiolobac.testing import make_keys
 from tests.coap.rooms import SETTINGS, Value, address, next_update, room, scripted_server
+from tests.support.attaching import open_as
 
 pytest.importorskip("lakers")  # the newest Python may have no wheel of it
 from aiolobac.coap.handshake import Initiator
@@ -445,6 +446,22 @@ async def test_the_end_of_the_node_or_the_endpoint_is_raised(boss, lobac_bus):
     await asyncio.sleep(1)
     lobac_bus.power_off(1)
     assert all(isinstance(each, LinkError) for each in await waiting)
+
+
+async def test_on_an_attached_node(lobac_bus, stack, keys, value, lobac_program):
+    here, there = [
+        await stack.enter_async_context(open_as("attached", lobac_bus, mac=mac, **SETTINGS))
+        for mac in (1, 4)
+    ]
+    async with open_coap(here, keys=keys["boss"]) as boss:
+        updates = boss.watch()
+        await asyncio.sleep(60)
+        async with open_coap(there, {"/value": value}, keys=keys["room"]):
+            assert (await next_update(updates, 3)).payload == b"20"
+            await boss.put(URI, b"21")
+            assert (await next_update(updates, 1)).payload == b"21"
+            lobac_bus.cut(4)
+            assert not (await next_update(updates, 5)).online
 
 
 async def test_mistakes_of_the_caller(client, boss, keys):
