@@ -117,4 +117,3 @@ class Client:
         return self._sessions.keys is not None and not (
             is_discovery or options.uri_path == EDHOC_PATH
         )
-

@@ -9,22 +9,21 @@ from collections.abc import AsyncIterator, Callable, Collection, Iterator, Mappi
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from ipaddress import IPv6Address
-from math import inf
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn
 from urllib.parse import urlsplit
 
 import aiocoap
 from aiocoap import Message, defaults, error, resource
 
-from aiolobac.base.errors import ClosedError, LobacError, NotSent, SettingsError, fresh
+from aiolobac.base.errors import ClosedError, LobacError, SettingsError, fresh
+from aiolobac.coap.client import Client
 from aiolobac.coap.context import create_context
 from aiolobac.coap.directory import Directory, TrustChanged, announce, ip_of, parse_host
 from aiolobac.coap.errors import KeyFolderError, NoAnswer, ResponseError
 from aiolobac.coap.guard import Guard
-from aiolobac.coap.names import CORE_PATH, EDHOC_PATH, check_name, is_name
-from aiolobac.coap.sessions import Session, SessionLost, Sessions
-from aiolobac.coap.client import Client
+from aiolobac.coap.names import check_name, is_name
 from aiolobac.coap.observation import Observer, Timing
+from aiolobac.coap.sessions import Sessions
 from aiolobac.coap.updates import Inbox, Update, Updates
 from aiolobac.coap.upload import upload
 from aiolobac.coap.watcher import Watcher

@@ -204,7 +204,7 @@ def _read_private(path: Path) -> tuple[PublicKey, bytes]:
     with suppress(ValueError, KeyError, TypeError, RecursionError):
         record = json.loads(_read_text(path))
         if record["version"] != VERSION:
-            raise KeyFolderError(_other_version(path, record["version"]))
+            raise KeyFolderError(_other_version(path, repr(record["version"])))
         if len(secret := bytes.fromhex(record["key"])) == 32:
             public = ec.derive_private_key(int.from_bytes(secret), _CURVE).public_key()
             point = public.public_bytes(Encoding.X962, PublicFormat.CompressedPoint)

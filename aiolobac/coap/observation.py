@@ -7,7 +7,6 @@ and the device is asked again before that time is over. News from the ring only 
 import asyncio
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import aiocoap

@@ -69,5 +69,3 @@ class Updates:
 
     async def aclose(self) -> None:
         self._inbox.end()
-
-

@@ -18,8 +18,8 @@ from aiolobac.base.events import LinkEventKind
 from aiolobac.coap.directory import Claim, Directory, News, TrustChanged, station_of
 from aiolobac.coap.errors import NotTrusted, UnknownDevice
 from aiolobac.coap.names import CORE_PATH, links_in
-from aiolobac.coap.sessions import Session
 from aiolobac.coap.observation import Observer, Timing
+from aiolobac.coap.sessions import Session
 from aiolobac.coap.updates import Update
 from aiolobac.link.health import Part
 from aiolobac.link.tasks import TaskScope

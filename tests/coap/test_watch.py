@@ -8,7 +8,7 @@ import pytest
 from aiocoap import Message, resource
 
 from aiolobac import open_lobac
-from aiolobac.coap import NoAnswer, ResponseError, create_context, open_coap
+from aiolobac.coap import NoAnswer, ResponseError, create_context, guard, open_coap
 from aiolobac.testing import make_keys
 from tests.coap.rooms import (
     SETTINGS,
@@ -282,3 +282,18 @@ async def test_the_bounds_through_a_router(lobac_bus, lobac_program, keys, value
     while not (update := await next_update(updates, OFFLINE_WITHIN)).online:
         pass
     assert (update.payload, loop.time() - restarted < OFFLINE_WITHIN) == (b"21", True)
+
+
+async def test_the_oldest_observation_gives_way_and_its_client_is_told(
+    node, stack, keys, lobac_program, value, monkeypatch
+):
+    monkeypatch.setattr(guard, "MAX_OBSERVATIONS", 2)
+    await lobac_program(room, 4, value, keys=keys["room"])
+    boss = await stack.enter_async_context(open_coap(node, keys=keys["boss"]))
+    requests = [boss.context.request(Message(code=aiocoap.GET, uri=URI, observe=0))]
+    await requests[0].response
+    ending = asyncio.ensure_future(anext(aiter(requests[0].observation)))
+    for _ in range(2):
+        requests.append(boss.context.request(Message(code=aiocoap.GET, uri=URI, observe=0)))
+        await requests[-1].response
+    assert ((await ending).code, value.observers) == (aiocoap.TOO_MANY_REQUESTS, 2)

@@ -117,8 +117,8 @@ async def _echo(
     trunk: DemoTrunk, client: Node, server: Node, address_index: int, ports: tuple[int, int]
 ) -> list[TimedFrame]:
     """The request and the reply of an exchange that goes straight from one node to the other."""
-    service = asyncio.create_task(echo(server.udp(ports[1])))
-    try:
+    async with asyncio.TaskGroup() as tasks:
+        service = tasks.create_task(echo(server.udp(ports[1])))
         async with client.udp(ports[0]) as sock:
             # The first goes by way of the router, which then redirects the two to each other.
             for _ in range(2):
@@ -126,7 +126,5 @@ async def _echo(
                 await sock.sendto(MESSAGE, (server.addresses[address_index], ports[1]))
                 await sock.recvfrom()
                 await asyncio.sleep(0.2)
-    finally:
         service.cancel()
-        await asyncio.wait([service])
     return [seen for seen in trunk.packets(mark) if seen.frame.data.endswith(MESSAGE)]
