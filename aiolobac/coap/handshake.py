@@ -63,7 +63,7 @@ class Initiator:
             own = keys.public_key.encoded_credential
             self._edhoc.verify_message_2(keys._private_key, own, peer.encoded_credential)
             context = edhoc.EdhocInitiatorContext(
-                self._edhoc, _INITIATOR_ID, responder_id, edhoc.OwnCredStyle.ByKeyId, _silent
+                self._edhoc, _INITIATOR_ID, responder_id, edhoc.OwnCredStyle.ByKeyId, *_settings()
             )
             context.complete_without_message_4()
         context.authenticated_claims = [peer.name]
@@ -87,7 +87,7 @@ class Responder:
             _check_parameters(peer_id, extensions)
             by_id = lakers.CredentialTransfer.ByReference
             self.message_2: bytes = responder.prepare_message_2(by_id, own_id, None)
-        self.context = edhoc.EdhocResponderContext(responder, peer_id, own_id, self, _silent)
+        self.context = edhoc.EdhocResponderContext(responder, peer_id, own_id, self, *_settings())
 
     def unprotect(self, request: Message) -> tuple[Message, Any]:
         """The request within, and what binds its responses to it. It may carry message 3."""
@@ -131,3 +131,9 @@ def _check_point(x: bytes) -> None:
 def _check_parameters(connection_id: bytes, extensions: list[Any]) -> None:
     if len(connection_id) > _MAX_ID_SIZE or any(each.is_critical() for each in extensions):
         raise BadMessage("it asks for something that we do not support")
+
+
+def _settings() -> tuple[Any, ...]:
+    """The last arguments of aiocoap's EDHOC contexts. Versions after 0.4.17 take one more."""
+    grease = getattr(edhoc, "GreaseSettings", None)
+    return (_silent,) if grease is None else (_silent, grease())

@@ -172,7 +172,8 @@ async def test_a_lost_request_is_repeated_and_a_silent_server_given_up(client, l
     start = now()
     with pytest.raises(error.ConRetransmitsExceeded):
         await get(client, "coap://[fe80::ff:fe00:9]/", transport_tuning=Hasty())
-    assert (len(frames), now() - start) == (3, pytest.approx(0.1 + 0.2 + 0.4, abs=0.02))
+    assert len(frames) == 3
+    assert 0 <= now() - start - (0.1 + 0.2 + 0.4) < 0.1  # each copy also waits for the token
 
 
 async def test_bad_datagrams_are_counted_and_the_server_goes_on(client, nodes):
