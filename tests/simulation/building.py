@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 import traceback
 from collections import Counter
 from contextlib import AsyncExitStack
@@ -20,7 +21,7 @@ from tests.simulation.checker import Checker, now
 from tests.simulation.clients import Ipv6Client, LanBacnetClient
 from tests.simulation.faults import FAULTS
 from tests.simulation.programs import Device, Router, Supervisor, start_coap
-from tests.simulation.repeatable import seeded_randomness
+from tests.simulation.repeatable import number_tasks, seeded_randomness
 from tests.simulation.watching import Values
 
 OFFICE, OFFICE_PREFIX = "office", "fd00:c::/64"
@@ -63,7 +64,7 @@ class Plan:
             )
             for _ in range(rng.randint(1, 6))
         ]
-        clients = roles[:size].count(Supervisor) + 2
+        clients = 1.4 * roles[:size].count(Supervisor) + 2
         return cls(
             seed=seed,
             baud=baud,
@@ -100,7 +101,7 @@ class Building:
 
     def note(self, text):
         if self._trace:
-            self._trace(f"{now():9.3f}  {text}")
+            self._trace(f"{now():9.3f}  {re.sub(' instance at 0x[0-9a-f]+', '', text)}")
 
     def crashed(self, error):
         self.checker.fail("crash", "".join(traceback.format_exception(error)))
@@ -185,7 +186,7 @@ class Building:
         supervisors = [client for each in self.supervisors for client in each.clients.values()]
         for client in *supervisors, *self._lan_clients:
             for name in client.kinds:
-                if getattr(client, name).weight >= 0.3:
+                if client is supervisors[0] or getattr(client, name).weight >= 0.3:
                     await client.ask(name, self.rng.choice(self.devices))
         for client in supervisors[0], *self._lan_clients:
             for device in self.devices:
@@ -231,6 +232,7 @@ def simulate(seed, trace=None):
     """Run one seed, and return its checker. Raises `Violation`."""
 
     async def main():
+        number_tasks()
         with virtual_time():
             building = Building(Plan.choose(seed), trace)
             await building.run()

@@ -132,7 +132,8 @@ class Checker(logging.Handler):
         request.runs[run] += 1
         self.note(f"{request}: carried out")
         self.require(mac == request.target, "answer", f"{request}, reached station {mac}")
-        allowed = 1 if self._had_sound_trunk(request) else promise.repeats
+        is_easy = request.started >= self.sound_since and not self._was_slow(request)
+        allowed = 1 if is_easy else promise.repeats
         if (times := request.runs[run]) > min(allowed, len(request.copies) or allowed):
             self.fail("once", f"{request}, was carried out {times} times")
         if request.copies:
@@ -239,9 +240,10 @@ class Checker(logging.Handler):
         return now() - max(self._turns[mac], self._skipped_until)
 
     def _had_sound_trunk(self, request):
+        too_slow = request.promise.needs_quick_ring and self._was_slow(request)
+        return request.started >= self.sound_since and not too_slow
+
+    def _was_slow(self, request):
         self._notice_skipping(now(), longest_frame=1520 * self.octet_time)
-        is_slow_now = max(map(self._time_without_turn, self._successors)) > limits.SLOW_ROTATION
-        slow = request.promise.needs_quick_ring and (
-            is_slow_now or self._slow_until >= request.started
-        )
-        return request.started >= self.sound_since and not slow
+        longest_wait = max(map(self._time_without_turn, self._successors))
+        return longest_wait > limits.SLOW_ROTATION or self._slow_until >= request.started

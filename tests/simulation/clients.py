@@ -134,7 +134,7 @@ class Ipv6Client(Client):
     @kind(UPLOAD, 0.3)
     async def coap_upload(self, request, target):
         data = b"%06d" % request.number * self.rng.choice([200, 500, 1000])
-        if not hasattr(self.coap, "upload") or self.rng.random() < 0.3:
+        if self.building.plan.coap == "create_context" or self.rng.random() < 0.3:
             await self._exchange(request, POST, target, "file", data)
         else:
             response = await self.coap.upload(self.uri_of(target, "file"), data, method="POST")

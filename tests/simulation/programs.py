@@ -1,7 +1,7 @@
 """What runs on the stations, written as the manual tells users to write it."""
 
 import asyncio
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack, closing, suppress
 from random import Random
 from types import SimpleNamespace
 
@@ -12,7 +12,7 @@ from bacpypes3.local.analog import AnalogValueObject
 from bacpypes3.local.device import DeviceObject
 from bacpypes3.primitivedata import CharacterString
 
-from aiolobac import AddressConflictError, attach, open_lobac
+from aiolobac import AddressConflictError, LinkError, attach, open_lobac
 from aiolobac.bacnet import bind
 from aiolobac.coap import caller, create_context, open_coap
 from aiolobac.testing import Program
@@ -34,6 +34,12 @@ async def start_coap(building, stack, node, name, site=None):
     return await stack.enter_async_context(
         open_coap(node, site, name=name, keys=building.keys.get(name))
     )
+
+
+async def _until_node_ends(work, *arguments):
+    """So that only `serve_forever` tells a device of that, as in a pure CoAP server."""
+    with suppress(LinkError):
+        await work(*arguments)
 
 
 class Station:
@@ -120,8 +126,8 @@ class Device(Station):
         await start_coap(self.building, stack, node, self.name, site)
         valve = Valve(objectIdentifier=VALVE, objectName="valve", presentValue=0.0, description="")
         self.open_bacnet(node, stack, BacnetServer, [valve]).carry_out = carry_out
-        tasks.create_task(self._take_values(node.udp(UDP_PORT)))
-        tasks.create_task(self._publish_address(board, node))
+        tasks.create_task(_until_node_ends(self._take_values, node.udp(UDP_PORT)))
+        tasks.create_task(_until_node_ends(self._publish_address, board, node))
 
     async def _publish_address(self, board, node):
         address = await node.wait_address()

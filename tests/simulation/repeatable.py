@@ -1,11 +1,28 @@
 """Takes chance out of the libraries under us, so that a seed repeats exactly."""
 
+import asyncio
 import random
 from collections import defaultdict
 from contextlib import contextmanager
+from itertools import count
 from unittest.mock import patch
 
 from aiocoap.oscore import SecurityContextUtils
+
+
+def number_tasks():
+    """Task groups keep their tasks in sets, whose order would depend on addresses in memory."""
+    numbers = count()
+
+    class Task(asyncio.Task):
+        def __init__(self, loop, coroutine, **keywords):
+            self._number = next(numbers)
+            super().__init__(coroutine, loop=loop, **keywords)
+
+        def __hash__(self):
+            return self._number
+
+    asyncio.get_running_loop().set_task_factory(Task)
 
 
 @contextmanager
