@@ -28,7 +28,7 @@ SECONDS ?= 600
 fuzz: .venv/has-dev .venv/has-fuzz
 	$(BIN)/python -m tests.fuzz "$(or $(ONLY),all)" $(SECONDS)
 
-# See docs/simulation.md. SEED repeats one seed; otherwise FIRST, SECONDS and JOBS apply.
+# See docs/testing.md. SEED repeats one seed; otherwise FIRST, SECONDS and JOBS apply.
 simulate: .venv/has-dev
 	@$(BIN)/python -m tests.simulation --seconds $(SECONDS) $(if $(FIRST),--first $(FIRST)) \
 		$(if $(JOBS),--jobs $(JOBS)) $(if $(SEED),--seed $(SEED))

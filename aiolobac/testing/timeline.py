@@ -66,7 +66,7 @@ class Timeline:
 
     def clear(self) -> None:
         self._events.clear()
-        self._latest, self._epoch, self.paused_at = -inf, None, None
+        self._latest, self.paused_at = -inf, None
         self._set_timer()
 
     def _set_timer(self) -> None:
@@ -127,7 +127,8 @@ class StationClock:
         return False
 
     def cancel(self) -> None:
-        self._wanted = inf
+        self._wanted = self._first_scheduled = inf
+        self._scheduled.clear()  # the timeline drops them if its last port has gone
 
     def resume(self) -> None:
         """End a stall."""

@@ -1,4 +1,4 @@
-"""The times that the product promises, in seconds. docs/simulation.md has the same table."""
+"""The times that the product promises, in seconds. docs/testing.md has the same table."""
 
 NOTICE = 30
 """A station that has had no turn for so long has a problem."""

@@ -17,7 +17,7 @@ from aiolobac.bacnet import bind
 from aiolobac.coap import caller, create_context, open_coap
 from aiolobac.testing import Program
 from tests.border.simulated_host import simulated_border
-from tests.simulation.checker import MARK, now
+from tests.simulation.checker import EXACT, MARK, now
 from tests.simulation.clients import NETWORK, ROUTER_HOST, UDP_PORT, VALVE, TrunkClient
 from tests.simulation.watching import Temperature, Watch
 
@@ -139,6 +139,8 @@ class Device(Station):
         async for datagram in sock:
             request, value = self.checker.requests[int(datagram.data[1:7])], datagram.data[-1]
             self.checker.require(request.target == self.mac, "answer", f"{request}, went astray")
+            is_dated = datagram.received_at <= request.copies[-1] + EXACT
+            self.checker.require(is_dated, "late", f"{request}, seems newer than it is")
             # Only on the direct way: a Redirect lets a later packet overtake one at the router.
             if datagram.destination[0].startswith("fe80"):
                 in_order = value > newest.get(request, -1)

@@ -56,6 +56,7 @@ def test_a_command_that_is_carried_out_after_a_freeze(monkeypatch):
 
 def test_an_invoke_id_that_is_used_again_at_once(monkeypatch):
     monkeypatch.setattr(Reservation, "keep_until", lambda self, _: setattr(self, "until", -inf))
+    monkeypatch.setattr("aiolobac.bacnet.transactions._reference_in", lambda _: None)
     assert first_violation().startswith("[answer]")
 
 

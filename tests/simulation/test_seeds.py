@@ -12,7 +12,7 @@ from tests.simulation.building import Plan, outcomes, simulate
 from tests.simulation.faults import FAULTS
 from tests.support.needs import PROJECT
 
-SEEDS = range(20)
+SEEDS = range(24)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

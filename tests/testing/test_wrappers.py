@@ -99,3 +99,13 @@ async def test_the_suite_refuses_a_late_transport(lobac_bus, delays, rule):
 async def test_the_suite_allows_for_the_wire_and_for_usb(baud, latency):
     bus = LoopbackBus(baud, latency=latency)
     await check_transport(Wrapper(bus), bus, baud=baud)
+
+
+async def test_the_only_port_of_a_bus_can_be_lost_and_opened_again(lobac_bus):
+    wrapper = Wrapper(lobac_bus)
+    async with open_lobac(wrapper, mac=1, max_master=2) as node, asyncio.timeout(20):
+        await node.wait_joined()
+        wrapper.ports[0].abort()
+        await asyncio.sleep(0.1)
+        assert node.problems
+        await node.wait_joined()
