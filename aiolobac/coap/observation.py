@@ -17,6 +17,7 @@ from aiolobac.coap.directory import Claim, Directory, News, TrustChanged, ip_of,
 from aiolobac.coap.errors import NoAnswer, ResponseError
 from aiolobac.coap.sessions import Session, SessionLost
 from aiolobac.coap.updates import Update
+from aiolobac.link.tasks import TaskScope
 from aiolobac.node.node import Node
 
 MIN_CHECK_INTERVAL, MAX_CHECK_INTERVAL = 15.0, 120.0
@@ -145,17 +146,14 @@ class Observer:
                 request.observation.cancel()
 
     async def _follow(self, observation: Any, session: Session) -> None:
-        reader = asyncio.ensure_future(self._read(observation, session))
-        try:
+        async with TaskScope(lambda failure: None) as tasks:  # `result` raises the failure
+            reader = tasks.start(self._read(observation, session))
             while True:
                 await asyncio.wait([reader], timeout=self._check_at - self._loop.time())
                 if reader.done():
                     return reader.result()
                 if self._loop.time() >= self._check_at - _EARLY and not await self._check(session):
                     return None
-        finally:
-            if not reader.cancel() and not reader.cancelled():
-                reader.exception()  # of no interest any more
 
     async def _read(self, observation: Any, session: Session) -> None:
         try:

@@ -7,6 +7,9 @@ def test_the_demo_shows_what_the_tools_read(cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     out = cli("demo").out
     assert "CoAP CON GET /temperature" in out
+    assert out.count("]/temperature is ") == 4
+    assert "/setpoint: 4.01 Unauthorized: this needs a trusted key" in out
+    assert re.findall(r"\w+ has a key, and sets [\d.]+", out) == ["boss has a key, and sets 21.5."]
     assert "device,2002 object-name = 'Office'" in out
     assert re.search(r"3 +2003 +999 +Meeting room +0\.3 ms", out)
     assert "No fault found" in out

@@ -277,11 +277,6 @@ def test_a_missing_extra_is_named(command, missing, extra, status, monkeypatch, 
     assert f"pip install 'aiolobac[{extra}]'" in "".join(capsys.readouterr())
 
 
-def test_the_demo_reads_four_thermostats(capsys):
-    assert main(["demo"]) == 0
-    assert capsys.readouterr().out.count("]/temperature is ") == 4
-
-
 @pytest.mark.realtime
 async def test_the_commands_meet_on_the_referees_bus(tmp_path):
     with Referee(tmp_path) as referee:
