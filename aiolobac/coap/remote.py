@@ -1,7 +1,6 @@
 """A peer's address, in the form that aiocoap asks for."""
 
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from math import inf
 
 from aiocoap import interfaces
@@ -13,7 +12,9 @@ ALL_COAP_NODES = "ff02::fd", "ff05::fd"
 
 @dataclass(unsafe_hash=True, repr=False)
 class Remote(interfaces.EndpointAddress):  # type: ignore[misc]
-    """A peer. Our own end does not count for equality: a request leaves before it is known."""
+    """Two of these are equal if the peer is the same. Our own address is left out of that,
+    because it is not known yet when a request is sent.
+    """
 
     host: str
     port: int
@@ -60,7 +61,6 @@ class Remote(interfaces.EndpointAddress):  # type: ignore[misc]
         return replace(self, local_host="::") if self.is_multicast_locally else self
 
 
-@lru_cache(maxsize=256)
 def _authority(host: str, port: int) -> str:
     return str(hostportjoin(host, None if port == COAP_PORT else port))
 
