@@ -14,8 +14,7 @@ from aiolobac.ieee802154.frames import OCTETS_PER_SECOND
 from aiolobac.ieee802154.profile import WpanProfile, is_multicast
 from aiolobac.ieee802154.transmitter import INTERFRAME_SPACING, Transmitter
 from aiolobac.link.interface import Link, LinkListener, LinkStatistics
-from aiolobac.link.opening import open_port
-from aiolobac.link.transport import Connector, PortRequest
+from aiolobac.link.transport import Connector, PortRequest, open_port
 from aiolobac.lowpan.context import ContextTable
 from aiolobac.lowpan.link import OutgoingPacket
 from aiolobac.settings.model import Settings

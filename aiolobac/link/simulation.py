@@ -7,7 +7,6 @@ from contextvars import ContextVar
 from random import Random
 from typing import TYPE_CHECKING, Any, Protocol
 
-from aiolobac.link.clock import MacClock
 from aiolobac.link.transport import Connector, ProtocolT
 
 if TYPE_CHECKING:  # the MAC's worker loads this module, and must stay small
@@ -43,6 +42,39 @@ def find_simulation(connector: Connector[Any]) -> Simulation[Any] | None:
             if isinstance(value, Connector) and not any(value is other for other in found):
                 found.append(value)
     return None
+
+
+class MacClock(Protocol):
+    """The time and one alarm, for a MAC: the host's clock, or a simulated bus's."""
+
+    def now(self) -> float: ...
+
+    def epoch(self) -> float:
+        """The Unix time at which `now` was zero."""
+
+    def offset(self) -> float:
+        """What to add to a time of the event loop to get this clock's time."""
+
+    def stamp_read(self) -> tuple[float, float]:
+        """For octets just read: the time, and the earliest at which they can have arrived."""
+
+    def set_alarm(self, when: float, watch_from: float) -> None:
+        """Call back at about `when`, after reading all that the port holds.
+
+        The call may come early, or more than once. `stamp_read` stays accurate for
+        octets that arrive after `watch_from`.
+        """
+
+    def keep_watch(self) -> None:
+        """Call this instead of `set_alarm` after a read that only made the deadline later."""
+
+    def nap(self, seconds: float) -> None:
+        """Block the event loop, so that octets gather in the port."""
+
+    def reach(self, when: float) -> bool:
+        """Return True at `when` if that is very near; otherwise set the alarm for it."""
+
+    def cancel(self) -> None: ...
 
 
 class SimulatedMac(Protocol):

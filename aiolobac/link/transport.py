@@ -7,10 +7,10 @@ A plug-in is a `Connector` subclass, named by an entry point of the group
 import asyncio
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from aiolobac.base.drops import Dropped
-from aiolobac.base.errors import PortError, SettingsError
+from aiolobac.base.errors import LobacError, PortError, SettingsError
 from aiolobac.base.ports import LinkKind, Rs485Mode
 
 __all__ = ["Connector", "Dropped", "PortError", "PortRequest", "SettingsError"]
@@ -64,3 +64,15 @@ class Connector(ABC, Generic[ProtocolT]):
         Raise `SettingsError` for a request that can never work, and `PortError` or any other
         `OSError` for a port that cannot be opened now.
         """
+
+
+async def open_port(
+    connector: Connector[Any], request: PortRequest, protocol: asyncio.BaseProtocol
+) -> asyncio.BaseTransport:
+    """`Connector.connect`, with every failure to open as a `PortError`."""
+    try:
+        return await connector.connect(request, protocol)
+    except LobacError:
+        raise
+    except OSError as error:
+        raise PortError(f"cannot open {request.url}: {error}") from error

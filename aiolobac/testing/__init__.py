@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from aiolobac.testing.bus import LoopbackBus
-    from aiolobac.testing.clock import virtual_time
     from aiolobac.testing.conformance import check_transport
     from aiolobac.testing.keys import make_keys
     from aiolobac.testing.program import Program
     from aiolobac.testing.radio import LoopbackRadio
+    from aiolobac.testing.virtual_clock import virtual_time
 
 __all__ = [
     "LoopbackBus",
@@ -29,7 +29,7 @@ _MODULES = {
     "Program": "program",
     "check_transport": "conformance",
     "make_keys": "keys",
-    "virtual_time": "clock",
+    "virtual_time": "virtual_clock",
 }
 
 

@@ -12,14 +12,14 @@ from aiolobac.link.registry import Port, resolve_port
 from aiolobac.link.transport import PortRequest
 from aiolobac.mstp.timing import T_USAGE_DELAY, octet_time
 from aiolobac.node.opening import open_lobac
-from aiolobac.testing.clock import is_virtual
+from aiolobac.testing.virtual_clock import is_virtual
 
 TIMEOUT = 10.0
 MAX_DELAY = 0.004
 """How long the quickest of `_TIMED_WRITES` may take, beyond its time on the wire."""
 _TIMED_WRITES = 21
 _FIFO_TIMEOUT = 4  # octets of silence before a UART hands over what it has
-_SETTLE = 0.2  # for a device server to attach a new connection to its line
+_CONNECT_TIME = 0.2  # for a device server to attach a new connection to its line
 
 
 async def check_transport(port: Port, peer: Port, *, baud: int = 115200) -> None:
@@ -30,12 +30,12 @@ async def check_transport(port: Port, peer: Port, *, baud: int = 115200) -> None
     """
     for check in (_carries_every_octet, _keeps_order, _is_prompt, _aborts_and_reopens):
         async with _open(port, baud) as ours, _open(peer, baud) as theirs:
-            await asyncio.sleep(_SETTLE)
+            await asyncio.sleep(_CONNECT_TIME)
             await check(ours, theirs)
     await _carries_a_ring(port, peer, baud)
 
 
-class _Probe(asyncio.Protocol):
+class _TestPort(asyncio.Protocol):
     def __init__(self, port: Port, baud: int) -> None:
         self.port, self.baud = port, baud
         self.calls: list[str] = []
@@ -81,29 +81,29 @@ async def _within_timeout(awaitable: Awaitable[object], rule: str) -> None:
 
 
 @asynccontextmanager
-async def _open(port: Port, baud: int) -> AsyncIterator[_Probe]:
+async def _open(port: Port, baud: int) -> AsyncIterator[_TestPort]:
     connector, url = resolve_port(port)
-    probe = _Probe(port, baud)
-    transport = await connector.connect(PortRequest(url=url, baud=baud), probe)
-    probe.transport = cast(asyncio.Transport, transport)
+    opened = _TestPort(port, baud)
+    transport = await connector.connect(PortRequest(url=url, baud=baud), opened)
+    opened.transport = cast(asyncio.Transport, transport)
     try:
-        made = probe.calls[:1] == ["connection_made"]
+        made = opened.calls[:1] == ["connection_made"]
         _require(made, "connect must call connection_made, before anything else")
-        yield probe
+        yield opened
     finally:
-        probe.transport.abort()
-        await _within_timeout(probe.lost.wait(), "abort must lead to connection_lost")
-        await asyncio.sleep(_SETTLE)
+        opened.transport.abort()
+        await _within_timeout(opened.lost.wait(), "abort must lead to connection_lost")
+        await asyncio.sleep(_CONNECT_TIME)
 
 
-async def _carries_every_octet(ours: _Probe, theirs: _Probe) -> None:
+async def _carries_every_octet(ours: _TestPort, theirs: _TestPort) -> None:
     octets = bytes(range(256)) + b"\r\n\xff\xff"
     for sender, receiver, way in ((ours, theirs, "sent"), (theirs, ours, "received")):
         sender.transport.write(octets)
         await receiver.expect(octets, f"every octet value must be {way} unchanged")
 
 
-async def _keeps_order(ours: _Probe, theirs: _Probe) -> None:
+async def _keeps_order(ours: _TestPort, theirs: _TestPort) -> None:
     rng = Random(0)
     pieces = [rng.randbytes(size) for size in (8, 1519, 1, 8, 600, 8)]
     ours.transport.write(pieces[0])
@@ -114,7 +114,7 @@ async def _keeps_order(ours: _Probe, theirs: _Probe) -> None:
     await theirs.expect(b"".join(pieces), "writes must arrive whole and in order")
 
 
-async def _is_prompt(ours: _Probe, theirs: _Probe) -> None:
+async def _is_prompt(ours: _TestPort, theirs: _TestPort) -> None:
     """A busy host can delay any one write, so this judges the quickest and the median."""
     octets, rng = bytes(range(8)), Random(0)
     on_wire = (len(octets) + _FIFO_TIMEOUT) * octet_time(ours.baud)
@@ -137,13 +137,13 @@ async def _is_prompt(ours: _Probe, theirs: _Probe) -> None:
         )
 
 
-async def _aborts_and_reopens(ours: _Probe, theirs: _Probe) -> None:
+async def _aborts_and_reopens(ours: _TestPort, theirs: _TestPort) -> None:
     ours.transport.abort()
     ours.transport.abort()
     await _within_timeout(ours.lost.wait(), "abort must lead to connection_lost")
-    await asyncio.sleep(_SETTLE)
+    await asyncio.sleep(_CONNECT_TIME)
     async with _open(ours.port, ours.baud) as again:
-        await asyncio.sleep(_SETTLE)
+        await asyncio.sleep(_CONNECT_TIME)
         theirs.transport.write(b"again")
         await again.expect(b"again", "a port must work when it is opened again")
     once = ours.calls.index("connection_lost") == len(ours.calls) - 1

@@ -26,7 +26,7 @@ _PAIRS = TypeAdapter(list[tuple[WpanAddress, WpanAddress]])
 
 
 class LoopbackRadio(Simulation[asyncio.DatagramProtocol]):
-    """Pass this to `open_lobac` in place of a port. Frames take their airtime and never collide.
+    """Pass this to `open_lobac` in place of a port. Frames take time to send, but never collide.
 
     `topology` lists the pairs of nodes that hear each other, by short address or, for a node
     without one, by EUI-64. By default all do. `loss` and `reordering` are the chances, for
@@ -50,7 +50,7 @@ class LoopbackRadio(Simulation[asyncio.DatagramProtocol]):
         """The latest frames sent, each with its FCS."""
         self._node_seeds = Random(f"nodes {seed}")
         self._faults = Random(f"faults {seed}")
-        self._antennas: list[_Antenna] = []
+        self._ports: list[_Port] = []
 
     @property
     def topology(self) -> Topology | None:
@@ -80,8 +80,8 @@ class LoopbackRadio(Simulation[asyncio.DatagramProtocol]):
         self._reordering = _chance("reordering", chance)
 
     def inject(self, frame: bytes) -> None:
-        """Send a frame, with its FCS, from a stranger whom every node hears."""
-        self._radiate(bytes(frame), self._antennas)
+        """Send a frame, with its FCS, from an outside device that every node hears."""
+        self._broadcast(bytes(frame), self._ports)
 
     def new_random(self) -> Random:
         return Random(self._node_seeds.getrandbits(64))
@@ -89,21 +89,21 @@ class LoopbackRadio(Simulation[asyncio.DatagramProtocol]):
     async def connect(
         self, request: PortRequest, protocol: asyncio.DatagramProtocol
     ) -> asyncio.DatagramTransport:
-        antenna = _Antenna(self, protocol)
-        self._antennas.append(antenna)
-        protocol.connection_made(antenna)
-        return antenna
+        port = _Port(self, protocol)
+        self._ports.append(port)
+        protocol.connection_made(port)
+        return port
 
-    def _transmit(self, sender: "_Antenna", frame: bytes) -> None:
-        self._radiate(frame, [other for other in self._antennas if self._in_range(sender, other)])
+    def _transmit(self, sender: "_Port", frame: bytes) -> None:
+        self._broadcast(frame, [other for other in self._ports if self._in_range(sender, other)])
 
-    def _in_range(self, one: "_Antenna", other: "_Antenna") -> bool:
+    def _in_range(self, one: "_Port", other: "_Port") -> bool:
         if one is other:
             return False
         pair = one.address, other.address
         return self._pairs is None or pair in self._pairs or pair[::-1] in self._pairs
 
-    def _radiate(self, frame: bytes, receivers: list["_Antenna"]) -> None:
+    def _broadcast(self, frame: bytes, receivers: list["_Port"]) -> None:
         self.frames.append(frame)
         for receiver in receivers:
             if self._faults.random() >= self._loss:
@@ -112,11 +112,11 @@ class LoopbackRadio(Simulation[asyncio.DatagramProtocol]):
                 receiver.hear(frame, airtime(frame) + extra, in_order=not is_late)
 
 
-class _Antenna(asyncio.DatagramTransport):
+class _Port(asyncio.DatagramTransport):
     def __init__(self, radio: LoopbackRadio, protocol: asyncio.DatagramProtocol) -> None:
         super().__init__()
         self.address = b""
-        """Learnt from the first frame, which a node sends as it opens."""
+        """Learned from the first frame, which a node sends as it opens."""
         self._radio = radio
         self._protocol = protocol
         self._loop = asyncio.get_running_loop()
@@ -138,11 +138,11 @@ class _Antenna(asyncio.DatagramTransport):
             self._radio._transmit(self, bytes(data))
 
     def is_closing(self) -> bool:
-        return self not in self._radio._antennas
+        return self not in self._radio._ports
 
     def close(self) -> None:
         if not self.is_closing():
-            self._radio._antennas.remove(self)
+            self._radio._ports.remove(self)
             self._loop.call_soon(self._protocol.connection_lost, None)
 
     def abort(self) -> None:

@@ -5,8 +5,7 @@ from dataclasses import replace
 from itertools import cycle
 
 from aiolobac.base.errors import DetectionError, PortError, SettingsError
-from aiolobac.link.opening import open_port
-from aiolobac.link.transport import Connector, PortRequest
+from aiolobac.link.transport import Connector, PortRequest, open_port
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import Receiver
 from aiolobac.mstp.timing import BAUD_RATES

@@ -12,9 +12,8 @@ from aiolobac.base.errors import PortError, SettingsError
 from aiolobac.capture.framing import Deframer
 from aiolobac.capture.telnet import Telnet
 from aiolobac.link.mstp.autobaud import detect_baud
-from aiolobac.link.opening import open_port
 from aiolobac.link.registry import Port, resolve_port
-from aiolobac.link.transport import PortRequest
+from aiolobac.link.transport import PortRequest, open_port
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.mstp.timing import T_FRAME_ABORT

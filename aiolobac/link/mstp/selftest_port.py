@@ -7,9 +7,8 @@ from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from aiolobac.base.errors import PortError
-from aiolobac.link.opening import open_port
 from aiolobac.link.simulation import find_simulation
-from aiolobac.link.transport import Connector, PortRequest
+from aiolobac.link.transport import Connector, PortRequest, open_port
 from aiolobac.mstp.fitness import Failure
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import Receiver

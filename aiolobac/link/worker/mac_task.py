@@ -10,11 +10,9 @@ from typing import cast
 from aiolobac.base.errors import AddressConflictError, PortError
 from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.base.queue import Entry, Outcome, Settled
-from aiolobac.link.clock import MacClock
-from aiolobac.link.opening import open_port
-from aiolobac.link.simulation import connecting
+from aiolobac.link.simulation import MacClock, connecting
 from aiolobac.link.tasks import TaskScope
-from aiolobac.link.transport import Connector
+from aiolobac.link.transport import Connector, open_port
 from aiolobac.link.worker.host_clock import NEVER, HostClock
 from aiolobac.link.worker.messages import Failed, MacConfig, Report, Snapshot
 from aiolobac.mstp.frames import FrameType
