@@ -7,7 +7,6 @@ from aiolobac.bacnet.client import values
 from aiolobac.bacnet.client.notation import Reference
 from aiolobac.bacnet.client.remote_device import Reading, RemoteDevice
 from aiolobac.bacnet.client.requests import Refused, RequestError
-from aiolobac.bacnet.client.values import Plain
 
 MAX_ELEMENTS = 65535
 _NAMED_IN_ERROR = 10
@@ -25,7 +24,7 @@ async def complete_array(device: RemoteDevice, first: Reading) -> Reading:
     array, is_object_list = first.where, str(first.where.property) == "object-list"
     sent = [] if first.error else first.value if isinstance(first.value, list) else [first.value]
     elements = [Reading(_element(array, n), value) for n, value in enumerate(sent, start=1)]
-    stated = await _read(device, _element(array, 0))
+    stated = await device.read(_element(array, 0))
     length = stated.value if type(stated.value) is int else None
     if length is not None and not 0 <= length <= MAX_ELEMENTS:
         length = None
@@ -83,24 +82,15 @@ async def _read_past_end(
     found: list[Reading] = []
     seen: set[str] = {str(each.value) for each in known}
     for index in range(len(known) + 1, MAX_ELEMENTS + 1):
-        reading = await _read(device, _element(array, index))
+        reading = await device.read(_element(array, index))
         if reading.error:
             is_end = isinstance(reading.error, Refused) and not reading.error.temporary
             return [*found, reading] if report_failure and not is_end else found
-        if str(reading.value) in seen or not _is_object(reading.value):
+        if str(reading.value) in seen or "," not in str(reading.value):  # or it is no object
             break
         seen.add(str(reading.value))
         found.append(reading)
     return found
-
-
-async def _read(device: RemoteDevice, where: Reference) -> Reading:
-    (reading,) = [each async for each in device.read_each([where])]
-    return reading
-
-
-def _is_object(value: Plain) -> bool:
-    return isinstance(value, str) and "," in value
 
 
 def _element(array: Reference, index: int) -> Reference:

@@ -12,13 +12,13 @@ from bacpypes3.pdu import Address, LocalStation
 from bacpypes3.primitivedata import ObjectIdentifier, ObjectType
 
 from aiolobac.bacnet import internals
+from aiolobac.bacnet.errors import ANY_DEVICE
 from aiolobac.base.errors import SettingsError
 from aiolobac.mstp.frames import BROADCAST
 from aiolobac.settings import spelling
 
 ANY_INSTANCE = 4194303
 """In a request it means the receiver's own Device object. In an I-Am it means "not configured"."""
-OWN_DEVICE = ObjectIdentifier(("device", ANY_INSTANCE))
 
 _MAX_OBJECT_TYPE = 1023
 _MAX_INDEX = _MAX_PROPERTY = 0xFFFFFFFF
@@ -80,7 +80,7 @@ def parse_object(text: str) -> ObjectIdentifier:
     """`analog-value,1`, `analogValue:1`, `AV1`, `2:1`, or `device` for the device's own."""
     text = spelling.unquoted(text)
     if text.lower() in ("device", "dev"):
-        return OWN_DEVICE
+        return ANY_DEVICE
     match = _OBJECT.fullmatch(text)
     if match is None:
         raise SettingsError(f"{text!r} is not an object, such as analog-value,1 or AV1")

@@ -11,7 +11,6 @@ from aiolobac.bacnet.client import values
 from aiolobac.bacnet.client.arrays import complete_array, list_some
 from aiolobac.bacnet.client.notation import (
     ALL,
-    OWN_DEVICE,
     STANDARD_PROPERTIES,
     Reference,
     parse_object,
@@ -21,6 +20,7 @@ from aiolobac.bacnet.client.notation import (
 from aiolobac.bacnet.client.remote_device import Reading, RemoteDevice
 from aiolobac.bacnet.client.requests import NoAnswer, Refused
 from aiolobac.bacnet.client.values import Plain
+from aiolobac.bacnet.errors import ANY_DEVICE
 from aiolobac.base.errors import SettingsError
 
 _ALWAYS_PRESENT = ("object-identifier", "object-name", "object-type")
@@ -67,9 +67,7 @@ async def _read_all(device: RemoteDevice, everything: Reference) -> AsyncIterato
     wanted = [where for where in found if where.object == everything.object and where != everything]
     if not wanted:
         # The name comes first, so that an object which does not exist fails only once.
-        (name,) = [
-            each async for each in device.read_each([reference(everything.object, "object-name")])
-        ]
+        name = await device.read(reference(everything.object, "object-name"))
         if name.error and not (
             isinstance(name.error, Refused) and name.error.reason != "unknown-object"
         ):
@@ -89,7 +87,7 @@ async def _read_all(device: RemoteDevice, everything: Reference) -> AsyncIterato
 
 async def _list_properties(device: RemoteDevice, target: ObjectIdentifier) -> list[Reference]:
     """Those in its Property_List. An old device has none, so then all that its type may have."""
-    (listed,) = [each async for each in read_whole(device, [reference(target, "property-list")])]
+    listed = await complete_array(device, await device.read(reference(target, "property-list")))
     names = [*map(parse_property, _ALWAYS_PRESENT)]
     if isinstance(listed.value, list):
         for entry in listed.value:
@@ -103,7 +101,7 @@ async def _list_properties(device: RemoteDevice, target: ObjectIdentifier) -> li
 
 async def read_object_list(device: RemoteDevice) -> tuple[list[ObjectIdentifier], list[str]]:
     """The device's objects, and a message for each gap. Raises if there is no list at all."""
-    where = await device.resolve(reference(OWN_DEVICE, "object-list"))
+    where = await device.resolve(reference(ANY_DEVICE, "object-list"))
     reading = await complete_array(device, await device.read(where))
     if reading.error and reading.value is None:
         raise reading.error

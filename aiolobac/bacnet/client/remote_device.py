@@ -21,7 +21,7 @@ from bacpypes3.basetypes import PropertyReference, ReadAccessSpecification
 from bacpypes3.primitivedata import ObjectIdentifier
 
 from aiolobac.bacnet.client import values
-from aiolobac.bacnet.client.notation import OWN_DEVICE, Reference, parse_object, reference
+from aiolobac.bacnet.client.notation import Reference, parse_object, reference
 from aiolobac.bacnet.client.requests import (
     NoAnswer,
     Refused,
@@ -31,6 +31,7 @@ from aiolobac.bacnet.client.requests import (
 )
 from aiolobac.bacnet.client.search import DeviceSearch, FoundDevice
 from aiolobac.bacnet.client.values import Plain
+from aiolobac.bacnet.errors import ANY_DEVICE
 from aiolobac.base.errors import SettingsError
 
 BUSY_DELAYS = (0.1, 0.25, 0.5, 1, 2, 4)
@@ -73,20 +74,11 @@ class RemoteDevice:
         """Properties whose last read failed after every retry. The next read gets fewer."""
 
     async def read(self, where: Reference) -> Reading:
-        """Read one property or element. Raises `RequestError` only if the device is unreachable."""
+        """Read one property or element. A failure is not raised, but is in the reading."""
         try:
-            try:
-                return Reading(where, await self._read_with_retries(where))
-            except NoAnswer as silence:
-                if not self._has_answered:
-                    raise
-                await self._check_reachable()
-                if where.property in self._failing:
-                    return Reading(where, error=silence)
-            self._failing.add(where.property)
-            return await self.read(where)  # the device may have been away for a moment
-        except Refused as refusal:
-            return Reading(where, error=refusal)
+            return await self._read_alone(where)
+        except RequestError as error:
+            return Reading(where, error=error)
 
     async def read_each(self, wanted: Sequence[Reference]) -> AsyncIterator[Reading]:
         """One reading for each reference, in order, even if the device becomes unreachable.
@@ -102,7 +94,7 @@ class RemoteDevice:
                 if self._batch_size is not None and self._batch_size < min(size, len(batch)):
                     continue  # try again with smaller batches
                 for where in batch:
-                    yield found.get(where) or await self.read(where)
+                    yield found.get(where) or await self._read_alone(where)
                     done += 1
         except RequestError as error:
             for where in wanted[done:]:
@@ -152,14 +144,14 @@ class RemoteDevice:
         return values.plain(value)
 
     async def resolve(self, where: Reference) -> Reference:
-        """Replace `OWN_DEVICE` with the device's real number, which some services need."""
-        if where.object != OWN_DEVICE:
+        """Replace `ANY_DEVICE` with the device's real number, which some services need."""
+        if where.object != ANY_DEVICE:
             return where
         if self.identity.number is None:
             try:
-                own = await self._read_with_retries(reference(OWN_DEVICE, "object-identifier"))
+                own = await self._read_with_retries(reference(ANY_DEVICE, "object-identifier"))
                 self.identity = replace(self.identity, number=int(parse_object(str(own))[1]))
-            except (Refused, SettingsError):  # not every device knows `OWN_DEVICE`
+            except (Refused, SettingsError):  # not every device knows `ANY_DEVICE`
                 address = self.identity.address
                 self.identity = (await self._search.at([address])).get(address, self.identity)
         if self.identity.number is None:
@@ -184,6 +176,22 @@ class RemoteDevice:
             raise Refused(message, "answered with something else")
         return answer.propertyValue
 
+    async def _read_alone(self, where: Reference) -> Reading:
+        """Raises `RequestError` only if the device is unreachable."""
+        try:
+            try:
+                return Reading(where, await self._read_with_retries(where))
+            except NoAnswer as silence:
+                if not self._has_answered:
+                    raise
+                await self._check_reachable()
+                if where.property in self._failing:
+                    return Reading(where, error=silence)
+            self._failing.add(where.property)
+            return await self._read_alone(where)  # the device may have been away for a moment
+        except Refused as refusal:
+            return Reading(where, error=refusal)
+
     async def _read_with_retries(self, where: Reference) -> Plain:
         """Repeat a refused read once, or several times if the device is busy."""
         failed_before, repeats = where.property in self._failing, 0
@@ -207,7 +215,7 @@ class RemoteDevice:
     async def _check_reachable(self) -> None:
         """Tell a silent device from one that ignores some requests. Raises for the first."""
         number = self.identity.number
-        device = OWN_DEVICE if number is None else ObjectIdentifier(("device", number))
+        device = ANY_DEVICE if number is None else ObjectIdentifier(("device", number))
         with suppress(Refused):
             await self._read_encoded(reference(device, "object-identifier"))
 
@@ -235,8 +243,8 @@ class RemoteDevice:
             size: Plain = self.identity.max_apdu
             if size is None:
                 with suppress(Refused):
-                    limit = await self.resolve(reference(OWN_DEVICE, "max-apdu-length-accepted"))
-                    size = (await self.read(limit)).value
+                    limit = await self.resolve(reference(ANY_DEVICE, "max-apdu-length-accepted"))
+                    size = (await self._read_alone(limit)).value
             size = min(max(size, _MIN_APDU), _PLAIN_APDU) if isinstance(size, int) else _MIN_APDU
             self._batch_size = size // _OCTETS_PER_RESULT
         return self._batch_size

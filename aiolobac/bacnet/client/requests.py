@@ -16,7 +16,7 @@ from bacpypes3.app import Application
 from bacpypes3.local.device import DeviceObject
 from bacpypes3.pdu import Address
 
-from aiolobac.bacnet.client.notation import OWN_DEVICE
+from aiolobac.bacnet.errors import ANY_DEVICE
 from aiolobac.base.errors import LobacError, NotSent
 
 _NO_ROUTE = ("unknown-route", "not-router-to-dnet")
@@ -70,7 +70,7 @@ class Requester(Application):  # type: ignore[misc]
 
     @classmethod
     def create(cls) -> "Requester":
-        device = DeviceObject(objectIdentifier=OWN_DEVICE, objectName="aiolobac")
+        device = DeviceObject(objectIdentifier=ANY_DEVICE, objectName="aiolobac")
         requester: Requester = cls.from_object_list([device])
         return requester
 

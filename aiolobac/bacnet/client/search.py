@@ -3,11 +3,12 @@
 import asyncio
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from itertools import count
 
 from bacpypes3.apdu import IAmRequest, ReadPropertyACK, ReadPropertyRequest, WhoIsRequest
 from bacpypes3.pdu import Address, GlobalBroadcast, LocalBroadcast, LocalStation
 
-from aiolobac.bacnet.client.notation import OWN_DEVICE, reference
+from aiolobac.bacnet.client.notation import reference
 from aiolobac.bacnet.client.requests import (
     NoAnswer,
     Refused,
@@ -16,6 +17,7 @@ from aiolobac.bacnet.client.requests import (
     describe_address,
 )
 from aiolobac.bacnet.client.values import decode
+from aiolobac.bacnet.errors import ANY_DEVICE
 from aiolobac.mstp.statistics import RingState
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.node import Node
@@ -35,7 +37,7 @@ _CHECK_INTERVAL = 0.1
 class FoundDevice:
     address: Address
     number: int | None
-    """None if the device answers neither a Who-Is nor a read of `OWN_DEVICE`."""
+    """None if the device answers neither a Who-Is nor a read of `ANY_DEVICE`."""
     vendor_id: int | None = None
     max_apdu: int | None = None
 
@@ -72,16 +74,18 @@ class DeviceSearch:
         await self._who_is(requests, found, lambda: 0 if found.keys() >= {*addresses} else QUIET)
         return found
 
-    async def probe(self, macs: Collection[int], on_asked: Callable[[], None]) -> list[FoundDevice]:
+    async def probe(
+        self, macs: Collection[int], progress: Callable[[int, int], None]
+    ) -> list[FoundDevice]:
         """Ask each address once. An empty one holds up the trunk for Treply_timeout."""
         found: list[FoundDevice] = []
-        remaining = iter(macs)
+        remaining, done = iter(macs), count(1)
 
         async def work() -> None:
             for mac in remaining:
                 if identity := await self._identify(LocalStation(mac)):
                     found.append(identity)
-                on_asked()
+                progress(next(done), len(macs))
 
         with self._requester.without_retries():
             try:
@@ -95,7 +99,7 @@ class DeviceSearch:
         return [told.get(each.address, each) for each in found]
 
     async def _identify(self, address: Address) -> FoundDevice | None:
-        where = reference(OWN_DEVICE, "object-identifier")
+        where = reference(ANY_DEVICE, "object-identifier")
         request = ReadPropertyRequest(
             objectIdentifier=where.object, propertyIdentifier=where.property, destination=address
         )
@@ -139,12 +143,12 @@ class DeviceSearch:
     async def _until_quiet(self, found: Collection[Address], quiet: Callable[[], float]) -> None:
         """Count turns of the token as well as seconds, because one turn can take half a minute."""
         now = asyncio.get_running_loop().time
-        count, since, turns = -1, 0.0, 0
+        known, since, turns = -1, 0.0, 0
         while True:
             ring = self._node.statistics().ring
             assert ring is not None
-            if len(found) != count:
-                count, since, turns = len(found), now(), ring.tokens_received
+            if len(found) != known:
+                known, since, turns = len(found), now(), ring.tokens_received
             waited = now() - since
             turned = ring.tokens_received - turns >= QUIET_TURNS
             if waited >= quiet() and (turned or ring.state is RingState.SOLE_MASTER):

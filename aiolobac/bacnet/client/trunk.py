@@ -3,16 +3,18 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 from bacpypes3.pdu import Address, LocalStation
 from bacpypes3.primitivedata import ObjectIdentifier
 
 from aiolobac.bacnet import bind
-from aiolobac.bacnet.client.notation import ANY_INSTANCE, OWN_DEVICE, reference
+from aiolobac.bacnet.client.notation import ANY_INSTANCE, reference
 from aiolobac.bacnet.client.remote_device import Progress, RemoteDevice
 from aiolobac.bacnet.client.requests import Requester
 from aiolobac.bacnet.client.search import QUIET, DeviceSearch, FoundDevice
 from aiolobac.bacnet.client.values import Plain, as_text
+from aiolobac.bacnet.errors import ANY_DEVICE
 from aiolobac.base.errors import SettingsError
 from aiolobac.mstp.frames import BROADCAST
 from aiolobac.node.access import NodeAccess
@@ -84,7 +86,7 @@ class Client:
         return self._device(FoundDevice(address, summary.number))
 
     async def describe(self, device: RemoteDevice) -> DeviceSummary:
-        await device.resolve(reference(OWN_DEVICE, "object-name"))
+        await device.resolve(reference(ANY_DEVICE, "object-name"))
         return await self._describe(device.identity)
 
     async def device(self, device: Address | int) -> RemoteDevice:
@@ -103,11 +105,7 @@ class Client:
     ) -> list[FoundDevice]:
         taken = {each.address for each in known} | {LocalStation(self._node.mac)}
         macs = [mac for mac in candidates if LocalStation(mac) not in taken]
-        done = iter(range(1, len(macs) + 1))
-        self._progress("Asking addresses", 0, len(macs))
-        return await self._search.probe(
-            macs, lambda: self._progress("Asking addresses", next(done), len(macs))
-        )
+        return await self._search.probe(macs, partial(self._progress, "Asking addresses"))
 
     async def _describe(self, identity: FoundDevice) -> DeviceSummary:
         names = ["vendor-name", "model-name", "object-name"]

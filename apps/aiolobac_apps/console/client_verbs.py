@@ -11,7 +11,7 @@ from typing import Any
 from aiolobac import LobacError, Node
 from aiolobac.link.tasks import TaskScope
 from aiolobac.settings.spelling import integer, seconds
-from aiolobac_apps.console.parser import Command, make_commands
+from aiolobac_apps.console.verbs import Command, make_commands
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.output import Tone, say
 

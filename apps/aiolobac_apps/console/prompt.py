@@ -14,8 +14,7 @@ from aioconsole.stream import NonFileStreamReader
 from aiolobac import LobacError
 from aiolobac.link.registry import Port
 from aiolobac_apps.console.client_verbs import ClientVerbs
-from aiolobac_apps.console.parser import Command
-from aiolobac_apps.console.verbs import Session
+from aiolobac_apps.console.verbs import Command, Session
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.joining import open_or_attach
 from aiolobac_apps.shell.options import Keywords

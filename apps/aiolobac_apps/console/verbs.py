@@ -1,14 +1,15 @@
 """The commands of `aiolobac console` for ping, UDP and the node's own state."""
 
 import asyncio
+from argparse import ArgumentParser
 from collections.abc import Callable, Iterable
 from dataclasses import fields
+from typing import Any, NamedTuple
 
 from aiolobac import LinkEvent, LinkEventKind, Node, UdpSocket
 from aiolobac.analysis.describe import describe_data
 from aiolobac.analysis.findings import format_addresses
 from aiolobac.settings.spelling import integer
-from aiolobac_apps.console.parser import Command, make_commands
 from aiolobac_apps.ping.pinger import Pinger
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.joining import HOPELESS, join
@@ -17,6 +18,24 @@ from aiolobac_apps.shell.peers import get_ready, parse_host
 
 MAX_SHOWN = 1024
 """Octets of a datagram."""
+
+
+class Command(NamedTuple):
+    method: Callable[..., Any]
+    parser: ArgumentParser
+
+
+class _Parser(ArgumentParser):
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        return self.parse_intermixed_args(args, namespace)  # so that options may precede TEXT
+
+
+def make_commands(*methods: Callable[..., Any]) -> dict[str, Command]:
+    """Each has its method's name, and its docstring as help. The caller adds the arguments."""
+    return {
+        method.__name__: Command(method, _Parser(method.__name__, description=method.__doc__))
+        for method in methods
+    }
 
 
 class Session:
