@@ -5,7 +5,7 @@ import socket
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from math import inf
-from typing import Any
+from typing import Any, Self
 
 from bacpypes3.basetypes import BDTEntry, FDTEntry, HostNPort
 
@@ -16,7 +16,6 @@ from aiolobac.bacnet.link import MAX_LISTED, Link, Receiver
 from aiolobac.bacnet.network import Arrival, Send
 from aiolobac.base.drops import DropCounter, Dropped
 from aiolobac.link.health import Figure
-from aiolobac.link.tasks import TaskScope
 from aiolobac.mstp.npdu import decode_npdu
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.node import Node
@@ -31,6 +30,7 @@ CHECK_PERIOD = 2.0
 
 class IpLink(Link):
     kind = "ipv4"
+    round_trip = 0.0  # nobody waits for a turn on the LAN
 
     def __init__(
         self, lan: Lan, virtual: bvll.VirtualLink, nodes: Sequence[Node], max_wait: float
@@ -40,14 +40,13 @@ class IpLink(Link):
         self.address = virtual.address
         self.on_recovery: Callable[[], object] = lambda: None
         """Called when broadcasts reach stations that may have missed some."""
-        self._drops = NodeAccess(nodes[0]).drops
-        self._parts = [NodeAccess(node).health.add_part("bacnet_ip") for node in nodes]
+        self.inbox = Inbox(NodeAccess(nodes[0]).drops)
+        super().__init__(nodes[0], "bacnet_ip", self.inbox)
+        others = (NodeAccess(node).health.add_part("bacnet_ip") for node in nodes[1:])
+        self._parts = [self._part, *others]
         self._problem: str | None = None
         self._lan_problem: str | None = None
-        self._tasks = TaskScope(self._parts[0].crashed)
-        self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
-        self.inbox = Inbox(self._drops)
 
     def properties(self) -> dict[str, Any]:
         interface, virtual = self._lan.interface, self._virtual
@@ -95,11 +94,11 @@ class IpLink(Link):
             yield from listed("bbmd", "The BBMD with which we register.", [virtual.bbmd])
 
     def start(self, receive: Receiver) -> None:
-        self._tasks.start(self._read(receive), name="BACnet/IP reader")
+        super().start(receive)
         self._handle_timer()
 
     def close(self) -> None:
-        self._tasks.close()
+        super().close()
         if self._timer is not None:
             self._timer.cancel()
         for part in self._parts:
@@ -116,17 +115,6 @@ class IpLink(Link):
             options.wait.sent_at_once()
         self._virtual.send(send.npdu.encode(), send.station, now)
         self._flush()
-
-    async def _read(self, receive: Receiver) -> None:
-        while True:
-            received = await self.inbox.take()
-            try:
-                self._receive(received, receive)
-            except Dropped as dropped:
-                self._drops[dropped.reason] += 1
-            except Exception as error:  # it must cost this datagram only
-                self._parts[0].log_error(error)
-            await asyncio.sleep(0)
 
     def _receive(self, received: Received, receive: Receiver) -> None:
         now, (host, port) = self._loop.time(), received.sender
@@ -154,7 +142,7 @@ class IpLink(Link):
                 self._drops["bacnet_lan_unsent"] += 1
 
     def _handle_timer(self) -> None:
-        """What the machine schedules meanwhile is further off than our next check."""
+        """A deadline that the machine sets between two calls is beyond `CHECK_PERIOD`."""
         now = self._loop.time()
         self._virtual.handle_timer(now)
         self._flush()
@@ -198,7 +186,11 @@ class Inbox:
             self._count += 1
             self._arrived.set()
 
-    async def take(self) -> Received:
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Received:
+        await asyncio.sleep(0)  # so that a flood leaves the rest of the program its turns
         await self._arrived.wait()
         sender = next(iter(self._unread))
         unread = self._unread.pop(sender)

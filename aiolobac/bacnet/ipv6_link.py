@@ -15,11 +15,8 @@ from aiolobac.bacnet.bvll6 import Function, UdpAddress, VirtualLink6
 from aiolobac.bacnet.dispatch import MAX_WAIT, Dispatcher, replacement_key
 from aiolobac.bacnet.link import Link, Receiver
 from aiolobac.bacnet.network import Arrival, Send
-from aiolobac.base.drops import Dropped
 from aiolobac.link.sending import OutgoingMessage
-from aiolobac.link.tasks import TaskScope
 from aiolobac.mstp.npdu import decode_npdu
-from aiolobac.node.access import NodeAccess
 from aiolobac.node.endpoint import Datagram
 from aiolobac.node.node import Node
 
@@ -40,23 +37,15 @@ class Ipv6Link(Link):
     kind = "ipv6"
 
     def __init__(self, node: Node, address: bytes, port: int, group: IPv6Address) -> None:
-        self._node, self.address, self._group = node, address, group
+        self.address, self._group = address, group
         self._virtual = VirtualLink6(address)
         self._socket = node.udp(port)
         for each in {group, *GROUPS}:
             self._socket.join(each)
         self._everyone = str(group), self._socket.port
-        access = NodeAccess(node)
-        self._drops = access.drops
+        super().__init__(node, "bacnet", self._socket)
         self._dispatcher = Dispatcher(self._drops, node.octets_per_second, MAX_WAIT)
-        self._part = access.health.add_part("bacnet")
-        self._tasks = TaskScope(self._part.crashed)
-        self._loop = asyncio.get_running_loop()
         self._unresolved: dict[Hashable, _Unresolved] = {}
-
-    @property
-    def round_trip(self) -> float:
-        return self._node.round_trip if NodeAccess(self._node).joined else 0.0
 
     def properties(self) -> dict[str, Any]:
         link_local, *others = self._node.addresses or [self._node.link_local]
@@ -78,14 +67,10 @@ class Ipv6Link(Link):
             ],
         }
 
-    def start(self, receive: Receiver) -> None:
-        self._tasks.start(self._read(receive), name="BACnet/IPv6 reader")
-
     def close(self) -> None:
         self._dispatcher.close()
         self._socket.close()
-        self._tasks.close()
-        self._part.close()
+        super().close()
         for key in list(self._unresolved):
             self._drop_unresolved(key)
 
@@ -104,9 +89,11 @@ class Ipv6Link(Link):
         """Keep the message, and ask for its station. A retransmission asks again."""
         question = self._virtual.encode(Function.ADDRESS_RESOLUTION, send.station)
         is_request = options is not None and not options.send_after_end
-        limit = {"offline_timeout": options.offline_timeout} if options and is_request else {}
+        limit = {"expires": MAX_WAIT}
+        if options is not None and is_request:
+            limit = {"offline_timeout": options.offline_timeout}
         try:
-            message = self._send_own(question, self._everyone, **limit or {"expires": MAX_WAIT})
+            message = self._send_own(question, self._everyone, **limit)
         except OSError as error:
             self._drops["closed_unsent"] += 1
             if is_request:
@@ -135,16 +122,6 @@ class Ipv6Link(Link):
     def _drop_unresolved(self, key: Hashable) -> None:
         self._take(key)
         self._drops["bacnet_unresolved"] += 1
-
-    async def _read(self, receive: Receiver) -> None:
-        with suppress(OSError):  # the node reports its own end
-            async for datagram in self._socket:
-                try:
-                    self._receive(datagram, receive)
-                except Dropped as dropped:
-                    self._drops[dropped.reason] += 1
-                except Exception as error:  # it must cost this datagram only
-                    self._part.log_error(error)
 
     def _receive(self, datagram: Datagram, receive: Receiver) -> None:
         host, port = datagram.source[:2]

@@ -10,11 +10,9 @@ from aiolobac.bacnet.dispatch import Dispatcher
 from aiolobac.bacnet.link import Link, Receiver
 from aiolobac.bacnet.network import Arrival, Send
 from aiolobac.base.drops import Dropped
-from aiolobac.link.tasks import TaskScope
 from aiolobac.mstp.frames import BROADCAST, MAX_EXTENDED_DATA, MAX_PLAIN_DATA, FrameType
 from aiolobac.mstp.npdu import NetworkAddress, Npdu, decode_npdu
 from aiolobac.mstp.service import DataIndication
-from aiolobac.node.access import NodeAccess
 from aiolobac.node.node import Node
 
 _FRAME_TYPES = {  # by whether the frame is extended, and whether it expects a reply
@@ -42,11 +40,8 @@ class TrunkLink(Link):
         self, node: Node, *, extended_frames: bool, max_wait: float, client_only: bool = False
     ) -> None:
         self._frames = node.frames(*_FRAME_TYPES.values(), client_only=client_only)
-        self._node, access = node, NodeAccess(node)
-        self._drops = access.drops
+        super().__init__(node, "bacnet", self._frames)
         self._dispatcher = Dispatcher(self._drops, node.octets_per_second, max_wait)
-        self._part = access.health.add_part("bacnet")
-        self._tasks = TaskScope(self._part.crashed)
         assert node.mac is not None
         self.address = bytes([node.mac])
         self.max_npdu, self.max_apdu = (
@@ -54,10 +49,6 @@ class TrunkLink(Link):
         )
         self._awaiting_reply: tuple[_TransactionId, DataIndication] | None = None
         """The latest frame that expects a reply. Only its sender can still be holding the bus."""
-
-    @property
-    def round_trip(self) -> float:
-        return self._node.round_trip if NodeAccess(self._node).joined else 0.0
 
     def properties(self) -> dict[str, Any]:
         settings = self._node.settings
@@ -67,14 +58,10 @@ class TrunkLink(Link):
             "maxInfoFrames": settings.max_info_frames,
         }
 
-    def start(self, receive: Receiver) -> None:
-        self._tasks.start(self._read(receive), name="BACnet reader")
-
     def close(self) -> None:
         self._dispatcher.close()
         self._frames.close()
-        self._tasks.close()
-        self._part.close()
+        super().close()
 
     def send(self, send: Send, options: SendOptions | None) -> None:
         station = send.station[0] if send.station else BROADCAST
@@ -105,19 +92,12 @@ class TrunkLink(Link):
         with suppress(OSError):
             self._frames.postpone(frame)
 
-    async def _read(self, receive: Receiver) -> None:
-        with suppress(OSError):  # the node reports its own end
-            async for frame in self._frames:
-                try:
-                    self._receive(frame, receive)
-                except Dropped as dropped:
-                    self._drops[dropped.reason] += 1
-                    self._postpone(frame)
-                except Exception as error:  # it must cost this frame only
-                    self._part.log_error(error)
-
     def _receive(self, frame: DataIndication, receive: Receiver) -> None:
-        npdu = decode_npdu(frame.data)
+        try:
+            npdu = decode_npdu(frame.data)
+        except Dropped:
+            self._postpone(frame)
+            raise
         self._dispatcher.heard(npdu, len(frame.data))
         if frame.request_id is not None:
             transaction = _transaction_id(npdu, frame.source, incoming=True)

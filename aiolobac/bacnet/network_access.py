@@ -40,7 +40,6 @@ from aiolobac.bacnet.network import (
     RejectReason,
     Search,
     Send,
-    Undeliverable,
 )
 from aiolobac.bacnet.routes import RouteTable, station_address
 from aiolobac.bacnet.transaction_layer import TransactionLayer
@@ -198,8 +197,7 @@ class NetworkAccess(NetworkServiceAccessPoint):  # type: ignore[misc]
                 await self.transmit(send, options)
         except Dropped as dropped:
             self.drops[dropped.reason] += 1
-            undeliverable = isinstance(dropped, Undeliverable)
-            reason = dropped.reject_reason if undeliverable else RejectReason.BAD_ADDRESS  # type: ignore[attr-defined]
+            reason = getattr(dropped, "reject_reason", RejectReason.BAD_ADDRESS)
             raise CommuncationError(_ERROR_CODES[reason]) from None
 
     async def transmit(self, send: Send, options: SendOptions | None) -> None:
