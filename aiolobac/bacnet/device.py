@@ -22,7 +22,7 @@ from bacpypes3.local.networkport import NetworkPortObject
 from bacpypes3.local.object import Object
 
 from aiolobac.bacnet.link import Link
-from aiolobac.bacnet.network import Port
+from aiolobac.bacnet.network_types import Port
 
 _NOT_IN_PROPERTY_LIST = "object-identifier", "object-name", "object-type", "property-list"
 _NAMES = {"mstp": "MS/TP", "ipv4": "BACnet/IP", "ipv6": "BACnet/IPv6"}

@@ -15,7 +15,7 @@ from bacpypes3.errors import CommuncationError, NetworkDown
 
 from aiolobac.bacnet.answer_wait import SendOptions
 from aiolobac.bacnet.broadcasts import BroadcastBudget
-from aiolobac.bacnet.network import Arrival, MessageType, Send
+from aiolobac.bacnet.network_types import Arrival, MessageType, Send
 from aiolobac.base.drops import DropCounter
 from aiolobac.base.queue import Outcome
 from aiolobac.link.sending import OutgoingMessage

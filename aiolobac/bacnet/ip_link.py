@@ -13,7 +13,7 @@ from aiolobac.bacnet import bvll
 from aiolobac.bacnet.answer_wait import SendOptions
 from aiolobac.bacnet.lan import MAX_DATAGRAM, Lan, Received, UdpAddress
 from aiolobac.bacnet.link import MAX_LISTED, Link, Receiver
-from aiolobac.bacnet.network import Arrival, Send
+from aiolobac.bacnet.network_types import Arrival, Send
 from aiolobac.base.drops import DropCounter, Dropped
 from aiolobac.link.health import Figure
 from aiolobac.mstp.npdu import decode_npdu

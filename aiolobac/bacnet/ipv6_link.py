@@ -14,7 +14,7 @@ from aiolobac.bacnet.answer_wait import SendOptions
 from aiolobac.bacnet.bvll6 import Function, UdpAddress, VirtualLink6
 from aiolobac.bacnet.dispatch import MAX_WAIT, Dispatcher, replacement_key
 from aiolobac.bacnet.link import Link, Receiver
-from aiolobac.bacnet.network import Arrival, Send
+from aiolobac.bacnet.network_types import Arrival, Send
 from aiolobac.link.sending import OutgoingMessage
 from aiolobac.mstp.npdu import decode_npdu
 from aiolobac.node.endpoint import Datagram

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any, TypeAlias
 
 from aiolobac.bacnet.answer_wait import SendOptions
-from aiolobac.bacnet.network import Arrival, Send
+from aiolobac.bacnet.network_types import Arrival, Send
 from aiolobac.base.drops import Dropped
 from aiolobac.link.health import Figure
 from aiolobac.link.tasks import TaskScope

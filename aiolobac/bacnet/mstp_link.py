@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from aiolobac.bacnet.answer_wait import SendOptions
 from aiolobac.bacnet.dispatch import Dispatcher
 from aiolobac.bacnet.link import Link, Receiver
-from aiolobac.bacnet.network import Arrival, Send
+from aiolobac.bacnet.network_types import Arrival, Send
 from aiolobac.base.drops import Dropped
 from aiolobac.mstp.frames import BROADCAST, MAX_EXTENDED_DATA, MAX_PLAIN_DATA, FrameType
 from aiolobac.mstp.npdu import NetworkAddress, Npdu, decode_npdu

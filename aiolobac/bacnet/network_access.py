@@ -26,7 +26,8 @@ from bacpypes3.settings import settings
 from aiolobac.bacnet import internals
 from aiolobac.bacnet.answer_wait import AnswerWait, SendOptions
 from aiolobac.bacnet.link import MAX_LISTED, Link
-from aiolobac.bacnet.network import (
+from aiolobac.bacnet.network import NetworkLayer
+from aiolobac.bacnet.network_types import (
     Action,
     Arrival,
     Conflict,
@@ -34,7 +35,6 @@ from aiolobac.bacnet.network import (
     Found,
     Incoming,
     MessageType,
-    NetworkLayer,
     Port,
     Rejected,
     RejectReason,

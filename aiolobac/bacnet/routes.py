@@ -8,7 +8,7 @@ from collections.abc import Iterator, MutableMapping
 from bacpypes3.netservice import ROUTER_AVAILABLE, RouterInfoCache
 from bacpypes3.pdu import Address, IPv4Address, LocalStation, VirtualAddress
 
-from aiolobac.bacnet.network import Port, Route
+from aiolobac.bacnet.network_types import Port, Route
 
 
 class RouteTable(MutableMapping[int, Route]):

@@ -30,7 +30,7 @@ from aiolobac.bacnet.answer_wait import AnswerWait, SendOptions
 from aiolobac.bacnet.errors import NotSentAbort, error_answer, write_property_multiple
 from aiolobac.bacnet.invoke_ids import ID_COUNT, InvokeIds, Reservation
 from aiolobac.bacnet.link import Link
-from aiolobac.bacnet.network import RejectReason
+from aiolobac.bacnet.network_types import RejectReason
 from aiolobac.bacnet.transactions import ClientTransaction, ServerTransaction, communication_error
 from aiolobac.base.drops import Dropped
 from aiolobac.link.health import Part

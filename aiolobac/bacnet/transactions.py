@@ -39,7 +39,7 @@ from aiolobac.bacnet import internals
 from aiolobac.bacnet.answer_wait import AnswerWait, SendOptions
 from aiolobac.bacnet.errors import ANY_DEVICE, NotSentAbort, NotSentError, error_answer
 from aiolobac.bacnet.invoke_ids import Reservation
-from aiolobac.bacnet.network import Arrival
+from aiolobac.bacnet.network_types import Arrival
 from aiolobac.base.queue import Outcome
 
 _SEGMENT_FIELDS = 2  # the sequence number and the window size

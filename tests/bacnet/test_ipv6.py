@@ -18,7 +18,7 @@ from tests.bacnet.support import LONG, QUIET, VALVE, device
 from tests.support import needs
 from tests.support.stations import now, until
 
-pytestmark = pytest.mark.lobac(baud=9600)
+pytestmark = pytest.mark.lobac(baud=9600, skip_idle=True)
 
 TWO, PORT_OBJECT = "0x000002", ObjectIdentifier("network-port,255")
 

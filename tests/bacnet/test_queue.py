@@ -27,7 +27,7 @@ from tests.bacnet.support import (
 )
 from tests.support.stations import now, until
 
-pytestmark = pytest.mark.lobac(baud=9600)
+pytestmark = pytest.mark.lobac(baud=9600, skip_idle=True)
 
 USUAL_TOTAL = 12  # four times 3 s
 

@@ -32,7 +32,7 @@ from tests.bacnet.support import (
 )
 from tests.support.stations import now, until
 
-pytestmark = pytest.mark.lobac(baud=9600)
+pytestmark = pytest.mark.lobac(baud=9600, skip_idle=True)
 
 
 async def test_it_announces_itself_even_if_the_ring_forms_late(lobac_node, route, frames):

@@ -5,7 +5,8 @@ from contextlib import suppress
 
 from aiolobac.bacnet import bvll, network
 from aiolobac.bacnet.bvll6 import VirtualLink6
-from aiolobac.bacnet.network import Arrival, Deliver, Incoming, NetworkLayer, Port, Search, Send
+from aiolobac.bacnet.network import NetworkLayer
+from aiolobac.bacnet.network_types import Arrival, Deliver, Incoming, Port, Search, Send
 from aiolobac.base.drops import Dropped
 from aiolobac.mstp.npdu import decode_npdu
 from tests.bacnet import dialogues
