@@ -24,7 +24,7 @@ OnEnd: TypeAlias = Callable[[Transmission, Exception | None], object]
 
 class Outbox:
     def __init__(self, socket: MessageSocket) -> None:
-        self._socket = socket
+        self._socket, self._loop = socket, asyncio.get_running_loop()
         self._on_end: dict[Transmission, OnEnd] = {}
         self._lines: dict[tuple[Remote, bool], list[Transmission]] = {}
         """The confirmable requests, or responses, for a peer. Only the first is being sent."""
@@ -97,7 +97,7 @@ class Outbox:
         if not line:
             del self._lines[key]
         elif was_first:  # not at once, because the program may be cancelling the next one too
-            asyncio.get_running_loop().call_soon(self._start_if_wanted, line[0], after_outage)
+            self._loop.call_soon(self._start_if_wanted, line[0], after_outage)
 
     def _start_if_wanted(self, transmission: Transmission, after_outage: bool) -> None:
         if transmission in self._on_end:

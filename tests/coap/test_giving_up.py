@@ -3,7 +3,7 @@
 import asyncio
 import errno
 import time
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 
 import aiocoap
 import pytest
@@ -11,6 +11,7 @@ from aiocoap import GET, PUT, Message, Unreliable, error
 
 from aiolobac import NotSent, open_lobac
 from aiolobac.coap import create_context, multicast
+from aiolobac.testing import LoopbackBus
 from tests.coap.support import GROUP, LARGE, QUIET, SERVER, get, messages, protect, site_of
 from tests.support.refbus import Referee
 from tests.support.stations import now, until
@@ -283,3 +284,25 @@ async def test_a_blocked_program_sends_nothing_that_it_gave_up(tmp_path, store, 
             assert ending == "cancelled" or all("not sent" in str(each) for each in ends)
             await client.shutdown()
             await server.shutdown()
+
+
+def test_requests_can_be_cancelled_while_the_loop_is_not_running():
+    """`asyncio.run` does that to the tasks that are left at its end."""
+
+    async def start():
+        node = await stack.enter_async_context(open_lobac(LoopbackBus(), mac=1, **QUIET))
+        client = await create_context(node)
+        stack.push_async_callback(client.shutdown)
+        responses = [client.request(put(uri="coap://[fe80::99]")).response for _ in range(2)]
+        await asyncio.sleep(0.01)
+        return node, responses
+
+    async def finish(node):
+        await stack.aclose()
+        return node.statistics().drops
+
+    stack = AsyncExitStack()
+    with asyncio.Runner() as runner:
+        node, responses = runner.run(start())
+        assert [response.cancel() for response in responses] == [True, True]
+        assert runner.run(finish(node))["send_withdrawn"] == 1
