@@ -279,9 +279,10 @@ class Bbmd(VirtualLink):
             self._copy(delivery, self._peers, now)
         elif function == Function.FORWARDED_NPDU:
             # If it came by broadcast, our subnet has heard it already.
-            from_peer = sender in self._peers
-            self._copy(delivery, [EVERYONE] if from_peer and not is_broadcast else [], now)
-            if not from_peer and not is_broadcast:
+            # With no peers given, we repeat for any BBMD that has us in its table.
+            repeat = not is_broadcast and (sender in self._peers or not self._peers)
+            self._copy(delivery, [EVERYONE] if repeat else [], now)
+            if sender not in self._peers and not is_broadcast:
                 self._unknown_bbmd = sender, now + 10 * CHECK_PERIOD
         return delivery
 

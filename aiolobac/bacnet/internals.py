@@ -22,6 +22,7 @@ TESTED_VERSION = "0.0.110"
 NAMES = {
     "bacpypes3.app.Application": "_requests _who_is_futures _who_has_futures next_invoke_id",
     "bacpypes3.constructeddata.Any": "_context",
+    "bacpypes3.apdu": "error_types confirmed_request_types unconfirmed_request_types",
     "bacpypes3.constructeddata.Array": "_subtype",
     "bacpypes3.constructeddata.Sequence": "_elements",
     "bacpypes3.primitivedata.Enumerated": "_enum_map",

@@ -8,7 +8,11 @@ from bacpypes3.apdu import AbortPDU, AddListElementRequest, ChangeListError, Err
 from bacpypes3.errors import ObjectError
 from bacpypes3.primitivedata import Unsigned
 
+from aiolobac import NotSent
+from aiolobac.bacnet import transaction_layer
 from tests.bacnet.support import QUIET, REPLY, REQUEST, SERVER, VALVE, Valve, device
+
+pytestmark = pytest.mark.lobac(skip_idle=True)
 
 WRITE_50 = "0c 00800001 1e 0955 2e 4442480000 2f 1f"  # analog-value,1 present-value
 
@@ -214,3 +218,26 @@ async def test_a_confirmed_request_that_was_broadcast_is_ignored(nodes, attach, 
     await nodes[0].frames().send(REPLY, station, write)
     await asyncio.sleep(0.1)
     assert (server.valve, nodes[1].statistics().drops) == (0, {"bacnet_broadcast_confirmed": 1})
+
+
+async def test_the_requests_that_wait_for_a_turn_are_bounded(nodes, attach, monkeypatch):
+    monkeypatch.setattr(transaction_layer, "ID_COUNT", 2)
+    monkeypatch.setattr(transaction_layer, "MAX_DEFERRED", 2)
+    client, _ = map(attach, nodes)
+    reads = [client.read_property(SERVER, *VALVE) for _ in range(5)]
+    *values, error = await asyncio.gather(*reads, return_exceptions=True)
+    assert (values, str(error), isinstance(error, NotSent)) == ([0] * 4, "out-of-resources", True)
+
+
+@pytest.mark.parametrize(("frozen", "served"), [(5, 1), (20, 0)])
+async def test_an_old_unconfirmed_command_is_not_served(lobac_bus, nodes, attach, frozen, served):
+    server, commands = attach(nodes[1]), []
+
+    async def set_clock(request):
+        commands.append(request)
+
+    server.do_TimeSynchronizationRequest = set_clock
+    lobac_bus.stall(2, frozen)
+    await nodes[0].frames().send(REPLY, 2, bytes.fromhex("0100 1006 a47e0c1804 b415000000"))
+    await asyncio.sleep(frozen + 1)
+    assert len(commands) == served

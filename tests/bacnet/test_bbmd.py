@@ -86,8 +86,11 @@ async def test_a_table_that_works_one_way_is_a_problem_at_both_ends(nodes, route
         async with far_router(wire, node, **options):
             await asyncio.sleep(31)
             assert problems(nodes[0]) == [f"the BBMD 198.51.100.1:47808 {text}"]
+            repeated = [to for _, _, to in wire.sent].count(("198.51.100.255", 47808))
             wire.app.i_am()
             await asyncio.sleep(0.1)
+            more = [to for _, _, to in wire.sent].count(("198.51.100.255", 47808)) - repeated
+            assert more == bool(options)
             assert any("not one of our peers" in each for each in problems(node)) == bool(options)
     async with far_router(wire, node, bbmd_peers=[HERE]):
         await asyncio.sleep(31)
