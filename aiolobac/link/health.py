@@ -1,18 +1,13 @@
 """The one list of what does not work in a node. Each part of the node keeps its own entry."""
 
-import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable, Mapping
-from typing import NamedTuple, NoReturn, Self
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple, Self
 
 from aiolobac.base.errors import ClosedError
 from aiolobac.base.events import Problem
 from aiolobac.link.log import ThrottledLog
 from aiolobac.link.waiting import Signal
-
-MIN_RESTART_DELAY, MAX_RESTART_DELAY = 0.1, 30.0
-STABLE_AFTER = 5.0
-"""A restarted task counts as working again when it has run for this many seconds."""
 
 logger = logging.getLogger("aiolobac.health")
 
@@ -114,30 +109,6 @@ class Part:
         """Log an exception that cost only one message or one client. The part still works."""
         line = self._line("unexpected error")
         self._health.log.write(logger, logging.ERROR, line, (self, type(error)), cause=error)
-
-    async def keep_running(self, work: Callable[[], Awaitable[object]]) -> NoReturn:
-        """Run `work()`, and again whenever it ends. Meanwhile the part counts as failed."""
-        loop, delay = asyncio.get_running_loop(), MIN_RESTART_DELAY
-        crash: Problem | None = None
-
-        def stable() -> None:
-            nonlocal delay
-            delay = MIN_RESTART_DELAY
-            if self.problem is crash:  # and `work` has not reported another problem
-                self.recover()
-
-        while True:
-            timer = loop.call_later(STABLE_AFTER, stable)
-            try:
-                await work()
-                self.fail("ended unexpectedly")
-            except Exception as error:
-                self.crashed(error)
-            finally:
-                timer.cancel()
-            crash = self.problem
-            await asyncio.sleep(delay)
-            delay = min(2 * delay, MAX_RESTART_DELAY)
 
     def close(self) -> None:
         """Remove the part, with its problem and its figures."""

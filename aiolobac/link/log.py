@@ -40,11 +40,21 @@ class ThrottledLog:
         good: bool = False,
         cause: Exception | None = None,
     ) -> None:
-        """`topic` is the message itself by default. `good` marks the news of a recovery.
+        """Log a message. Its `topic` is the message itself by default."""
+
+        def emit(line: str) -> None:
+            destination.log(level, "%s", line, exc_info=cause)
+
+        self.offer(emit, message, message if topic is None else topic, good=good)
+
+    def offer(
+        self, emit: Callable[[str], None], message: str, key: object, *, good: bool = False
+    ) -> None:
+        """Call `emit(message)` now, or hold it back. `good` marks the news of a recovery.
 
         Bad news that follows good news is never held back, or the log would say that all is well.
         """
-        loop, key = asyncio.get_running_loop(), message if topic is None else topic
+        loop = asyncio.get_running_loop()
         state = self._topics.get(key)
         if state is None or (state.timer is None and loop.time() >= state.period_end):
             state = self._topics[key] = _Topic(loop.time() + PERIOD)
@@ -53,7 +63,7 @@ class ThrottledLog:
 
         def write(suffix: str = "") -> None:
             state.written, state.last_was_good = state.written + 1, good
-            destination.log(level, "%s%s", message, suffix, exc_info=cause)
+            emit(message + suffix)
 
         if state.written < LINES_PER_PERIOD or (state.last_was_good and not good):
             state.write_held = None

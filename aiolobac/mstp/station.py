@@ -46,7 +46,6 @@ _WATCHING = IDLE, PASS_TOKEN
 NEVER = float("inf")
 _TOKEN, _POLL = FrameType.TOKEN, FrameType.POLL_FOR_MASTER
 _POLL_REPLY, _JOINED = FrameType.REPLY_TO_POLL_FOR_MASTER, RingState.JOINED
-_OFFLINE = RingState.OFFLINE
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -121,7 +120,7 @@ class Station:
         self._address_check = AddressCheck(
             self._rng, now, automatic=self._search is not None, short_visit=config.short_visit
         )
-        self._monitor = RingMonitor(
+        self.monitor = RingMonitor(
             self.mac, config.baud, config.master.max_master, self._report, self._counts
         )
         self._previous: Frame | None = None
@@ -135,9 +134,9 @@ class Station:
     def suspend(self, now: float) -> None:
         """The port is gone. Nothing more happens until `restart`."""
         self._master.stop_waiting()
-        self._forgo()
+        self.forgo()
         self._frame_aborted(self._input.abort())
-        self._monitor.go_offline()
+        self.monitor.go_offline()
         self.queue.stall(now)
 
     def leave(self) -> None:
@@ -166,8 +165,8 @@ class Station:
 
     @property
     def turn_due(self) -> float:
-        """When to call `check_turn`. When it is set, it is at least `T_NO_TURN` ahead."""
-        return NEVER if self._silenced else self._monitor.turn_due
+        """When to call `monitor.check_turn`. When it is set, it is at least `T_NO_TURN` ahead."""
+        return NEVER if self._silenced else self.monitor.turn_due
 
     @property
     def holds_token(self) -> bool:
@@ -193,19 +192,12 @@ class Station:
         limit = max(SHORT_SLEEP, len(receiver.partial) * self.line.octet_time)
         return min(receiver.missing * self.line.octet_time / 2, limit, LONGEST_SLEEP)
 
-    @property
-    def rotation(self) -> float | None:
-        return self._monitor.rotation
-
-    def stations(self, now: float) -> tuple[int, ...]:
-        return self._monitor.stations(now)
-
     def is_idle(self, others: Set[int]) -> bool:
         """Whether more rotations with exactly these other stations would change nothing.
 
         That is so if we are in the ring, and have nothing to send and nothing left to report.
         """
-        return not self.queue and self._may_cache_tokens and self._monitor.has_reported(others)
+        return not self.queue and self._may_cache_tokens and self.monitor.has_reported(others)
 
     def take_events(self) -> list[service.Event]:
         events: list[service.Event] = [*self.queue.settled, *self.events]
@@ -215,13 +207,12 @@ class Station:
 
     def statistics(self, now: float) -> RingStatistics:
         successor = self._master.next_station
+        has_successor = successor != self.mac and self.monitor.state is not RingState.OFFLINE
         return RingStatistics(
-            state=self._monitor.state,
-            successor=None
-            if successor == self.mac or self._monitor.state is _OFFLINE
-            else successor,
-            stations=self._monitor.stations(now),
-            rotation=self._monitor.rotation,
+            state=self.monitor.state,
+            successor=successor if has_successor else None,
+            stations=self.monitor.stations(now),
+            rotation=self.monitor.rotation,
             answer_delay=self._delays.summary(),
             echo=self._input.echo.detected,
             noise_octets=self._receiver.noise,
@@ -245,7 +236,7 @@ class Station:
         if not self._input.feed_token(self.line, now, earliest):
             return False
         self._previous = token
-        self._monitor.token_heard(token.source, now)
+        self.monitor.token_heard(token.source, now)
         if is_ours:
             self._asked_at, self._ring_closed = now, master.next_station != self.mac
             master.pass_straight_on()
@@ -267,7 +258,7 @@ class Station:
             else:
                 self._invalid_frame_received(frame, now)
         if self._input.other_station_transmitting:
-            self._forgo()
+            self.forgo()
         if line.event_count > timing.N_MIN_OCTETS:
             self._master.line_active()
         if receiver.noise > noise:
@@ -291,10 +282,6 @@ class Station:
     def expire(self, now: float) -> None:
         self.queue.expire(now)
         self._master.queue_changed()
-
-    def check_turn(self, now: float) -> None:
-        """Report that we are out of the ring, if our turn is overdue."""
-        self._monitor.check_turn(now)
 
     def handle_timer(self, now: float) -> None:
         """Act on whatever has fallen due. The port must have been read dry first."""
@@ -327,7 +314,7 @@ class Station:
             if now - self._asked_at > timing.T_USAGE_DELAY:
                 self._counts["late_answers"] += 1
             if self._ring_closed is not None:
-                self._monitor.token_used(self._asked_at, ring_closed=self._ring_closed)
+                self.monitor.token_used(self._asked_at, ring_closed=self._ring_closed)
             self._asked_at = None
         in_turn = master.state is not IDLE  # rather than in answer to another station
         if place is not None:
@@ -339,13 +326,18 @@ class Station:
         self._address_check.listening = False
         master.sent()
         if in_turn:
-            self._monitor.turn.last_turn = line.sent_until
-        if frame.frame_type != _TOKEN or self._monitor.state is not _JOINED or self._search:
+            self.monitor.turn.last_turn = line.sent_until
+        if frame.frame_type != _TOKEN or self.monitor.state is not _JOINED or self._search:
             self._follow_ring(frame, now)
 
-    def missed(self) -> None:
-        """The transmission could not be written in time."""
-        self._forgo()
+    def forgo(self) -> None:
+        """Keep silent, because the moment for the transmission has passed."""
+        if self._asked_at is not None and self._ring_closed is not None:
+            self.monitor.token_forgone()
+        self._asked_at = None
+        if self._master.transmission is not None:
+            self._master.forgo()
+            self.queue.stall(self.line.earliest)  # long ago, if this process was stopped
 
     # MasterClient
 
@@ -366,7 +358,7 @@ class Station:
             self.drops["mstp_unexpected_frame"] += 1
 
     def token_lost(self) -> None:
-        self._monitor.token_lost()
+        self.monitor.token_lost()
 
     @property
     def answer_due(self) -> float:
@@ -383,7 +375,7 @@ class Station:
 
     def _has_turns(self, sent: Frame) -> bool:
         # A search for a successor is no turn: it may be that nobody hears us.
-        joined = self._monitor.state is _JOINED and sent.frame_type != _POLL
+        joined = self.monitor.state is _JOINED and sent.frame_type != _POLL
         return joined or self._master.sole_master
 
     def _enqueue(self, entry: Entry, now: float) -> None:
@@ -402,7 +394,7 @@ class Station:
     def _frame_received(self, frame: Frame, now: float) -> None:
         master = self._master
         if master.transmission is not None:
-            self._forgo()  # it is too late to answer the frame before this one
+            self.forgo()  # it is too late to answer the frame before this one
         if self._capturing:
             self.events.append(service.Captured(now, frame))
         if self._search:
@@ -415,8 +407,8 @@ class Station:
             self._own_address_heard(now)
             return
         if frame.data:
-            self._monitor.data_heard(frame.source, previous, master.next_station, now)
-        if self._monitor.frame_heard(frame, now) and self._may_cache_tokens:
+            self.monitor.data_heard(frame.source, previous, master.next_station, now)
+        if self.monitor.frame_heard(frame, now) and self._may_cache_tokens:
             if len(self._token_cache) >= MAX_CACHED_TOKENS:
                 self._token_cache.clear()
             self._token_cache[frame.octets] = frame
@@ -424,8 +416,8 @@ class Station:
             self._addressed(frame, previous, now)
         elif master.state is not IDLE or frame.destination == BROADCAST:
             master.frame_received(frame)
-        if self._search and self._monitor.never_polled:
-            self._search.highest = max(self._monitor.highest_polled, 0)
+        if self._search and self.monitor.never_polled:
+            self._search.highest = max(self.monitor.highest_polled, 0)
             self.restart(now)
 
     def _continue_search(self, search: AddressSearch, frame: Frame, now: float) -> None:
@@ -473,14 +465,14 @@ class Station:
         self._previous = None
         self.line.held_until = now + T_NOISE_GUARD
         if frame.header is None:
-            self._monitor.garbage_heard(len(frame.octets), now)
+            self.monitor.garbage_heard(len(frame.octets), now)
         else:
-            self._monitor.damaged_frame_heard(frame.header, frame.octets, now)
-            self._forgo()
+            self.monitor.damaged_frame_heard(frame.header, frame.octets, now)
+            self.forgo()
         self._master.invalid_frame_received()
 
     def _noise_heard(self, octets: int, now: float) -> None:
-        self._monitor.garbage_heard(octets, now)
+        self.monitor.garbage_heard(octets, now)
         # A stray octet as a driver lets go of the line is common, and is no reason to wait.
         if octets > timing.N_MIN_OCTETS or now < self.line.held_until:
             self._previous = None
@@ -494,16 +486,8 @@ class Station:
             self.events.append(service.Captured(self._input.heard_at, invalid))
         self._master.invalid_frame_received()
 
-    def _forgo(self) -> None:
-        if self._asked_at is not None and self._ring_closed is not None:
-            self._monitor.token_forgone()
-        self._asked_at = None
-        if self._master.transmission is not None:
-            self._master.forgo()
-            self.queue.stall(self.line.earliest)  # long ago, if this process was stopped
-
     def _follow_ring(self, sent: Frame, now: float) -> None:
-        monitor, is_sole = self._monitor, self._master.sole_master
+        monitor, is_sole = self.monitor, self._master.sole_master
         if sent.frame_type == _POLL_REPLY:
             self.queue.stall(now)  # only those outside the ring are polled
             monitor.poll_answered(sent.destination)
@@ -519,9 +503,9 @@ class Station:
             self.restart(now)
         elif self._silenced:
             return
-        elif self._address_check.proves_conflict(now, in_ring=self._monitor.in_ring):
+        elif self._address_check.proves_conflict(now, in_ring=self.monitor.in_ring):
             self._silenced = True
-            self._monitor.go_offline()
+            self.monitor.go_offline()
             message = f"another station uses address {self.mac}: give one of the two a new one"
             self._report(LinkEvent(LinkEventKind.ADDRESS_CONFLICT, message, (self.mac,)))
         else:

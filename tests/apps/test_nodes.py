@@ -11,7 +11,6 @@ from aiolobac_apps.listing.sniff import sniff
 from aiolobac_apps.listing.view import View
 from aiolobac_apps.node.service import serve
 from aiolobac_apps.ping.pinger import Pinger
-from aiolobac_apps.shell import narration
 from aiolobac_apps.shell.exits import CommandError
 from tests.capture.samples import FRAMES, TOKEN, read
 
@@ -36,11 +35,7 @@ async def test_node_echoes_from_the_address_that_was_asked(lobac_bus, lobac_node
 
 
 @pytest.mark.lobac(baud=9600)
-async def test_node_tells_who_comes_and_goes_without_a_flood(
-    lobac_bus, lobac_node, capsys, monkeypatch
-):
-    monkeypatch.setattr(narration, "PERIOD", 55)
-    monkeypatch.setattr(narration, "MAX_REPEATS", 2)
+async def test_node_tells_who_comes_and_goes_without_a_flood(lobac_bus, lobac_node, capsys):
     await lobac_node(1, max_master=2)
     service = asyncio.create_task(serve(lobac_bus, {"mac": 0, "max_master": 2}, [], 56))
     await lobac_node(2, max_master=2)
@@ -52,8 +47,8 @@ async def test_node_tells_who_comes_and_goes_without_a_flood(
     await service
     lines = [line for line in capsys.readouterr().out.splitlines() if "tation 2" in line]
     assert {"Station 2 left the ring", "Station 2 joined the ring"} <= set(lines)
-    assert len(lines) <= 6
-    assert lines[-1] == "Station 2 left the ring (1 more time)"
+    assert len(lines) == 4
+    assert lines[-1] == "Station 2 left the ring (and 1 more like it since the last report)"
 
 
 async def test_node_ends_when_its_address_is_taken(lobac_bus, lobac_pair):

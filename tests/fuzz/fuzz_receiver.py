@@ -68,7 +68,7 @@ def run(station, now, until):
         if transmission is None:
             station.handle_timer(now)
         elif now > transmission.not_after:
-            station.missed()
+            station.forgo()
         else:
             assert Receiver().feed(transmission.frame.octets) == [transmission.frame]
             assert now >= station.line.silent_since + 40 / 115200 - 1e-9

@@ -51,23 +51,14 @@ async def test_figures_of_parts_with_one_name_are_added_up(lobac_pair):
     assert health.figures() == {"coap": [Figure("requests_total", "Help.", 3)]}
 
 
-async def test_a_task_that_dies_is_restarted_and_listed_meanwhile(lobac_pair):
-    node, runs = lobac_pair[0], []
-    part = NodeAccess(node).health.add_part("bacnet")
-
+async def test_a_vital_task_that_dies_is_listed(lobac_pair):
     async def read():
-        runs.append(None)
-        if len(runs) < 3:
-            raise KeyError("bad")
-        await asyncio.Event().wait()
+        raise KeyError("bad")
 
-    async with TaskScope(part.crashed) as tasks:
-        tasks.start(part.keep_running(read))
-        await asyncio.sleep(1)
-        assert node.problems == [Problem("bacnet", "stopped by KeyError('bad')")]
-        await asyncio.sleep(5)
-        assert (node.problems, len(runs)) == ([], 3)
-    assert len(tasks) == 0
+    node = lobac_pair[0]
+    async with TaskScope(NodeAccess(node).health.add_part("bacnet").crashed) as tasks:
+        await asyncio.wait([tasks.start(read())])
+    assert node.problems == [Problem("bacnet", "stopped by KeyError('bad')")]
 
 
 async def test_a_scope_reports_one_failure_and_ends_the_other_tasks_only_when_closed():

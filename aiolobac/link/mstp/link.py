@@ -46,11 +46,6 @@ MAX_EARLY_EVENTS = 32
 T_REVIEW = 1.0
 """How often the search for an address checks whether it can still succeed."""
 
-_JOINING = frozenset({LinkEventKind.JOINED, LinkEventKind.SOLE_MASTER})
-_LEAVING = frozenset(
-    {LinkEventKind.TOKEN_LOST, LinkEventKind.PORT_LOST, LinkEventKind.WORKER_RESTARTED}
-)
-
 
 class MstpLink(Link):
     def __init__(
@@ -78,7 +73,7 @@ class MstpLink(Link):
         self._listener: LinkListener | None = None
         self._early: deque[LinkEvent | Failed] = deque(maxlen=MAX_EARLY_EVENTS)
         self._settled: asyncio.Future[AddressSettled | Failed] | None = None
-        self._joined = self._closed = False
+        self._closed = False
         self._frames_received = 0
         self._drops: DropCounter = Counter()
         self.watchers = Watchers(lambda command: self._mac.submit(command))
@@ -120,11 +115,11 @@ class MstpLink(Link):
 
     @property
     def joined(self) -> bool:
-        return self._joined
+        return self._listener is not None and self._status.in_ring
 
     @property
     def round_trip(self) -> float:
-        rotation = self._mac.rotation
+        rotation = self._mac.task.rotation
         # A turn of the token each way and one to spare, and two frames of 100 octets.
         return 3 * (0.3 if rotation is None else rotation) + 200 / self.octets_per_second
 
@@ -134,7 +129,7 @@ class MstpLink(Link):
 
     @property
     def stations(self) -> tuple[int, ...]:
-        return self._mac.stations
+        return self._mac.task.stations
 
     @property
     def octets_per_second(self) -> float:
@@ -156,7 +151,7 @@ class MstpLink(Link):
     async def aclose(self) -> None:
         if self._closed:
             return
-        self._closed, self._joined, self._listener = True, False, None
+        self._closed, self._listener = True, None
         self._status.close()
         if self._frames is not None:
             self._frames.fail(ClosedError("the node is closed"))
@@ -223,7 +218,7 @@ class MstpLink(Link):
     def _hears_only_garbage(self) -> bool:
         latest = self._early[-1] if self._early else None
         garbled = isinstance(latest, LinkEvent) and latest.kind is LinkEventKind.NO_VALID_FRAMES
-        return garbled and not self._mac.stations
+        return garbled and not self._mac.task.stations
 
     def _mac_config(self) -> MacConfig:
         settings = self._settings
@@ -265,8 +260,8 @@ class MstpLink(Link):
             case Logged(name, level, message):
                 self.health.log.write(logging.getLogger(name), level, message)
             case LinkEvent():
-                self._notify(report)
                 self._status.event(report)
+                self._notify(report)
             case AddressSettled() | Failed() if self._settled and not self._settled.done():
                 self._settled.set_result(report)
             case Failed():
@@ -276,17 +271,16 @@ class MstpLink(Link):
         if self._listener is None:
             self._early.append(report)
         elif isinstance(report, Failed):
-            listener, self._listener, self._joined = self._listener, None, False
+            listener, self._listener = self._listener, None
             if self._frames is not None:
                 self._frames.fail(report.error)
             self.backlog.close()
             listener.link_failed(report.error)
         else:
-            self._joined = report.kind in _JOINING or (self._joined and report.kind not in _LEAVING)
             self._listener.link_event(report)
 
     def _frame_received(self, frame: DataIndication) -> None:
-        received_at = frame.received_at - self._mac.clock_offset()
+        received_at = frame.received_at - self._mac.task.clock_offset()
         if self._listener is None or self._frames is None:
             self._drops["closed_undelivered"] += 1
         elif frame.frame_type not in (FrameType.IPV6, self._frame_type):

@@ -1,7 +1,6 @@
 """The application's end of the MAC's data service, wherever the MAC task runs."""
 
 import asyncio
-import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -51,7 +50,7 @@ class MacClient:
         self._config = config
         self._report = report
         self._loop = asyncio.get_running_loop()
-        self._mac = (MacTask if inline else MacProcess)(connector, config, self._handle)
+        self.task = (MacTask if inline else MacProcess)(connector, config, self._handle)
         self._settings: dict[type, Accept | Capture] = {}  # for the next worker too
         self._tasks = TaskScope(lambda error: report(Failed(error)))
         self._restarting = False
@@ -62,39 +61,31 @@ class MacClient:
         self._heard_at, self._silent_watches = -inf, 0
 
     @property
-    def rotation(self) -> float | None:
-        return self._mac.rotation
-
-    @property
-    def stations(self) -> tuple[int, ...]:
-        return self._mac.stations
-
-    @property
     def responsive(self) -> bool:
         return self._silent_watches < WATCHES_TO_PAUSE
 
     async def open(self) -> None:
-        await self._mac.open()
-        if isinstance(self._mac, MacProcess):
+        await self.task.open()
+        if isinstance(self.task, MacProcess):
             self._watch_worker()
 
     def submit(self, command: Accept | Capture | Postpone) -> None:
         if not isinstance(command, Postpone):
             self._settings[type(command)] = command
         if not self._restarting:
-            self._mac.submit(command)
+            self.task.submit(command)
 
     def enqueue(self, entry: Entry) -> None:
         if entry.expires < inf:
-            entry = entry._replace(expires=entry.expires + self.clock_offset())
-        self._mac.submit(entry)
+            entry = entry._replace(expires=entry.expires + self.task.clock_offset())
+        self.task.submit(entry)
 
     def withdraw(self, number: int) -> None:
-        self._mac.submit(Withdraw(number))
+        self.task.submit(Withdraw(number))
 
     def snapshot(self) -> Snapshot:
         """The counters since `open`, through every restart."""
-        latest, earlier = self._mac.snapshot(), self._earlier
+        latest, earlier = self.task.snapshot(), self._earlier
         totals = {
             name: getattr(latest.ring, name) + getattr(earlier.ring, name)
             for name in _RING_COUNTERS
@@ -108,21 +99,15 @@ class MacClient:
         try:
             await self._tasks.aclose()
         finally:
-            await self._mac.aclose()
-
-    def clock_offset(self) -> float:
-        """From the loop's time to the MAC's, whose clock is the same in every process."""
-        if isinstance(self._mac, MacTask):
-            return self._mac.clock_offset()
-        return time.perf_counter() - self._loop.time()
+            await self.task.aclose()
 
     def _watch_worker(self) -> None:
-        assert isinstance(self._mac, MacProcess)
+        assert isinstance(self.task, MacProcess)
         self._watch = self._loop.call_later(T_WATCH, self._watch_worker)
         if self._restarting:
             return
-        if self._mac.heard_at > self._heard_at:
-            self._heard_at, self._silent_watches = self._mac.heard_at, 0
+        if self.task.heard_at > self._heard_at:
+            self._heard_at, self._silent_watches = self.task.heard_at, 0
             self._backlog.resume(self._loop.time())
             self._status.worker.recover("the MAC's worker process answers again")
             return
@@ -131,12 +116,12 @@ class MacClient:
             self._backlog.pause(self._heard_at)
             self._status.worker.fail("the MAC's worker process does not answer")
         elif self._silent_watches == WATCHES_TO_REPLACE:
-            self._mac.kill()
+            self.task.kill()
 
     def _handle(self, report: Report | Logged | WorkerDied) -> None:
         match report:
             case Settled(number, outcome, parts, started_at, left_at):
-                offset = self.clock_offset()
+                offset = self.task.clock_offset()
                 report = Settled(number, outcome, parts, started_at - offset, left_at - offset)
             case WorkerDied():
                 self._restarting = True
@@ -154,14 +139,14 @@ class MacClient:
 
     async def _restart(self) -> None:
         while True:
-            await self._mac.aclose()
+            await self.task.aclose()
             self._earlier = self.snapshot()
             self._config = replace(self._config, seed=self._config.seed + 1)
-            self._mac = MacProcess(self._connector, self._config, self._handle)
+            self.task = MacProcess(self._connector, self._config, self._handle)
             await asyncio.sleep(self._restart_delay)
             self._restart_delay = min(2 * self._restart_delay, MAX_RESTART_DELAY)
             try:
-                await self._mac.open()
+                await self.task.open()
                 break
             except OSError as error:
                 if not self._config.reconnect:
@@ -170,5 +155,5 @@ class MacClient:
         self._restarting, self._silent_watches = False, 0
         self._status.worker_started()
         for command in self._settings.values():
-            self._mac.submit(command)
+            self.task.submit(command)
         self._backlog.resume(self._loop.time())

@@ -30,6 +30,10 @@ class RingStatus:
         self._timer = asyncio.get_running_loop().call_later(T_SLOW_JOIN, self._warn_if_not_joined)
         self._had_company = self._left_alone = False
 
+    @property
+    def in_ring(self) -> bool:
+        return self._ring.problem is None
+
     def event(self, event: LinkEvent) -> None:
         kind = event.kind
         if kind in (LinkEventKind.JOINED, LinkEventKind.SOLE_MASTER):

@@ -50,7 +50,7 @@ class MacTask(asyncio.Protocol):
         self._config = config
         self._report = report
         self._clock: MacClock = HostClock(self._alarm)
-        self._station = Station(config.station, Random(config.seed), self._clock.now())
+        self.station = Station(config.station, Random(config.seed), self._clock.now())
         self._transport: asyncio.Transport | None = None
         self._released = asyncio.Event()
         self._tasks = TaskScope(self._fail)
@@ -62,16 +62,12 @@ class MacTask(asyncio.Protocol):
         self._expiry_at = NEVER
 
     @property
-    def station(self) -> Station:
-        return self._station
-
-    @property
     def rotation(self) -> float | None:
-        return self._station.rotation
+        return self.station.monitor.rotation
 
     @property
     def stations(self) -> tuple[int, ...]:
-        return self._station.stations(self._clock.now())
+        return self.station.monitor.stations(self._clock.now())
 
     async def open(self) -> None:
         with connecting(self):
@@ -81,7 +77,7 @@ class MacTask(asyncio.Protocol):
         """A simulated bus calls this while the port opens, to give us its own time."""
         if isinstance(self._clock, HostClock):
             self._clock = new_clock(self._alarm)
-            self._station = Station(
+            self.station = Station(
                 self._config.station, Random(self._config.seed), self._clock.now()
             )
         return self._clock
@@ -91,7 +87,7 @@ class MacTask(asyncio.Protocol):
 
     def power_lost(self) -> None:
         """A simulated bus calls this, and then closes the port."""
-        self._station.leave()
+        self.station.leave()
         self._report_events()
         self._fail(PortError("the power is off"))
 
@@ -99,19 +95,19 @@ class MacTask(asyncio.Protocol):
         if self._stopped and isinstance(command, Entry):
             self._report(Settled(command.number, Outcome.CLOSED))
             return
-        self._station.submit(command, self._clock.now())
+        self.station.submit(command, self._clock.now())
         if isinstance(command, Withdraw):  # it may come from within the stack, and only takes away
             self._report_events()
         else:
             self._drive()
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(self._station.statistics(self._clock.now()), dict(self._station.drops))
+        return Snapshot(self.station.statistics(self._clock.now()), dict(self.station.drops))
 
     async def aclose(self) -> None:
         """Pass the token on, let the last frame leave, and release the port."""
         self._stopped = True
-        self._station.leave()
+        self.station.leave()
         self._report_events()
         try:
             if self._transport is not None:
@@ -129,13 +125,13 @@ class MacTask(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._released.clear()
-        self._station.restart(self._clock.now())
+        self.station.restart(self._clock.now())
         self._drive()
         if self._turn_timer is None:
             self._check_turn()
 
     def data_received(self, data: bytes) -> None:
-        station = self._station
+        station = self.station
         now, earliest = self._clock.stamp_read()
         if station.receive_cached_token(data, now, earliest):
             if station.transmission is None:
@@ -154,7 +150,7 @@ class MacTask(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None
         self._clock.cancel()
-        self._station.suspend(self._clock.now())
+        self.station.suspend(self._clock.now())
         self._drive()
         self._released.set()
         if self._idle is not None:
@@ -171,14 +167,14 @@ class MacTask(asyncio.Protocol):
     # Internals
 
     def _alarm(self) -> None:
-        self._station.handle_timer(self._clock.now())
+        self.station.handle_timer(self._clock.now())
         self._drive()
 
     def _check_turn(self) -> None:
         """Runs on a timer of its own, so that it costs the token nothing and needs no traffic."""
-        station, now = self._station, self._clock.now()
+        station, now = self.station, self._clock.now()
         if now >= station.turn_due:
-            station.check_turn(now)
+            station.monitor.check_turn(now)
             self._drive()
         delay = min(max(station.turn_due - now, MIN_TURN_CHECK), T_NO_TURN)
         self._turn_timer = asyncio.get_running_loop().call_later(delay, self._check_turn)
@@ -186,12 +182,12 @@ class MacTask(asyncio.Protocol):
     def _expire(self) -> None:
         # A loop may call a little early, and the deadline must count as reached.
         now, self._expiry_at = max(self._expiry_at, self._clock.now()), NEVER
-        self._station.expire(now)
+        self.station.expire(now)
         self._drive()
 
     def _drive(self) -> None:
         """Write first, since the bus is waiting; the client can hear of it afterwards."""
-        station, queue = self._station, self._station.queue
+        station, queue = self.station, self.station.queue
         if self._transport is not None:
             self._transmit(self._transport)
         if station.events or queue.settled:
@@ -210,13 +206,13 @@ class MacTask(asyncio.Protocol):
             self._expiry = asyncio.get_running_loop().call_later(delay, self._expire)
 
     def _transmit(self, transport: asyncio.Transport) -> None:
-        station, clock = self._station, self._clock
+        station, clock = self.station, self._clock
         while (transmission := station.transmission) is not None:
             if not clock.reach(station.line.clear_at):
                 return
             now = clock.now()
             if now > transmission.not_after:
-                station.missed()
+                station.forgo()
                 continue
             if now >= station.queue.deadline:
                 station.expire(now)
@@ -236,7 +232,7 @@ class MacTask(asyncio.Protocol):
         clock.set_alarm(station.deadline, NEVER if station.holds_token else station.line.sent_until)
 
     def _report_events(self) -> None:
-        for event in self._station.take_events():
+        for event in self.station.take_events():
             if isinstance(event, Captured):
                 event = replace(event, time=event.time + self._clock.epoch())
             self._report(event)
@@ -258,7 +254,7 @@ class MacTask(asyncio.Protocol):
             return
 
     def _still_sending(self) -> float:
-        return max(0.0, self._station.line.sent_until + T_DRAIN - self._clock.now())
+        return max(0.0, self.station.line.sent_until + T_DRAIN - self._clock.now())
 
     async def _release(self) -> None:
         self._clock.cancel()

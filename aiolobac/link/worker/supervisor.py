@@ -6,6 +6,7 @@ import pickle
 import socket
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -70,6 +71,10 @@ class MacProcess:
             raise LinkError(f"the MAC's worker did not open the port within {T_START:g} s")
         if isinstance(outcome := self._started.result(), Failed):
             raise outcome.error
+
+    def clock_offset(self) -> float:
+        """From the loop's time to the MAC's, whose clock is the same in every process."""
+        return time.perf_counter() - asyncio.get_running_loop().time()
 
     def submit(self, command: Command) -> None:
         self._channel.send(command)

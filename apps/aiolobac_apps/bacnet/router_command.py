@@ -5,8 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from aiolobac_apps.router.options import ROUTER_FLAGS, RouterPort, require_port, with_border
-from aiolobac_apps.shell.options import Duration, Keywords, integer, seconds, with_settings
-from aiolobac_apps.shell.service_options import Metrics
+from aiolobac_apps.shell.options import Duration, Keywords, Metrics, integer, seconds, with_settings
 
 
 def _option(flag: str, text: str, metavar: str | None = None, **more: Any) -> Any:

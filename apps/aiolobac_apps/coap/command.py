@@ -13,12 +13,12 @@ from aiolobac_apps.shell.options import (
     Duration,
     Json,
     Keywords,
+    Metrics,
     PortArgument,
     integer,
     seconds,
     with_settings,
 )
-from aiolobac_apps.shell.service_options import Metrics
 
 coap = typer.Typer(help="Ask CoAP servers on the link, or be one.", rich_markup_mode=None)
 Target = Annotated[

@@ -4,8 +4,14 @@ from typing import Annotated
 
 import typer
 
-from aiolobac_apps.shell.options import Duration, Keywords, PortArgument, integer, with_settings
-from aiolobac_apps.shell.service_options import Metrics
+from aiolobac_apps.shell.options import (
+    Duration,
+    Keywords,
+    Metrics,
+    PortArgument,
+    integer,
+    with_settings,
+)
 
 
 @with_settings()

@@ -1,8 +1,7 @@
 """The grammar of `aiolobac router`."""
 
 from aiolobac_apps.router.options import ROUTER_FLAGS, RouterPort, require_port, with_border
-from aiolobac_apps.shell.options import Duration, Keywords, with_settings
-from aiolobac_apps.shell.service_options import Metrics
+from aiolobac_apps.shell.options import Duration, Keywords, Metrics, with_settings
 
 
 @with_settings(ROUTER_FLAGS, tables=["border", "bacnet"])

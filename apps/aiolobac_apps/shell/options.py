@@ -16,6 +16,7 @@ __all__ = [
     "Duration",
     "Json",
     "Keywords",
+    "Metrics",
     "PortArgument",
     "Seed",
     "bit_rate",
@@ -85,4 +86,12 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON, one object a lin
 Seed = Annotated[
     int,
     typer.Option("--seed", metavar="N", parser=integer(), help="For all that is left to chance."),
+]
+Metrics = Annotated[
+    str | None,
+    typer.Option(
+        "--metrics",
+        metavar="HOST:PORT",
+        help="Serve Prometheus metrics here. A bare port means loopback.",
+    ),
 ]

@@ -63,13 +63,11 @@ class ServiceLog:
     def installed(self) -> Iterator[None]:
         """Stand in for `sys.stdout` and `sys.stderr`, unless something else already does."""
         with ExitStack() as stack:
-            for name, current, original, redirect in (
-                ("standard output", sys.stdout, sys.__stdout__, redirect_stdout),
-                ("standard error", sys.stderr, sys.__stderr__, redirect_stderr),
-            ):
+            for name, redirect in ("stdout", redirect_stdout), ("stderr", redirect_stderr):
+                current = getattr(sys, name)
                 # Windows' console does not take encoded text, and it is never full.
                 console = sys.platform == "win32" and current and current.isatty()
-                if current and current is original and not console:
+                if current and current is getattr(sys, f"__{name}__") and not console:
                     self._streams[name] = stream = _Stream(current)
                     stack.enter_context(redirect(cast(TextIO, stream)))
                     stack.callback(stream.flush)
