@@ -23,7 +23,7 @@ REACHABLE_TIME = 30.0
 RETRANS_TIMER = 1.0
 
 MIN_REPLY_LIFETIME = 10.0
-EASY_QUEUED_ND = 2
+MAX_UNCONGESTED_ND = 2
 MAX_GHC_PEERS = 256
 GHC_LIFETIME = 600.0
 """How long a neighbour's word on GHC holds before we ask again (RFC 7400 section 3.3)."""
@@ -85,9 +85,9 @@ class Interface:
         return self.clock.now + max(MIN_REPLY_LIFETIME, rounds * self.link.round_trip)
 
     @property
-    def behind_with_nd(self) -> bool:
+    def discovery_is_congested(self) -> bool:
         """Whether neighbour discovery is piling up, so that we should say only what we must."""
-        return self.backlog.packets[Kind.DISCOVERY] > EASY_QUEUED_ND
+        return self.backlog.packets[Kind.DISCOVERY] > MAX_UNCONGESTED_ND
 
     def link_local_of(self, link_address: bytes) -> bytes:
         return LINK_LOCAL_PREFIX + self.profile.iid(link_address)

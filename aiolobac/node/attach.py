@@ -20,7 +20,7 @@ from aiolobac.lowpan.context import Context
 from aiolobac.node.control import places
 from aiolobac.node.control.attachment import Attachment
 from aiolobac.node.control.client import RunningNode, find_node, identify
-from aiolobac.node.control.messages import ControlError, Message
+from aiolobac.node.control.protocol import ControlError, Message
 from aiolobac.node.node import Node
 from aiolobac.node.records import DefaultRouter, Neighbor, Statistics, statistics_from_json
 from aiolobac.settings.model import Settings

@@ -45,7 +45,9 @@ class Advertiser:
     def answer(self, address: bytes, link_address: bytes) -> None:
         if address in self._requesters:
             return
-        busy = len(self._requesters) >= MAX_UNICAST_ANSWERS or self._interface.behind_with_nd
+        busy = (
+            len(self._requesters) >= MAX_UNICAST_ANSWERS or self._interface.discovery_is_congested
+        )
         if busy or not self._unicast_limit.take(self._interface.clock.now):
             self.announce(1)
             return

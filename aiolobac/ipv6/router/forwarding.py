@@ -166,7 +166,7 @@ class Forwarder:
     def _redirect(self, packet: Packet, station: bytes, target: bytes) -> None:
         """Save the sender's later packets their second trip over the wire."""
         interface, pair = self._interface, packet.source + packet.destination
-        if target == station or interface.behind_with_nd or self._redirected.get(pair):
+        if target == station or interface.discovery_is_congested or self._redirected.get(pair):
             return
         if not self._redirect_limit.take(self._interface.clock.now):
             return

@@ -31,8 +31,7 @@ from aiolobac.link.sending import Sender, Start
 from aiolobac.mstp.frames import FrameType
 from aiolobac.mstp.service import Accept, DataIndication, DataRequest, Postpone
 from aiolobac.node.backend import Backend
-from aiolobac.node.control.channel import Channel
-from aiolobac.node.control.messages import (
+from aiolobac.node.control.protocol import (
     ATTACHED_MEMORY,
     HEARTBEAT,
     MAX_ANSWER_SIZE,
@@ -40,6 +39,7 @@ from aiolobac.node.control.messages import (
     Message,
     rebuild_error,
 )
+from aiolobac.node.control.session_socket import SessionSocket
 from aiolobac.node.ping import EchoReply, check_ping
 from aiolobac.settings.model import Settings
 
@@ -80,14 +80,14 @@ class Attachment(Backend):
         self.addresses: list[bytes] = []
         self._take_state(welcome["state"])
 
-        self._channel: Channel[Any] = Channel(
+        self._socket: SessionSocket[Any] = SessionSocket(
             sock, from_json, self._handle, self._lost, max_line=MAX_ANSWER_SIZE, finish_input=True
         )
-        channel, peer = self._channel, Channel.in_this_process.get(welcome["session"])
+        ours, peer = self._socket, SessionSocket.in_this_process.get(welcome["session"])
         if peer is not None and peer.loop is self.loop:
-            channel.peer, peer.peer = peer, channel
-        channel.feed(unread)
-        channel.run_soon()
+            ours.peer, peer.peer = peer, ours
+        ours.feed(unread)
+        ours.run_soon()
         self._watch = self.loop.call_later(HEARTBEAT, self._watch_node)
 
     @property
@@ -114,8 +114,8 @@ class Attachment(Backend):
         """Ask the node, and block until it answers. That is usually a fraction of a millisecond."""
         self.check()
         call = next(self._numbers)
-        self._channel.send(request=request, call=call, **fields)
-        answer = self._channel.wait_for(lambda message: message.get("call") == call, timeout)
+        self._socket.send(request=request, call=call, **fields)
+        answer = self._socket.wait_for(lambda message: message.get("call") == call, timeout)
         if answer is None:
             self.check()
             raise TimeoutError(errno.ETIMEDOUT, f"{self.name}: {_SILENT}")
@@ -202,7 +202,7 @@ class Attachment(Backend):
         self._close(number, sender, lambda: None)
 
     def postpone(self, number: int, request_id: int) -> None:
-        self._channel.send(request="postpone", endpoint=number, request_id=request_id)
+        self._socket.send(request="postpone", endpoint=number, request_id=request_id)
 
     async def ping(
         self, destination: bytes, size: int, timeout: float | None, *, first_only: bool
@@ -216,7 +216,7 @@ class Attachment(Backend):
             answered = self._pings[call] = self.loop.create_future()
             fields = {"destination": destination.hex(), "size": size, "first_only": first_only}
             limit = None if timeout == inf else timeout
-            self._channel.send(request="ping", call=call, timeout=limit, **fields)
+            self._socket.send(request="ping", call=call, timeout=limit, **fields)
             try:
                 answer = await answered
             finally:
@@ -239,8 +239,8 @@ class Attachment(Backend):
 
     def enqueue(self, entry: Entry) -> None:
         part = self._handed_over[entry.number] = entry.parts[0]
-        offset, timeout = self._channel.clock_offset, entry.offline_timeout
-        self._channel.send(
+        offset, timeout = self._socket.clock_offset, entry.offline_timeout
+        self._socket.send(
             number=entry.number,
             flow=entry.flow[1:-1] if "host" in part.fields else entry.flow[1:],
             sent_at=self.loop.time() + offset,
@@ -253,7 +253,7 @@ class Attachment(Backend):
         )
 
     def withdraw(self, number: int) -> None:
-        self._channel.send(request="withdraw", number=number)
+        self._socket.send(request="withdraw", number=number)
 
     def advance(self, now: float) -> None:
         self.backlog.advance(now)
@@ -270,7 +270,7 @@ class Attachment(Backend):
     def end(self, cause: Exception) -> None:
         if self.failure is None:
             self._watch.cancel()
-            self._channel.close()
+            self._socket.close()
             super().end(cause)
             self.backlog.lose_handed_over()  # the node withdraws them, but some may have left
             for service in self._frame_endpoints.values():
@@ -282,7 +282,7 @@ class Attachment(Backend):
         try:
             return number, self.call(request, CALL_TIMEOUT, endpoint=number, **fields)
         except TimeoutError:
-            self._channel.send(request="close", endpoint=number)  # in case it is opened late
+            self._socket.send(request="close", endpoint=number)  # in case it is opened late
             raise
 
     def _close(self, number: int, sender: Sender, forget: Callable[[], object]) -> None:
@@ -292,9 +292,9 @@ class Attachment(Backend):
 
     def _tell_now(self, **fields: object) -> None:
         """For a change that a node on our own loop must make before we go on."""
-        self._channel.send(**fields)
-        if self._channel.peer is not None:
-            self._channel.peer.run()
+        self._socket.send(**fields)
+        if self._socket.peer is not None:
+            self._socket.peer.run()
 
     # From the node
 
@@ -325,7 +325,7 @@ class Attachment(Backend):
         part, left_at = self._handed_over.pop(message["number"]), message.get("left_at")
         if "error" in message:
             self._refused(part, rebuild_error(message["error"]))
-        left_at = inf if left_at is None else left_at - self._channel.clock_offset
+        left_at = inf if left_at is None else left_at - self._socket.clock_offset
         settled = Settled(message["number"], Outcome(message["outcome"]), 0, left_at, left_at)
         if settled.outcome is Outcome.LEFT:
             self.backlog.report(settled)
@@ -344,7 +344,7 @@ class Attachment(Backend):
             client.handle(DatagramFailed(binding, part.queued.error.errno or errno.EIO, *remote))
 
     def _deliver(self, message: Message) -> None:
-        number, offset = message["endpoint"], self._channel.clock_offset
+        number, offset = message["endpoint"], self._socket.clock_offset
         if service := self._frame_endpoints.get(number):
             frame_type, destination, source = message["header"]
             data, received_at = b64decode(message["data"]), message["received_at"] - offset

@@ -14,7 +14,7 @@ from aiolobac.base.errors import NotSent
 from aiolobac.mstp.frames import HEADER_SIZE, Frame, Header, decode_body, decode_header
 from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.node.control import places
-from aiolobac.node.control.messages import (
+from aiolobac.node.control.protocol import (
     MAX_ANSWER_SIZE,
     BadMessage,
     ControlError,

@@ -7,7 +7,7 @@ from typing import NoReturn
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.node.access import NodeAccess
-from aiolobac.node.control.messages import Message, encode
+from aiolobac.node.control.protocol import Message, encode
 from aiolobac.node.control.report import Reporter
 from aiolobac.node.node import Node
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from aiolobac.base.errors import SettingsError
 from aiolobac.node.control import places
-from aiolobac.node.control.messages import ControlError
+from aiolobac.node.control.protocol import ControlError
 
 BACKLOG = 128
 MAX_NODES_ON_A_PORT = 128

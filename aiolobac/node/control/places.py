@@ -8,7 +8,7 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
-from aiolobac.node.control.messages import ControlError
+from aiolobac.node.control.protocol import ControlError
 
 SERVICES = Path("/run/aiolobac")
 """The `RuntimeDirectory` of a system service. That of a template's instance adds `-NAME`."""

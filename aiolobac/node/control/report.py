@@ -8,7 +8,7 @@ from dataclasses import asdict, replace
 
 from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.node.access import NodeAccess
-from aiolobac.node.control.messages import Message
+from aiolobac.node.control.protocol import Message
 from aiolobac.node.node import Node
 
 MAX_EVENTS = 32

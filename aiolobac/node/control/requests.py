@@ -20,7 +20,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, TypeAdapter, ValidationError
 
 from aiolobac.link.sending import MAX_FLOW_STEPS
-from aiolobac.node.control.messages import BadMessage
+from aiolobac.node.control.protocol import BadMessage
 
 
 def _address(value: object) -> bytes:

@@ -17,7 +17,8 @@ from aiolobac.node.access import NodeAccess
 from aiolobac.node.control import places
 from aiolobac.node.control.feed import Feed
 from aiolobac.node.control.listening import ListeningSocket, find_group, is_trusted
-from aiolobac.node.control.messages import (
+from aiolobac.node.control.probe import probe
+from aiolobac.node.control.protocol import (
     MAX_REQUEST_SIZE,
     BadMessage,
     ControlError,
@@ -25,7 +26,6 @@ from aiolobac.node.control.messages import (
     MessageReader,
     encode,
 )
-from aiolobac.node.control.probe import probe
 from aiolobac.node.control.report import Reporter
 from aiolobac.node.node import Node
 

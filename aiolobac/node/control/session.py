@@ -26,8 +26,7 @@ from aiolobac.link.tasks import TaskScope
 from aiolobac.link.waiting import Signal
 from aiolobac.mstp.service import DataIndication
 from aiolobac.node.control import requests
-from aiolobac.node.control.channel import Channel
-from aiolobac.node.control.messages import (
+from aiolobac.node.control.protocol import (
     ATTACHED_MEMORY,
     HEARTBEAT,
     MAX_ATTACHED_PINGS,
@@ -36,6 +35,7 @@ from aiolobac.node.control.messages import (
     Message,
     describe_error,
 )
+from aiolobac.node.control.session_socket import SessionSocket
 from aiolobac.node.endpoint import BoundPort
 from aiolobac.node.node import Node
 from aiolobac.node.sockaddr import unpack_address
@@ -61,8 +61,10 @@ _E = TypeVar("_E", BoundPort, FrameEndpoint)
 class Session:
     def __init__(self, node: Node, sock: socket.socket) -> None:
         self._node, self._driver = node, node._driver
-        self._channel: Channel[Any] = Channel(sock, self._decode, self._handle, self._end)
-        self._tasks = TaskScope(self._channel.end)
+        self._socket: SessionSocket[Any] = SessionSocket(
+            sock, self._decode, self._handle, self._end
+        )
+        self._tasks = TaskScope(self._socket.end)
         self._ended = asyncio.Event()
         self._endpoints: dict[int, BoundPort | FrameEndpoint] = {}
         self._messages: dict[int, QueuedMessage] = {}
@@ -76,10 +78,10 @@ class Session:
     async def run(self) -> None:
         """Serve the program until either end stops. Then free all that it held."""
         node, name = self._node, secrets.token_hex(8)
-        Channel.in_this_process[name] = self._channel
+        SessionSocket.in_this_process[name] = self._socket
         self._driver.link_watchers[self] = None
         try:
-            self._channel.send(
+            self._socket.send(
                 version=VERSION,
                 session=name,
                 mac=node.mac,
@@ -92,7 +94,7 @@ class Session:
             self._tasks.start(self._beat())
             await self._ended.wait()
         finally:
-            self._channel.end(self._driver.failure or ClosedError("the node is closed"))
+            self._socket.end(self._driver.failure or ClosedError("the node is closed"))
             await self._tasks.aclose()
 
     def link_event(self, event: LinkEvent) -> None:
@@ -106,8 +108,8 @@ class Session:
             with self._driver.health.add_part("control") as part:
                 part.log_error(error)
         if error is not None:
-            self._channel.send(event="ended", reason=str(error))
-        self._channel.close()
+            self._socket.send(event="ended", reason=str(error))
+        self._socket.close()
         self._driver.link_watchers.pop(self, None)
         for queued in list(self._messages.values()):
             queued.withdraw()
@@ -119,14 +121,14 @@ class Session:
     # To the program
 
     def _tell(self, event: str, **fields: object) -> None:
-        self._channel.send(event=event, **fields)
-        if self._channel.unsent > 2 * MAX_UNREAD:
+        self._socket.send(event=event, **fields)
+        if self._socket.unsent > 2 * MAX_UNREAD:
             # From the loop, since the stack may be calling us.
             error = BadMessage("the attached program does not read")
-            self._driver.loop.call_soon(self._channel.end, error)
+            self._driver.loop.call_soon(self._socket.end, error)
 
     def _tell_input(self, event: str, **fields: object) -> None:
-        if self._channel.unsent > MAX_UNREAD:
+        if self._socket.unsent > MAX_UNREAD:
             self._driver.drops["attached_queue_full"] += 1
         else:
             self._tell(event, **fields)
@@ -150,12 +152,12 @@ class Session:
         while self._driver.failure is None:
             self._tell_state()
             await changed.wait()
-        self._channel.end(self._driver.failure)
+        self._socket.end(self._driver.failure)
 
     async def _beat(self) -> None:
         while True:
             await asyncio.sleep(HEARTBEAT)
-            self._tell_state(always=not self._channel.unsent)
+            self._tell_state(always=not self._socket.unsent)
 
     def _forward_datagrams(self, number: int) -> None:
         port = self._endpoints.get(number)
@@ -172,7 +174,7 @@ class Session:
                     source=(event.source.hex(), event.source_port),
                     destination=event.destination.hex(),
                     hop_limit=event.hop_limit,
-                    received_at=event.received_at + self._channel.clock_offset,
+                    received_at=event.received_at + self._socket.clock_offset,
                 )
 
     async def _forward_frames(self, number: int, endpoint: FrameEndpoint) -> None:
@@ -184,7 +186,7 @@ class Session:
                     header=(frame.frame_type, frame.destination, frame.source),
                     data=b64encode(frame.data).decode(),
                     request_id=frame.request_id,
-                    received_at=frame.received_at + self._channel.clock_offset,
+                    received_at=frame.received_at + self._socket.clock_offset,
                 )
 
     # From the program
@@ -311,7 +313,7 @@ class Session:
         message.add_done_callback(lambda _: self._done(request.number, queued))
 
     def _new_message(self, request: requests.Send, sender: Sender) -> QueuedMessage:
-        queued, offset = sender.new_message(None), self._channel.clock_offset
+        queued, offset = sender.new_message(None), self._socket.clock_offset
         # All of a program's sockets have one share, so it gains nothing by opening more.
         steps = (Priority(*step) if isinstance(step, tuple) else step for step in request.flow)
         queued.flow = queued.flow[0], self, *steps
@@ -353,7 +355,7 @@ class Session:
         if queued.error is not None:
             self._tell_error(number, queued.error)
             return
-        left_at = None if queued.left_at is None else queued.left_at + self._channel.clock_offset
+        left_at = None if queued.left_at is None else queued.left_at + self._socket.clock_offset
         self._tell("done", number=number, outcome=queued.outcome, left_at=left_at)
 
     def _tell_error(self, number: int, error: Exception) -> None:

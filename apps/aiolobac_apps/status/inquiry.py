@@ -14,7 +14,7 @@ from rich.text import Text
 from aiolobac.base.errors import SettingsError
 from aiolobac.node.control import places
 from aiolobac.node.control.client import RunningNode, find_node, find_nodes
-from aiolobac.node.control.messages import ControlError, Message
+from aiolobac.node.control.protocol import ControlError, Message
 from aiolobac.settings.model import Settings
 from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import complain, printable, rich_console, say

@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from aiolobac.analysis.findings import counted, format_addresses
-from aiolobac.node.control.messages import Message
+from aiolobac.node.control.protocol import Message
 from aiolobac_apps.shell.output import printable
 
 EVENTS_SHOWN = 10

@@ -27,8 +27,8 @@ from aiolobac import (
 from aiolobac.coap import create_context, open_coap
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.control import server, session
-from aiolobac.node.control.channel import Channel
 from aiolobac.node.control.client import identify
+from aiolobac.node.control.session_socket import SessionSocket
 from tests.node.control.conftest import answer, request
 from tests.support import needs
 from tests.support.stations import now
@@ -183,7 +183,7 @@ async def test_when_the_node_ends_every_waiter_is_told(lobac_bus, path):
 
 
 async def test_deadlines_hold_while_the_owner_is_blocked(host, attached, monkeypatch, frames):
-    sock, owners_end = attached.udp(), attached._backend._channel.peer
+    sock, owners_end = attached.udp(), attached._backend._socket.peer
     with monkeypatch.context() as patch:
         patch.setattr(owners_end, "send", lambda **_: None)
         owners_end.loop.remove_reader(owners_end._sock)
@@ -270,8 +270,8 @@ async def test_a_client_that_never_reads_loses_its_input_and_then_its_place(rout
     sock, sender, loop = await raw(), router.udp(), asyncio.get_running_loop()
     for _ in range(40):
         await sender.sendto(bytes(60_000), ("::1", 9))
-    (channel,) = (each for each in Channel.in_this_process.values() if not each.closed)
-    assert channel.unsent < 1.1 * session.MAX_UNREAD
+    (ours,) = (each for each in SessionSocket.in_this_process.values() if not each.closed)
+    assert ours.unsent < 1.1 * session.MAX_UNREAD
     assert router.statistics().drops["attached_queue_full"] > 20
     with suppress(ConnectionError):
         async with in_background(loop.sock_sendall(sock, request("statistics", call=1) * 2000)):

@@ -10,7 +10,7 @@ from aiolobac import LinkEventKind, open_lobac
 from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.node.control import feed, server
 from aiolobac.node.control.client import NodeListener, find_node
-from aiolobac.node.control.messages import ControlError
+from aiolobac.node.control.protocol import ControlError
 from tests.node.control.conftest import request
 
 

@@ -13,7 +13,7 @@ import pytest
 from aiolobac import open_lobac
 from aiolobac.node.control import places
 from aiolobac.node.control.client import find_node, find_nodes, identify
-from aiolobac.node.control.messages import ControlError
+from aiolobac.node.control.protocol import ControlError
 
 INLINE = {"mac": 1, "isolation": "inline"}
 OTHER_USER = 65534

@@ -11,7 +11,7 @@ import pytest
 from aiolobac import open_lobac
 from aiolobac.node.control import server
 from aiolobac.node.control.client import identify
-from aiolobac.node.control.messages import ControlError
+from aiolobac.node.control.protocol import ControlError
 from tests.node.control.conftest import answer, request
 from tests.support import processes
 

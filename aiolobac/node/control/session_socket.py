@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 
 from pydantic_core import to_json
 
-from aiolobac.node.control.messages import BadMessage
+from aiolobac.node.control.protocol import BadMessage
 
 MAX_LINE = 128 * 1024
 """Room for the largest datagram in base64."""
@@ -21,10 +21,12 @@ _MESSAGES_PER_TURN = 32  # so that a flood leaves the rest of the program its sh
 _M = TypeVar("_M")
 
 
-class Channel(Generic[_M]):
+class SessionSocket(Generic[_M]):
     """Sends and receives lines of JSON without ever blocking, except in `wait_for`."""
 
-    in_this_process: ClassVar["WeakValueDictionary[str, Channel[object]]"] = WeakValueDictionary()
+    in_this_process: ClassVar["WeakValueDictionary[str, SessionSocket[object]]"] = (
+        WeakValueDictionary()
+    )
     """The nodes' ends, by the name of their session."""
 
     def __init__(
@@ -48,7 +50,7 @@ class Channel(Generic[_M]):
         self._inbox: deque[_M] = deque()
         self._next_turn: asyncio.Handle | None = None
         self._at_eof = self.closed = False
-        self.peer: Channel[object] | None = None
+        self.peer: SessionSocket[object] | None = None
         """The other end, if it runs on this event loop."""
         self.loop.add_reader(sock, self.run)
 
