@@ -26,7 +26,7 @@ MIN_REPLY_LIFETIME = 10.0
 MAX_UNCONGESTED_ND = 2
 MAX_GHC_PEERS = 256
 GHC_LIFETIME = 600.0
-"""How long a neighbour's word on GHC holds before we ask again (RFC 7400 section 3.3)."""
+"""Seconds after which we ask again whether a neighbour reads GHC (RFC 7400 section 3.3)."""
 
 OUR_CAPABILITIES = Capabilities(ghc=True)
 
@@ -80,13 +80,13 @@ class Interface:
 
     @property
     def reply_deadline(self) -> float:
-        """When a reply made now is of no more use, though every station had asked us at once."""
+        """When a reply that is made now expires. It allows for all stations asking at once."""
         rounds = 2 + len(self.link.stations) / 3  # a round trip allows for three tokens
         return self.clock.now + max(MIN_REPLY_LIFETIME, rounds * self.link.round_trip)
 
     @property
     def discovery_is_congested(self) -> bool:
-        """Whether neighbour discovery is piling up, so that we should say only what we must."""
+        """Whether neighbour discovery is piling up. We then leave out optional messages."""
         return self.backlog.packets[Kind.DISCOVERY] > MAX_UNCONGESTED_ND
 
     def link_local_of(self, link_address: bytes) -> bytes:
@@ -99,7 +99,7 @@ class Interface:
         return self.profile.address_of(address[8:]) if address[:8] == LINK_LOCAL_PREFIX else None
 
     def admit(self, queued: QueuedMessage, packets: list[Packet]) -> bool:
-        """Find a packet, or its fragments, room to wait. False if it is shed."""
+        """Enter a packet, or its fragments, in the backlog. False if it is dropped instead."""
         return self.backlog.admit(queued, sum(each.size for each in packets), self.clock.now)
 
     def transmit(self, queued: QueuedMessage, packets: list[Packet], link_address: bytes) -> None:
@@ -128,7 +128,7 @@ class Interface:
         packet = Packet(source, destination, NextHeader.ICMPV6, payload, ND_HOP_LIMIT)
         queued = queued or QueuedMessage(expires=self.reply_deadline)
         queued.flow, queued.sheddable = (Kind.DISCOVERY, next_hop), True
-        # A busy router is asked again before its answers are out. The newest says it all.
+        # A busy router is asked again before it has answered. Only the newest answer is needed.
         subject = getattr(message, "target", None), message.find(AddressRegistration) is None
         queued.key = source, destination, payload[0], subject
         if self.admit(queued, [packet]):
@@ -163,7 +163,7 @@ class Interface:
             self.events.append(Notice(message, warning=False))
 
     def warn(self, message: str) -> None:
-        """Tell the operator, but not the same thing twice in an hour, nor 20 things."""
+        """Tell the operator. In one hour, each message is told once, and 20 at most."""
         if self._warned.get(message) is None and self._warned.has_room_for(message):
             self._warned.put(message, True, 3600)
             self.events.append(Notice(message, warning=True))

@@ -47,7 +47,7 @@ class Datagram:
 
 
 class BoundPort:
-    """A port and its unread input: what a `UdpSocket` and a datagram transport have in common."""
+    """A port and its unread input. `UdpSocket` and the datagram transport are built on it."""
 
     def __init__(
         self,

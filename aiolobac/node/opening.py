@@ -10,13 +10,13 @@ from typing import Unpack
 
 from aiolobac.ipv6.parameters import Parameters, RouterParameters
 from aiolobac.ipv6.stack import Stack
+from aiolobac.link.interface import Link
 from aiolobac.link.registry import Port, resolve_port
 from aiolobac.link.simulation import find_simulation
 from aiolobac.link.transport import Connector
 from aiolobac.lowpan.context import ContextTable
 from aiolobac.node.control.server import ControlServer
 from aiolobac.node.driver import Driver
-from aiolobac.node.links import create_link
 from aiolobac.node.node import Node
 from aiolobac.settings.keywords import Keywords
 from aiolobac.settings.model import RouterSettings, Settings
@@ -74,6 +74,20 @@ async def _run_node(
         finally:
             driver.close()
     await asyncio.sleep(0)  # so that each protocol's `connection_lost` has run by now
+
+
+def create_link(
+    connector: Connector, url: str, settings: Settings, contexts: ContextTable, rng: Random
+) -> Link:
+    """The link for a resolved port, not yet open."""
+    # Imported here so that a program pays only for the link that it uses.
+    if connector.link == "ieee802154":
+        from aiolobac.link.ieee802154 import Ieee802154Link
+
+        return Ieee802154Link(connector, url, settings, contexts, rng)
+    from aiolobac.link.mstp.link import MstpLink
+
+    return MstpLink(connector, url, settings, contexts, rng)
 
 
 async def _linger(driver: Driver, seconds: float) -> None:

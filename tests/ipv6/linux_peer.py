@@ -17,7 +17,7 @@ from aiolobac.base.backlog import Kind, QueuedMessage
 from aiolobac.base.inet import NextHeader, checksum
 from aiolobac.lowpan.context import ContextTable
 from aiolobac.lowpan.link import OutgoingPacket
-from aiolobac.node.links import create_link
+from aiolobac.node.opening import create_link
 from aiolobac.testing import LoopbackBus
 from tests.support.needs import program
 

@@ -11,8 +11,9 @@ from typing import Self, Unpack
 
 from aiolobac.base.backlog import Backlog, Kind, QueuedMessage
 from aiolobac.base.drops import DropCounter
-from aiolobac.base.errors import ClosedError
+from aiolobac.base.errors import ClosedError, fresh
 from aiolobac.link.sending import IfFull, OutgoingMessage, QueueOptions, Sender, Start
+from aiolobac.link.waiting import Signal
 from aiolobac.mstp.bacnet_sharing import BACNET_FRAME_TYPES, DEVICE, BacnetSharing
 from aiolobac.mstp.frames import (
     BROADCAST,
@@ -29,7 +30,7 @@ _UNICAST_TYPES = frozenset({FrameType.TEST_REQUEST, FrameType.TEST_RESPONSE})
 
 
 class FrameService:
-    """Shares the MAC's data service among a node's frame endpoints, one to a frame type.
+    """Hands frames to a node's frame endpoints. Each frame type has one endpoint at most.
 
     BACnet's types may also have any number of endpoints that are `client_only`.
     """
@@ -49,12 +50,12 @@ class FrameService:
         self._endpoints: dict[int, FrameEndpoint] = {}
         self._clients: dict[Hashable, FrameEndpoint] = {}
         self.bacnet = BacnetSharing()
-        self._changed = asyncio.Event()
+        self.changed = Signal()
         self._subscribe()
 
     def open(self, frame_types: Collection[int], client_only: bool = False) -> "FrameEndpoint":
         if self.failure is not None:
-            raise self.failure
+            raise fresh(self.failure)
         if client_only:
             return self._open_client(frame_types)
         for frame_type in frame_types:
@@ -85,7 +86,7 @@ class FrameService:
         }
         if self.failure is None:
             self._subscribe()
-        self._wake()
+        self.changed.notify()
 
     def check_type(self, frame_type: int) -> None:
         if frame_type not in range(256):
@@ -115,19 +116,11 @@ class FrameService:
             self._drops["frame_queue_full"] += 1
         else:
             endpoint._received.append(frame)
-            self._wake()
+            self.changed.notify()
 
     def fail(self, error: Exception) -> None:
         self.failure = self.failure or error
-        self._wake()
-
-    async def wait_for(self, condition: Callable[[], object]) -> None:
-        while not condition():
-            await self._changed.wait()
-
-    def _wake(self) -> None:
-        self._changed.set()
-        self._changed.clear()
+        self.changed.notify()
 
     def _subscribe(self) -> None:
         for_clients = map(int, BACNET_FRAME_TYPES if self._clients else ())
@@ -209,7 +202,9 @@ class FrameEndpoint:
 
     async def receive(self) -> DataIndication:
         """The next frame for this station, or for all, of a type that this endpoint takes."""
-        await self._service.wait_for(lambda: self._received or self._check_open())
+        while not self._received:
+            self._check_open()
+            await self._service.changed.wait()
         return self._received.popleft()
 
     def close(self) -> None:
@@ -244,13 +239,11 @@ class FrameEndpoint:
                 async with asyncio.timeout(self._service.settings.linger):
                     await self._sender.drain()
 
-    def _check_open(self) -> bool:
-        """Raise if the endpoint cannot be used. False otherwise, for use in conditions."""
+    def _check_open(self) -> None:
         if self._closed:
             raise ClosedError(_CLOSED)
         if self._service.failure is not None:
-            raise self._service.failure
-        return False
+            raise fresh(self._service.failure)
 
     def _send_nowait(
         self,

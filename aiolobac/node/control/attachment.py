@@ -14,7 +14,7 @@ from ipaddress import IPv6Address
 from itertools import count
 from math import inf
 from random import Random, SystemRandom
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pydantic_core import from_json
 
@@ -80,7 +80,7 @@ class Attachment(Backend):
         self.addresses: list[bytes] = []
         self._take_state(welcome["state"])
 
-        self._socket: SessionSocket[Any] = SessionSocket(
+        self._socket: SessionSocket[Message] = SessionSocket(
             sock, from_json, self._handle, self._lost, max_line=MAX_ANSWER_SIZE, finish_input=True
         )
         ours, peer = self._socket, SessionSocket.in_this_process.get(welcome["session"])
@@ -416,7 +416,7 @@ class _Frames(FrameService):
 
     def release(self, endpoint: FrameEndpoint) -> None:
         self.attachment.close_frames(self.number, endpoint._sender)
-        self._wake()
+        self.changed.notify()
 
     def _submit(self, command: Accept | Postpone) -> None:
         if isinstance(command, Postpone):

@@ -26,7 +26,7 @@ async def probe(node: Node, destination: IPv6Address, size: int, timeout: float 
 
 
 def _time_for_replies(node: Node, multicast: bool, size: int) -> float:
-    """From the request's leaving, so that our own queue has no part in it."""
+    """Counted from the request's departure, so time in our own queue is not included."""
     ring = node.statistics().ring
     turn = ring.rotation if ring and ring.rotation else node.round_trip / 3
     repliers = max(len(ring.stations), 1) if ring and multicast else 1

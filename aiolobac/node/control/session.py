@@ -1,7 +1,7 @@
 """The node's end of an attachment. It holds the sockets and messages of one other program.
 
-That program has a backlog of its own, and so keeps within the limits here. They are for one that
-does not, which must harm only itself.
+A program that uses `attach` keeps within the limits here by itself. They make sure that a faulty
+program harms no other.
 """
 
 import asyncio
@@ -43,7 +43,7 @@ from aiolobac.node.sockaddr import unpack_address
 MAX_ENDPOINTS = 256
 MAX_MESSAGES = 4096
 MAX_UNREAD = 1024 * 1024
-"""Octets that wait for the program. Beyond this its input is dropped, and at twice this it is."""
+"""Unread octets at which a program's input is dropped. At twice this, it is disconnected."""
 LARGE_PING = 1500
 """Larger pings go one at a time, since they do not count in the program's memory."""
 LATE = 1.0
@@ -289,21 +289,17 @@ class Session:
     def _send(self, request: requests.SendDatagram | requests.SendFrame) -> None:
         if request.number in self._messages:
             raise BadMessage(f"message {request.number} is waiting already")
-        endpoint: BoundPort | FrameEndpoint
         if request.request == "datagram":
-            endpoint = self._endpoint(request.endpoint, BoundPort)
-            queued = self._new_message(request, endpoint.sender)
-            send = partial(self._send_datagram, request, endpoint, queued)
+            sender = self._endpoint(request.endpoint, BoundPort).sender
         else:
-            endpoint = self._endpoint(request.endpoint, FrameEndpoint)
-            queued = self._new_message(request, endpoint._sender)
-            send = partial(self._send_frame, request, endpoint, queued)
+            sender = self._endpoint(request.endpoint, FrameEndpoint)._sender
+        queued = self._new_message(request, sender)
         if (refusal := self._refusal(request, queued)) is not None:
             self._driver.drops[f"send_{refusal}"] += 1
             self._tell("done", number=request.number, outcome=refusal)
             return
         try:
-            message = send()
+            message = self._queue(request, queued)
         except (OSError, ValueError) as error:
             self._tell_error(request.number, error)
             return
@@ -335,19 +331,19 @@ class Session:
         needed = self._memory[request.sheddable] + len(request.data) + OVERHEAD
         return Outcome.SHED if needed > limit or len(self._messages) >= MAX_MESSAGES else None
 
-    def _send_datagram(
-        self, request: requests.SendDatagram, port: BoundPort, queued: QueuedMessage
+    def _queue(
+        self, request: requests.SendDatagram | requests.SendFrame, queued: QueuedMessage
     ) -> OutgoingMessage:
-        start = port.prepare(queued, request.data, (request.host, request.port), request.source)
         if_full: IfFull = "drop" if request.sheddable else "queue"
+        if request.request == "frame":
+            reply_to = None if request.reply_to is None else _request(request.reply_to)
+            frame = request.frame_type, request.destination, request.data, reply_to
+            return self._endpoint(request.endpoint, FrameEndpoint)._send_nowait(
+                queued, *frame, if_full
+            )
+        port = self._endpoint(request.endpoint, BoundPort)
+        start = port.prepare(queued, request.data, (request.host, request.port), request.source)
         return port.sender.send_nowait(queued, start, len(request.data), if_full)
-
-    def _send_frame(
-        self, request: requests.SendFrame, endpoint: FrameEndpoint, queued: QueuedMessage
-    ) -> OutgoingMessage:
-        reply_to = None if request.reply_to is None else _request(request.reply_to)
-        frame = request.frame_type, request.destination, request.data, reply_to
-        return endpoint._send_nowait(queued, *frame, "drop" if request.sheddable else "queue")
 
     def _done(self, number: int, queued: QueuedMessage) -> None:
         del self._messages[number]

@@ -6,7 +6,7 @@ import socket
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 from weakref import WeakValueDictionary
 
 from pydantic_core import to_json
@@ -24,7 +24,7 @@ _M = TypeVar("_M")
 class SessionSocket(Generic[_M]):
     """Sends and receives lines of JSON without ever blocking, except in `wait_for`."""
 
-    in_this_process: ClassVar["WeakValueDictionary[str, SessionSocket[object]]"] = (
+    in_this_process: ClassVar["WeakValueDictionary[str, SessionSocket[Any]]"] = (
         WeakValueDictionary()
     )
     """The nodes' ends, by the name of their session."""
@@ -50,7 +50,7 @@ class SessionSocket(Generic[_M]):
         self._inbox: deque[_M] = deque()
         self._next_turn: asyncio.Handle | None = None
         self._at_eof = self.closed = False
-        self.peer: SessionSocket[object] | None = None
+        self.peer: SessionSocket[Any] | None = None
         """The other end, if it runs on this event loop."""
         self.loop.add_reader(sock, self.run)
 
