@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, NoReturn
 from aiolobac.base.errors import ClosedError, LobacError, SettingsError
 from aiolobac.border.host import check_host
 from aiolobac.border.netlink import open_netlink
-from aiolobac.border.relay import relay, write_packet
 from aiolobac.border.settings import ALL_COAP_NODES, BorderSettings
-from aiolobac.border.tun import Tun, host_address, open_tun
+from aiolobac.border.tun import Tun, host_address, open_tun, relay, write_packet
 from aiolobac.ipv6.addressing import is_multicast
 from aiolobac.link.health import Figure
 from aiolobac.link.tasks import TaskScope

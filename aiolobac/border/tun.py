@@ -1,5 +1,6 @@
-"""A Linux TUN device with its addresses and routes. The kernel removes all when it closes."""
+"""A Linux TUN device: its packets, addresses and routes. All vanish when it is closed."""
 
+import asyncio
 import errno
 import os
 import struct
@@ -7,13 +8,19 @@ from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
 from ipaddress import IPv6Address, IPv6Network
 from socket import if_nametoindex
+from typing import NoReturn
 
+from aiolobac.base.drops import DropCounter
 from aiolobac.base.errors import LobacError
 from aiolobac.border.netlink import Netlink
+from aiolobac.node.uplink import Uplink
 
 CLONE_DEVICE = "/dev/net/tun"
 KERNEL_QUEUE = 8192
 """Packets that the kernel holds for us. It drops without regard to flows, so this is generous."""
+MAX_PACKET = 0xFFFF
+READ_BATCH = 512
+"""Packets read before the event loop has a turn."""
 
 _IFF_TUN, _IFF_NO_PI, _IFF_TUN_EXCL = 0x0001, 0x1000, 0x8000
 _IFA_F_NODAD = 0x02
@@ -98,6 +105,42 @@ async def open_tun(netlink: Netlink, name: str, mtu: int) -> AsyncIterator[Tun]:
         yield tun
     finally:
         os.close(descriptor)
+
+
+async def relay(descriptor: int, uplink: Uplink) -> NoReturn:
+    """Hand the router what the device brings, until cancelled or either side fails.
+
+    `descriptor` reads and writes whole packets without blocking.
+    """
+    loop = asyncio.get_running_loop()
+    failure: asyncio.Future[OSError] = loop.create_future()
+
+    def read() -> None:
+        try:
+            for _ in range(READ_BATCH):
+                uplink.send(os.read(descriptor, MAX_PACKET))
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            loop.remove_reader(descriptor)
+            if not failure.done():
+                failure.set_result(error)
+
+    loop.add_reader(descriptor, read)
+    try:
+        error = await failure
+    finally:
+        loop.remove_reader(descriptor)
+    if isinstance(error, LobacError):
+        raise error
+    raise LobacError(f"the uplink device is gone: {error.strerror}")
+
+
+def write_packet(descriptor: int, packet: bytes, drops: DropCounter) -> None:
+    try:
+        os.write(descriptor, packet)
+    except OSError:  # the device is down
+        drops["uplink_write_failed"] += 1
 
 
 def open_clone_device(name: str) -> int:

@@ -20,12 +20,12 @@ class ToNeighbor:
 
 @dataclass(frozen=True, slots=True)
 class ToUplink:
-    pass
+    """Out of a router, to the world beyond the link."""
 
 
 @dataclass(frozen=True, slots=True)
 class ToSelf:
-    pass
+    """Back to one of our own sockets."""
 
 
 NextHop: TypeAlias = ToStation | ToNeighbor | ToUplink | ToSelf

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from aiolobac.border.relay import relay, write_packet
+from aiolobac.border.tun import relay, write_packet
 from aiolobac.ipv6.wire.icmp import IcmpMessage
 from aiolobac.ipv6.wire.packet import Packet
 from aiolobac.node.access import NodeAccess

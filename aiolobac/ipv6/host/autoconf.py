@@ -3,11 +3,10 @@
 from math import inf
 
 from aiolobac.base.drops import Dropped
-from aiolobac.ipv6.addresses import OwnAddress
+from aiolobac.ipv6.addresses import OwnAddress, stable_addresses, temporary_address
 from aiolobac.ipv6.addressing import is_routable, prefix_of, text
 from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.host.claims import Claims
-from aiolobac.ipv6.identifiers import stable_addresses, temporary_address
 from aiolobac.ipv6.interface import Interface
 from aiolobac.ipv6.wire.options import INFINITE_LIFETIME, PrefixInformation
 

@@ -6,7 +6,7 @@ from math import inf
 
 from aiolobac.base.drops import Dropped
 from aiolobac.base.token_bucket import TokenBucket
-from aiolobac.ipv6.addresses import OwnAddress
+from aiolobac.ipv6.addresses import OwnAddress, stable_addresses
 from aiolobac.ipv6.addressing import (
     ALL_NODES,
     ALL_ROUTERS,
@@ -16,7 +16,6 @@ from aiolobac.ipv6.addressing import (
 )
 from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.discovery import Envelope
-from aiolobac.ipv6.identifiers import stable_addresses
 from aiolobac.ipv6.interface import OUR_CAPABILITIES, Interface
 from aiolobac.ipv6.output import Output
 from aiolobac.ipv6.parameters import RouterParameters
