@@ -14,8 +14,8 @@ from tests.platforms.trunk import BAUD, PEER, RING, trunk
 from tests.support.processes import is_running
 from tests.support.ptys import Pty
 
-PATIENCE = 1800
-pytestmark = pytest.mark.timeout(PATIENCE)
+TIMEOUT = 1800
+pytestmark = pytest.mark.timeout(TIMEOUT)
 
 PYTHON = ["wine", os.environ["WINDOWS_PYTHON"]]
 PORTS = Path(os.environ["WINEPREFIX"], "dosdevices")
@@ -28,7 +28,7 @@ REPLY = f"bytes from fe80::ff:fe00:{PEER}"
 
 
 @pytest.fixture(autouse=True)
-def _patience(monkeypatch):
+def _longer_timeout(monkeypatch):
     monkeypatch.setattr("tests.apps.conftest.PATIENCE", 180)
 
 
@@ -188,7 +188,7 @@ def test_no_worker_is_left(aiolobac, com, number):
 
 def test_the_portable_tests(start, capsys):
     """Those that need Linux or an outside program skip, and Wine keeps no time."""
-    options = ("-q", "-p", "no:cacheprovider", "-m", "not realtime", "--timeout", PATIENCE)
+    options = ("-q", "-p", "no:cacheprovider", "-m", "not realtime", "--timeout", TIMEOUT)
     folders = (f"tests/{folder}" for folder in PORTABLE)
     tests = start("-P", "-m", "pytest", "--continue-on-collection-errors", *options, *folders)
     with capsys.disabled():  # it takes minutes, and its counts are worth seeing

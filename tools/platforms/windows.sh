@@ -35,6 +35,8 @@ wine wineboot </dev/null &>/dev/null # its services would keep a pipe open
 uv pip install --python "$python" --python-platform x86_64-pc-windows-msvc \
     --python-version "$version" --link-mode copy --reinstall-package aiolobac \
     --target "$environment/Lib/site-packages" "$(build_wheel)[bacnet,coap,metrics,testing]" \
-    hypothesis pytest-rerunfailures pytest-timeout
+    dnspython hypothesis pytest-rerunfailures pytest-timeout
+# Wine 8 aborts in CopyFile2. Without it, `shutil` copies files by reading and writing.
+echo 'import _winapi; vars(_winapi).pop("CopyFile2", None)' >"$environment/Lib/site-packages/wine.pth"
 
 "$python" -m pytest -v tests/platforms/check_windows.py "$@"
