@@ -108,7 +108,7 @@ class Building:
 
     def present(self, macs):
         """Those of these stations that are on the bus now."""
-        alive = {node.mac for node in self.checker.nodes if "node" not in _parts(node)}
+        alive = {node.mac for node in self.checker.nodes if not _parts(node) & {"node", "port"}}
         return [mac for mac in macs if mac in alive]
 
     async def run(self):
@@ -225,7 +225,7 @@ class Building:
 
 
 def _parts(node):
-    return [problem.part for problem in node.problems]
+    return {problem.part for problem in node.problems}
 
 
 def simulate(seed, trace=None):

@@ -33,7 +33,7 @@ class Promise:
     """A router may send it on so long after its sender gave up."""
     repeats: int = 1
     """How often one run of a device's program may carry it out, if answers are lost."""
-    needs_quick_ring: bool = False
+    needs_spare_turns: bool = False
 
 
 @dataclass(eq=False)
@@ -95,8 +95,9 @@ class Checker(logging.Handler):
         self._successors = dict(zip(macs, [*macs[1:], macs[0]], strict=True))
         self._passes, self._holder = 0, None
         self._last_frame = self._skipped_until = 0
-        self._turns = defaultdict(float)
-        self._slow_until = 0
+        self._turns, self._spare_turns = defaultdict(float), defaultdict(float)
+        """When each station last had the token, and last had it with nothing to send."""
+        self._last_sender, self._busy_until = None, 0
 
     def fail(self, rule, text):
         if not self.violation.done():
@@ -132,7 +133,7 @@ class Checker(logging.Handler):
         request.runs[run] += 1
         self.note(f"{request}: carried out")
         self.require(mac == request.target, "answer", f"{request}, reached station {mac}")
-        is_easy = request.started >= self.sound_since and not self._was_slow(request)
+        is_easy = request.started >= self.sound_since and not self._was_busy(request)
         allowed = 1 if is_easy else promise.repeats
         if (times := request.runs[run]) > min(allowed, len(request.copies) or allowed):
             self.fail("once", f"{request}, was carried out {times} times")
@@ -169,13 +170,22 @@ class Checker(logging.Handler):
             self._passes = self._passes + 1 if in_order and source == self._holder else 0
             self._holder = frame.destination
         if frame.frame_type in (TOKEN, POLL) or (frame.data and source == self._holder):
-            if self._time_without_turn(source) > limits.SLOW_ROTATION:
-                self._slow_until = end
-            self._turns[source] = end
+            self._turn_taken(source, frame, end)
         if frame.data:
             self.digest.update(f"{end} {source} {frame.destination} {len(frame.data)}".encode())
             if mark := MARK.search(frame.data):
                 self._copy_sent(self.requests[int(mark[1])], source, start, end)
+
+    def _turn_taken(self, source, frame, time):
+        self._turns[source] = time
+        if self._time_without_spare_turn(source) > limits.BUSY:
+            self._busy_until = time
+        if frame.data:
+            self._last_sender = source
+        elif frame.frame_type == TOKEN:
+            if self._last_sender != source:
+                self._spare_turns[source] = time
+            self._last_sender = None
 
     def _copy_sent(self, request, source, start, end):
         request.copies.append(end)
@@ -239,11 +249,14 @@ class Checker(logging.Handler):
     def _time_without_turn(self, mac):
         return now() - max(self._turns[mac], self._skipped_until)
 
-    def _had_sound_trunk(self, request):
-        too_slow = request.promise.needs_quick_ring and self._was_slow(request)
-        return request.started >= self.sound_since and not too_slow
+    def _time_without_spare_turn(self, mac):
+        return now() - max(self._spare_turns[mac], self._skipped_until)
 
-    def _was_slow(self, request):
+    def _had_sound_trunk(self, request):
+        too_busy = request.promise.needs_spare_turns and self._was_busy(request)
+        return request.started >= self.sound_since and not too_busy
+
+    def _was_busy(self, request):
         self._notice_skipping(now(), longest_frame=1520 * self.octet_time)
-        longest_wait = max(map(self._time_without_turn, self._successors))
-        return longest_wait > limits.SLOW_ROTATION or self._slow_until >= request.started
+        longest_wait = max(map(self._time_without_spare_turn, self._successors))
+        return longest_wait > limits.BUSY or self._busy_until >= request.started

@@ -30,7 +30,7 @@ _QUEUEING = 60  # for turns of the token, which use up no timeout
 _COAP_LONGEST = limits.COAP_TIMEOUT + limits.COAP_SEPARATE_RESPONSE + _QUEUEING
 _BACNET_TIMEOUT = limits.APDU_TIMEOUT * limits.APDU_TRIES
 
-PING = Promise(limits.PING_TIMEOUT, limits.PING_TIMEOUT + _QUEUEING, needs_quick_ring=True)
+PING = Promise(limits.PING_TIMEOUT, limits.PING_TIMEOUT + _QUEUEING, needs_spare_turns=True)
 UDP = Promise(offline=10, longest=10 + _QUEUEING)
 COAP = Promise(limits.COAP_SEPARATE_RESPONSE, _COAP_LONGEST, late=limits.COAP_STALE)
 COAP_GET = replace(COAP, repeats=2)  # with keys, it is made again in a new session
@@ -41,7 +41,7 @@ BACNET = Promise(
     late=limits.APDU_TIMEOUT,
     repeats=limits.APDU_TRIES,
 )
-ROUTED_BACNET = replace(BACNET, forwarded=limits.MAX_WAIT, repeats=1, needs_quick_ring=True)
+ROUTED_BACNET = replace(BACNET, forwarded=limits.MAX_WAIT, repeats=1, needs_spare_turns=True)
 
 
 class Failed(Exception):

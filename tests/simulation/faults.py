@@ -6,6 +6,7 @@ from aiolobac.mstp.frames import Frame, with_octets
 from tests.simulation import limits
 from tests.simulation.checker import POLL, TOKEN, now
 from tests.simulation.clients import ROUTER_HOST
+from tests.simulation.programs import RESTART_DELAY
 
 
 def _some_macs(building, rng):
@@ -107,6 +108,28 @@ async def low_max_master(building, rng, seconds):
             await asyncio.sleep(wait)
 
 
+async def unplugged_adapter(building, rng, seconds):
+    station = rng.choice(building.stations)
+    async with station.busy:
+        if (node := station.board.node) is not None:
+            building.note(f"the adapter of station {station.mac} is unplugged")
+            station.board.adapter.unplug()
+            await asyncio.sleep(seconds)
+            building.checker.expect_problem(node, "port")
+            station.board.adapter.plugged_in = True
+            await asyncio.sleep(1)
+
+
+async def service_restart(building, rng, seconds):
+    """A program ends in good order, and is started again."""
+    station = rng.choice(building.stations)
+    async with station.busy:
+        if station.board.node is not None:
+            building.note(f"station {station.mac} is told to stop")
+            station.stop.set()
+            await asyncio.sleep(RESTART_DELAY + station.board.node.settings.linger + 2)
+
+
 async def host_fault(building, rng, seconds):
     """The router's TUN device is switched off, its LAN fails, or its IPv4 address goes."""
     if (router := building.router) is None:
@@ -158,6 +181,8 @@ FAULTS = {
         swapped_board,
         second_board,
         low_max_master,
+        unplugged_adapter,
+        service_restart,
         host_fault,
         killed_attached_program,
     )

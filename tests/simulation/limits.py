@@ -20,8 +20,9 @@ ENDPOINT_TIMEOUT = 600
 HOST_NOTICE = 2.5
 """How soon a router reports its TUN device, its LAN or its BACnet/IP address."""
 PING_TIMEOUT = 10
-SLOW_ROTATION = 0.6
-"""Beyond this, a peer's wait for the token can outlast the short timeouts of ping and BACnet."""
+BUSY = 1.5
+"""A trunk is busy while some station has had no turn to spare for so long. An answer can then wait
+for longer than the short timeouts of ping and BACnet."""
 
 
 def stale_value(resources, octets_per_second, round_trip):

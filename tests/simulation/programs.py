@@ -15,6 +15,7 @@ from bacpypes3.primitivedata import CharacterString
 from aiolobac import AddressConflictError, LinkError, attach, open_lobac
 from aiolobac.bacnet import bind
 from aiolobac.coap import caller, create_context, open_coap
+from aiolobac.link.transport import Connector
 from aiolobac.testing import Program
 from tests.border.simulated_host import simulated_border
 from tests.simulation.checker import EXACT, MARK, now
@@ -42,12 +43,34 @@ async def _until_node_ends(work, *arguments):
         await work(*arguments)
 
 
+class Adapter(Connector):
+    """A USB adapter, which can be unplugged."""
+
+    def __init__(self, bus):
+        self._bus, self._port, self.plugged_in = bus, None, True
+
+    async def connect(self, request, protocol):
+        if not self.plugged_in:
+            raise FileNotFoundError("the adapter is unplugged")
+        self._port = await self._bus.connect(request, protocol)
+        return self._port
+
+    def unplug(self):
+        self.plugged_in = False
+        self._port.abort()
+
+
+class Stopped(Exception):
+    """The service manager has told the program to end."""
+
+
 class Station:
     """The board at one MAC address. Its program starts again if it fails, as under systemd."""
 
     def __init__(self, building, mac):
         self.building, self.checker, self.mac = building, building.checker, mac
         self.name, self.max_master = f"station-{mac}", building.plan.max_master
+        self.stop = asyncio.Event()
         self.busy = asyncio.Lock()
         """Held by a fault that starts or stops the program."""
         self.address = None
@@ -56,7 +79,7 @@ class Station:
 
     def swap_board(self):
         """The new board is switched off. It has another key, and so gets another address."""
-        board = SimpleNamespace(secret=self.building.rng.randbytes(16))
+        board = SimpleNamespace(secret=self.building.rng.randbytes(16), adapter=Adapter(self.building.bus), node=None)
         self.board, board.program = board, Program(self._supervise, board)
 
     @property
@@ -67,6 +90,8 @@ class Station:
         while True:
             try:
                 await self._run(board)
+            except* Stopped:
+                pass
             except* AddressConflictError:
                 self.checker.require(
                     self.mac in self.building.doubled,
@@ -83,14 +108,21 @@ class Station:
         building = self.building
         self.rng = Random(building.rng.getrandbits(64))
         settings = {"max_master": self.max_master, "secret": board.secret, **self.settings()}
-        async with open_lobac(building.bus, mac=self.mac, **settings) as node:
-            self.checker.nodes[node] = now()
+        async with open_lobac(board.adapter, mac=self.mac, **settings) as node:
+            board.node, self.checker.nodes[node] = node, now()
             try:
                 async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
                     await self.start(board, node, stack, tasks)
+                    tasks.create_task(self._stop_when_told())
                     await node.serve_forever()
             finally:
+                board.node = None
                 del self.checker.nodes[node]
+
+    async def _stop_when_told(self):
+        await self.stop.wait()
+        self.stop.clear()
+        raise Stopped
 
     def settings(self):
         return {"max_info_frames": self.rng.choice([1, 1, 3])}
