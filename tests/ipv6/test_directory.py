@@ -36,9 +36,9 @@ async def test_a_station_that_answers_no_probe_keeps_its_name_and_its_addresses(
     router, peer = await segment.router(), segment.peer(4)
     for address in "fd00:b::4", "fd00:b::5":
         await peer.register(address)
-    await asyncio.sleep(60)
+    await asyncio.sleep(120)
     started = now()
-    await asyncio.sleep(400)
+    await asyncio.sleep(340)
     assert (str(known_as(router, 4)), len(router.neighbors)) == ("fd00:b::4", 2)
     assert not segment.sent(NeighborSolicitation, by=1, since=started)
 
@@ -53,3 +53,20 @@ async def test_the_name_moves_soon_on_a_full_trunk_at_9600(segment):
     host = await segment.host(4, secret=b"B" * 16)
     await asyncio.sleep(15)
     assert known_as(router, 4) == host.addresses[1]
+
+
+@pytest.mark.lobac(baud=38400, skip_idle=True)
+async def test_the_name_moves_after_an_outage_that_hid_the_new_controller(lobac_bus, lobac_node):
+    router = await lobac_node(1, max_master=4, router="fd00:b::/64")
+    await lobac_node(2, max_master=4)
+    for key in b"A", b"B":
+        host = await lobac_node(4, max_master=4, secret=key * 16)
+        address = await host.wait_address()
+        if key == b"A":
+            lobac_bus.power_off(4)
+    await asyncio.sleep(1)
+    lobac_bus.mute(4)
+    await asyncio.sleep(150)
+    lobac_bus.restore()
+    await asyncio.sleep(30)
+    assert known_as(router, 4) == address

@@ -5,6 +5,7 @@ from functools import partial
 
 from aiolobac.base.backlog import QueuedMessage
 from aiolobac.ipv6.addressing import is_routable
+from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.interface import Interface
 from aiolobac.ipv6.neighbors import MAX_SOLICIT
 from aiolobac.ipv6.retry import Retry
@@ -12,6 +13,7 @@ from aiolobac.ipv6.router.registry import Registry
 from aiolobac.ipv6.wire.nd import NeighborSolicitation
 
 MAX_PROBES_PER_STATION = 4
+MAX_ROUNDS, ROUND_PAUSE = 4, 10.0
 
 
 class Directory:
@@ -59,7 +61,9 @@ class Directory:
                 earlier.stop()
             done = partial(self._checked, station)
             others = others[:MAX_PROBES_PER_STATION]
-            self._checks[station] = _Check(self._interface, station, others, address, done)
+            self._checks[station] = _Check(
+                self._interface, self._registry, station, others, address, done
+            )
 
     def _checked(self, station: bytes, lost: set[bytes]) -> None:
         del self._checks[station]
@@ -72,31 +76,44 @@ class _Check:
     """Finds which of a station's `older` addresses it has lost.
 
     Silence may also mean that the station is off, or never answers. So it counts only if the
-    station afterwards answers for its `newest` address.
+    station afterwards answers for its `newest` address. If it does not, we try again later, and
+    wait for as long as it is out of the ring.
     """
 
     def __init__(
         self,
         interface: Interface,
+        registry: Registry,
         station: bytes,
         older: list[bytes],
         newest: bytes,
         done: Callable[[set[bytes]], None],
     ) -> None:
         self._interface, self._station, self._newest, self._done = interface, station, newest, done
-        self._unanswered = set(older)
+        self._registry, self._unanswered = registry, dict.fromkeys(older)
         self._probes: dict[bytes, Retry] = {}
-        for address in older:
-            self._probe(address)
+        self._rounds, self._pause = 0, Timer(interface.clock, self._start_round)
+        self._start_round()
 
     def answered(self, address: bytes) -> None:
-        self._unanswered.discard(address)
+        self._unanswered.pop(address, None)
         if address in self._probes:
             self._probe_ended(address, was_answered=True)
 
     def stop(self) -> None:
         for probe in self._probes.values():
             probe.stop()
+        self._pause.stop()
+
+    def _start_round(self) -> None:
+        if not self._unanswered or self._newest not in self._registry.entries:
+            self._done(set())
+        elif self._registry.presence.has_left(self._station):
+            self._pause.start(ROUND_PAUSE)
+        else:
+            self._rounds += 1
+            for address in self._unanswered:
+                self._probe(address)
 
     def _probe(self, address: bytes) -> None:
         give_up = partial(self._probe_ended, address, was_answered=False)
@@ -111,8 +128,12 @@ class _Check:
             return
         if address != self._newest and self._unanswered:
             self._probe(self._newest)
+        elif was_answered or not self._unanswered:
+            self._done(set(self._unanswered))
+        elif self._rounds < MAX_ROUNDS:
+            self._pause.start(ROUND_PAUSE)
         else:
-            self._done(self._unanswered if was_answered else set())
+            self._done(set())
 
     def _solicit(self, address: bytes, queued: QueuedMessage) -> None:
         options = self._interface.probe_options(self._station)
