@@ -18,7 +18,7 @@ from aiocoap.pipe import Pipe, error_to_message
 
 from aiolobac.base.drops import DropCounter
 from aiolobac.coap.names import CORE_PATH, EDHOC_PATH, listing_resource
-from aiolobac.coap.site import ServedSite
+from aiolobac.coap.site import ServedSite, render
 
 if TYPE_CHECKING:
     from aiolobac.coap.handshake import Responder
@@ -175,7 +175,7 @@ class Guard:
             if request.opt.uri_path == CORE_PATH:
                 await self._listing.render_to_pipe(inner)
             else:
-                await (self._protected_site if session else self._site).render_to_pipe(inner)
+                await render(self._protected_site if session else self._site, inner)
         except Exception as failure:
             inner.add_exception(failure)
 

@@ -32,13 +32,18 @@ class ServedSite:
                 raise error.ServiceUnavailable(
                     "the request waited too long, and was not carried out"
                 )
-        try:
-            await self._site.render_to_pipe(pipe)
-        except ValueError as failure:
-            # aiocoap raises a bare ValueError for a block that is out of order.
-            if failure.args or not (request.opt.block1 and request.opt.block1.block_number):
-                raise
-            raise error.RequestEntityIncomplete from None
+        await render(self._site, pipe)
+
+
+async def render(site: Any, pipe: Any) -> None:
+    """Answers 4.08 to a block that is out of order, where aiocoap raises a bare `ValueError`."""
+    try:
+        await site.render_to_pipe(pipe)
+    except ValueError as failure:
+        block = pipe.request.opt.block1
+        if failure.args or not (block and block.block_number):
+            raise
+        raise error.RequestEntityIncomplete from None
 
 
 class Renderer:

@@ -88,6 +88,15 @@ async def test_without_keys(client, value):
     assert (link.href, link.ep) == (f"coap://{address(4)}/a/b", ["room"])
 
 
+async def test_a_block_out_of_order_is_refused_without_an_error_in_the_log(client, value, caplog):
+    await client({"/value": value}, mac=4)
+    coap = await client()
+    for number, code in (0, aiocoap.CONTINUE), (2, aiocoap.REQUEST_ENTITY_INCOMPLETE):
+        block = {"block1": (number, True, 0), "payload": bytes(16)}
+        assert await code_of(coap, PUT, BY_ADDRESS, blockwise=False, **block) == code
+    assert not caplog.records
+
+
 async def test_nothing_is_readable_on_the_wire(device, boss, value, frames):
     await boss.put(URI, b"a secret")
     assert (await boss.get(BY_ADDRESS)).payload == b"a secret"
