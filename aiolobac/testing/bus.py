@@ -290,6 +290,7 @@ class _Port(asyncio.Transport):
     ) -> None:
         super().__init__()
         self._bus = bus
+        bus._timeline.loop = asyncio.get_running_loop()
         self.protocol = protocol
         self.baud = baud
         self.octet_time = octet_time(baud)
@@ -338,7 +339,7 @@ class _Port(asyncio.Transport):
         if not self._closed:
             self._closed = True
             self._bus._disconnect(self)
-            asyncio.get_running_loop().call_soon(self.protocol.connection_lost, None)
+            self._bus._timeline.loop.call_soon(self.protocol.connection_lost, None)
 
     close = abort
 

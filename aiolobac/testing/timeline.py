@@ -16,6 +16,9 @@ from math import inf
 
 
 class Timeline:
+    loop: asyncio.AbstractEventLoop
+    """Each new port sets this. It is kept because a task can be cancelled while no loop runs."""
+
     def __init__(self) -> None:
         self._events: list[tuple[float, int, Callable[[], None]]] = []  # a few for each port
         self._order = count()
@@ -33,19 +36,19 @@ class Timeline:
         if self.paused_at is not None:
             return self.paused_at
         # uvloop's clock counts whole milliseconds, so it can be behind an instant that has run.
-        now = max(asyncio.get_running_loop().time() - self._behind, self._latest)
+        now = max(self.loop.time() - self._behind, self._latest)
         return min(now, self._events[0][0]) if self._events else now
 
     def offset(self) -> float:
         """What to add to a time of the event loop to get ours."""
         if self.paused_at is None:
             return -self._behind
-        return min(-self._behind, self.paused_at - asyncio.get_running_loop().time())
+        return min(-self._behind, self.paused_at - self.loop.time())
 
     def epoch(self) -> float:
         """The Unix time of our zero."""
         if self._epoch is None:  # read once, because virtual time outruns the wall clock
-            self._epoch = time.time() - asyncio.get_running_loop().time()
+            self._epoch = time.time() - self.loop.time()
         return self._epoch - self.offset()
 
     def call_at(self, when: float, callback: Callable[[], None]) -> None:
@@ -75,7 +78,7 @@ class Timeline:
         self._timer = None
         if self._events and self.paused_at is None:
             when = self._events[0][0] + self._behind
-            self._timer = asyncio.get_running_loop().call_at(when, self._run)
+            self._timer = self.loop.call_at(when, self._run)
 
     def _run(self) -> None:
         """One instant for each turn of the loop, so that applications can act in between."""

@@ -45,6 +45,7 @@ class MacTask(asyncio.Protocol):
         may_nap: bool = False,
     ) -> None:
         """`may_nap` lets it block the event loop briefly, where nothing else uses that."""
+        self._loop = asyncio.get_running_loop()
         self._may_nap = may_nap
         self._connector = connector
         self._config = config
@@ -177,7 +178,7 @@ class MacTask(asyncio.Protocol):
             station.monitor.check_turn(now)
             self._drive()
         delay = min(max(station.turn_due - now, MIN_TURN_CHECK), T_NO_TURN)
-        self._turn_timer = asyncio.get_running_loop().call_later(delay, self._check_turn)
+        self._turn_timer = self._loop.call_later(delay, self._check_turn)
 
     def _expire(self) -> None:
         # A loop may call a little early, and the deadline must count as reached.
@@ -203,7 +204,7 @@ class MacTask(asyncio.Protocol):
         self._expiry, self._expiry_at = None, when
         if when < NEVER:
             delay = when - self._clock.now()
-            self._expiry = asyncio.get_running_loop().call_later(delay, self._expire)
+            self._expiry = self._loop.call_later(delay, self._expire)
 
     def _transmit(self, transport: asyncio.Transport) -> None:
         station, clock = self.station, self._clock
