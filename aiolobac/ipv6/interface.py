@@ -56,6 +56,8 @@ class Interface:
         self.layouts = OptionLayouts(self.profile)
         self.uplink_groups: frozenset[bytes] = frozenset()
         """At a router, the multicast groups that cross its uplink."""
+        self.packet_age = 0.0
+        """How long ago the packet that is being handled may have arrived."""
 
         # A router may advertise other values for these four.
         self.mtu = self.profile.mtu

@@ -85,8 +85,11 @@ class Stack:
         if self.interface.link.joined:
             self.role.link_up()
 
-    def receive(self, data: bytes, source: bytes, destination: bytes, now: float) -> None:
-        """Take a packet that came between these link addresses."""
+    def receive(
+        self, data: bytes, source: bytes, destination: bytes, now: float, age: float = 0
+    ) -> None:
+        """Take a packet that came between these link addresses, up to `age` seconds ago."""
+        self.interface.packet_age = age
         self.interface.counters.packets_received += 1
         if isinstance(self.role, Router):
             self.advance(now)
@@ -94,6 +97,7 @@ class Stack:
         self._receive(data, source, self.interface.profile.is_multicast(destination), now)
 
     def receive_from_uplink(self, data: bytes, now: float) -> None:
+        self.interface.packet_age = 0
         flow = flow_of(None, data[8:24], data[24:40], data[6] if data[6:] else 0, data[40:44])
         if self.interface.backlog.is_full(flow):  # drop a flood before parsing it
             self.interface.drops["uplink_queue_full"] += 1

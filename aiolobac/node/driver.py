@@ -120,7 +120,9 @@ class Driver(Backend):
         self, packet: bytes, source: bytes, destination: bytes, received_at: float | None = None
     ) -> None:
         if self.failure is None:
-            self.stack.receive(packet, source, destination, self.loop.time())
+            now = self.loop.time()
+            age = 0 if received_at is None else now - received_at
+            self.stack.receive(packet, source, destination, now, age)
             self.flush(received_at)
 
     def link_event(self, event: LinkEvent) -> None:

@@ -61,3 +61,16 @@ async def test_nobody_is_given_up_when_32_stations_suddenly_load_a_ring_of_9600(
         assert router.statistics().ring.rotation > 8
         assert all(host.routers for host in hosts)
     assert not caplog.records
+
+
+@pytest.mark.lobac(baud=9600, skip_idle=True)
+async def test_a_router_that_was_frozen_does_not_forward_old_packets(lobac_bus, lobac_node):
+    router = await lobac_node(1, max_master=2, router=PREFIX)
+    host, forwarded = await lobac_node(2, max_master=2), []
+    await host.wait_address()
+    router.open_uplink(forwarded.append)
+    lobac_bus.stall(1, 100)
+    await (await host.udp().sendto(b"open the valve", ("2001:db8::1", 5000))).wait()
+    await asyncio.sleep(110)
+    assert forwarded == []
+    assert router.statistics().drops["forward_too_old"] == 1

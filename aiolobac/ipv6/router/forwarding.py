@@ -118,14 +118,17 @@ class Forwarder:
         self._pass_on(packet, next_hop, flow)
 
     def _pass_on(self, packet: Packet, next_hop: NextHop, flow: Flow) -> None:
-        queued = QueuedMessage(flow, expires=self._deadline(), sheddable=True)
+        # After a freeze, the packet has already spent its time in the port's buffer.
+        if (seconds := self._lifetime() - self._interface.packet_age) <= 0:
+            raise Dropped("forward_too_old")
+        queued = QueuedMessage(flow, expires=self._interface.clock.now + seconds, sheddable=True)
         self._output.pass_on([replace(packet, hop_limit=packet.hop_limit - 1)], next_hop, queued)
         self._interface.counters.packets_forwarded += queued.outcome is not Outcome.SHED
 
-    def _deadline(self) -> float:
+    def _lifetime(self) -> float:
         interface, link = self._interface, self._interface.link
         pace = max(8 * interface.mtu / link.octets_per_second, 4 * link.round_trip)
-        return interface.clock.now + min(max(MIN_LIFETIME, pace), MAX_LIFETIME)
+        return min(max(MIN_LIFETIME, pace), MAX_LIFETIME)
 
     def _check_from_link(self, packet: Packet, station: bytes) -> None:
         if not is_routable(packet.destination) or packet.source == UNSPECIFIED:
