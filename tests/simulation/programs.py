@@ -2,8 +2,8 @@
 
 import asyncio
 from contextlib import AsyncExitStack, closing, suppress
+from dataclasses import dataclass
 from random import Random
-from types import SimpleNamespace
 
 from aiocoap import Message, resource
 from bacpypes3.apdu import ReadPropertyACK
@@ -12,7 +12,7 @@ from bacpypes3.local.analog import AnalogValueObject
 from bacpypes3.local.device import DeviceObject
 from bacpypes3.primitivedata import CharacterString
 
-from aiolobac import AddressConflictError, LinkError, attach, open_lobac
+from aiolobac import AddressConflictError, LinkError, Node, attach, open_lobac
 from aiolobac.bacnet import bind
 from aiolobac.coap import caller, create_context, open_coap
 from aiolobac.link.transport import Connector
@@ -60,6 +60,14 @@ class Adapter(Connector):
         self._port.abort()
 
 
+@dataclass
+class Board:
+    secret: bytes
+    adapter: Adapter
+    program: Program = None
+    node: Node = None
+
+
 class Stopped(Exception):
     """The service manager has told the program to end."""
 
@@ -79,7 +87,7 @@ class Station:
 
     def swap_board(self):
         """The new board is switched off. It has another key, and so gets another address."""
-        board = SimpleNamespace(secret=self.building.rng.randbytes(16), adapter=Adapter(self.building.bus), node=None)
+        board = Board(self.building.rng.randbytes(16), Adapter(self.building.bus))
         self.board, board.program = board, Program(self._supervise, board)
 
     @property
