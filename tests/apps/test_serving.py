@@ -11,9 +11,11 @@ from pathlib import Path
 import pytest
 
 from aiolobac import SettingsError, open_lobac
+from aiolobac.testing import LoopbackBus, virtual_time
 from aiolobac_apps.node.service import serve
 from aiolobac_apps.shell import exporter
 from aiolobac_apps.shell.exits import CommandError
+from aiolobac_apps.shell.runner import run_until_stopped
 from aiolobac_apps.shell.service import serving
 from tests.apps.conftest import finish, read_until
 from tests.node.control.conftest import directory
@@ -162,19 +164,35 @@ def test_sighup_ends_other_commands_in_order(spawn, pty):
     assert "Stopping on SIGHUP" in result.err
 
 
-@pytest.mark.lobac(baud=9600)
-async def test_a_service_that_is_stopped_sends_what_is_queued(lobac_bus, lobac_node):
-    service = asyncio.create_task(serve(lobac_bus, {"mac": 1, "max_master": 2}, [7], None))
-    async with (await lobac_node(2, max_master=2, max_info_frames=4)).udp() as sock:
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_service_that_is_stopped_sends_what_is_queued(number):
+    echoes, before_the_signal = [], []
+
+    def note_echo(_time, datagram):
+        if datagram.source[1] == 7:
+            echoes.append(datagram.data[0])
+
+    async def fill_the_queue_and_stop(sock):
         await asyncio.sleep(5)
-        for number in range(4):
-            await sock.sendto(bytes([number]) * 200, ("fe80::ff:fe00:1", 7))
+        for count in range(4):
+            await sock.sendto(bytes([count]) * 200, ("fe80::ff:fe00:1", 7))
         await sock.receive()
-        service.cancel()
-        async with asyncio.timeout(5):
-            assert [(await sock.receive()).data[0] for _ in range(3)] == [1, 2, 3]
-    await asyncio.wait([service])
-    assert service.cancelled()
+        before_the_signal.extend(echoes)
+        signal.raise_signal(number)
+
+    async def main():
+        bus = LoopbackBus(9600)
+        with virtual_time(), bus.tap_datagrams(note_echo):
+            async with (
+                open_lobac(bus, mac=2, max_master=2, max_info_frames=4) as client,
+                asyncio.TaskGroup() as tasks,
+                asyncio.timeout(30),
+            ):
+                tasks.create_task(fill_the_queue_and_stop(client.udp()))
+                await serve(bus, {"mac": 1, "max_master": 2}, [7], None)
+
+    run_until_stopped(main())
+    assert (before_the_signal, echoes) == ([0], [0, 1, 2, 3])
 
 
 @pytest.mark.parametrize("fault", ["full disk", "stalled pipe"])
