@@ -19,7 +19,7 @@ from rich.text import Text
 from aiolobac import open_lobac
 from aiolobac.testing import LoopbackBus, virtual_time
 from aiolobac_apps.demo.bacnet import find_and_read_devices
-from aiolobac_apps.scan.scanning import scan_port
+from aiolobac_apps.scan.scanning import Outputs, scan_port
 
 WIDTH = 88
 DEVICES = (2001, "Supervisor"), (2002, "AHU-1"), (2003, "VAV north"), (2003, "VAV south")
@@ -41,7 +41,7 @@ async def scan_a_faulty_trunk():
 
             nodes = [await start(mac, 14, router_discovery=False) for mac in (1, 2, 3, 14)]
             await asyncio.sleep(2)
-            scan = asyncio.create_task(scan_port(bus, {}, duration=10, watch=False, as_json=False))
+            scan = asyncio.create_task(scan_port(bus, {}, Outputs(), 10))
             await asyncio.sleep(3)
             await nodes[0].ping(nodes[1].link_local)
             await find_and_read_devices(dict(zip(nodes, DEVICES, strict=True)))

@@ -6,7 +6,7 @@ import json
 import pytest
 
 from aiolobac.bacnet import bind
-from aiolobac_apps.scan.scanning import scan_port
+from aiolobac_apps.scan.scanning import Outputs, scan_port
 from aiolobac_apps.shell.exits import CommandError
 from tests.analysis import scoring
 from tests.analysis.trunks import Trunk, findings, i_am
@@ -91,7 +91,7 @@ async def devices(lobac_node, stack):
 
 async def scan(bus, capsys, seconds, identify=False, **settings):
     settings["baud"] = bus.baud
-    await scan_port(bus, settings, duration=seconds, watch=False, as_json=True, identify=identify)
+    await scan_port(bus, settings, Outputs(as_json=True), seconds, identify=identify)
     return capsys.readouterr()
 
 

@@ -14,7 +14,7 @@ from aiolobac.link.mstp.listener import Listener
 from aiolobac.settings.model import Settings
 from aiolobac_apps.listing.sniff import sniff
 from aiolobac_apps.listing.view import View
-from aiolobac_apps.scan.scanning import scan_port
+from aiolobac_apps.scan.scanning import Outputs, scan_port
 from aiolobac_apps.shell.exits import CommandError
 from tests.analysis.trunks import ALL, DATA, WHO_IS, Trunk, findings, i_am
 from tests.support import needs
@@ -26,7 +26,7 @@ RING = {"max_master": 2, "usage_timeout": 0.1, "iid": "mac", "linger": 0}
 
 
 async def scan(port, capsys, seconds=1, check=False, **keywords):
-    await scan_port(port, keywords, duration=seconds, watch=False, as_json=True, check=check)
+    await scan_port(port, keywords, Outputs(as_json=True, check=check), seconds)
     out, err = capsys.readouterr()
     return json.loads(out), err
 

@@ -6,7 +6,7 @@ from html.parser import HTMLParser
 
 import pytest
 
-from aiolobac_apps.scan.scanning import scan_port
+from aiolobac_apps.scan.scanning import Outputs, scan_port
 from aiolobac_apps.shell.exits import CommandError
 from tests.analysis.trunks import DEVICE, OBJECT_NAME, VENDOR_NAME, Trunk, ack, i_am, read, text
 from tests.capture.samples import TOKEN, pcap
@@ -114,8 +114,8 @@ def test_a_bad_place_is_refused_before_the_scan(on_file, trunk, tmp_path, name, 
 
 
 async def test_a_watch_that_is_stopped_writes_its_report_and_checks(lobac_bus, tmp_path):
-    options = {"duration": None, "watch": True, "as_json": True, "check": True}
-    scan = asyncio.create_task(scan_port(lobac_bus, {"baud": 9600}, html=tmp_path / "r", **options))
+    outputs = Outputs(as_json=True, html=tmp_path / "r", check=True)
+    scan = asyncio.create_task(scan_port(lobac_bus, {"baud": 9600}, outputs, watch=True))
     await asyncio.sleep(1.5)
     scan.cancel()
     with pytest.raises(CommandError, match="1 fault found: silent"):

@@ -7,7 +7,7 @@ import pytest
 from aiolobac.link.transport import PortRequest
 from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import Receiver
-from aiolobac_apps.scan.scanning import scan_port
+from aiolobac_apps.scan.scanning import Outputs, scan_port
 from tests.capture.samples import pcap, wire
 from tests.support import needs
 from tests.support.stations import POLL, POLL_REPLY, TOKEN
@@ -29,9 +29,7 @@ async def ring(lobac_node):
 def scan(lobac_bus, capsys):
     async def run(stage=None, seconds=2, **keywords):
         """Scan the bus, and stage a fault once the scan has seen it healthy."""
-        task = asyncio.create_task(
-            scan_port(lobac_bus, keywords, duration=seconds, watch=False, as_json=True)
-        )
+        task = asyncio.create_task(scan_port(lobac_bus, keywords, Outputs(as_json=True), seconds))
         if stage:
             await asyncio.sleep(0.4)
             if asyncio.iscoroutine(staging := stage()):
@@ -200,7 +198,7 @@ async def test_watch_reports_every_second_and_once_more_when_stopped(lobac_bus, 
     await ring(1, 2)
     with suppress(TimeoutError):
         async with asyncio.timeout(2.5):
-            await scan_port(lobac_bus, {"baud": 115200}, duration=None, watch=True, as_json=True)
+            await scan_port(lobac_bus, {"baud": 115200}, Outputs(as_json=True), watch=True)
     reports = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
     assert [report["seconds"] for report in reports] == pytest.approx([1, 2, 2.5], abs=0.1)
 

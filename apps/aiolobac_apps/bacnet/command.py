@@ -1,21 +1,22 @@
 """The grammar of `aiolobac bacnet`."""
 
 from pathlib import Path
-from types import ModuleType
 from typing import Annotated, Literal, get_args
 
 import typer
 
 from aiolobac.settings.keywords import SETTING_INFO, WPAN
-from aiolobac_apps.bacnet.router_command import router
-from aiolobac_apps.shell.exits import CommandError
+from aiolobac_apps.router.command import bacnet_router
+from aiolobac_apps.shell.exits import load_client
 from aiolobac_apps.shell.options import (
     FLAGS,
     Duration,
     Json,
     Keywords,
     PortArgument,
+    argument,
     integer,
+    option,
     seconds,
     with_settings,
 )
@@ -29,35 +30,21 @@ _client = with_settings(
     client=True,
 )
 _DEVICE = "A MAC address, or a device number: below 255, as device:N."
-Device = Annotated[str, typer.Argument(metavar="DEVICE", help=_DEVICE)]
+Device = Annotated[str, argument("DEVICE", _DEVICE)]
 More = Annotated[
     list[str] | None,
-    typer.Argument(
-        metavar="[OBJECT|PROPERTY]...",
-        help="More objects, and properties such as units or priority-array[8]. A property applies "
+    argument(
+        "[OBJECT|PROPERTY]...",
+        "More objects, and properties such as units or priority-array[8]. A property applies "
         "to the objects before it, and is present-value if left out.",
     ),
 ]
-Slaves = Annotated[
-    bool, typer.Option("--slaves", help="Also ask every other address. It slows the trunk.")
-]
-Object = Annotated[
-    str, typer.Argument(metavar="OBJECT", help="Such as analog-value,1 or AV1; or device.")
-]
+Slaves = Annotated[bool, option("--slaves", "Also ask every other address. It slows the trunk.")]
+Object = Annotated[str, argument("OBJECT", "Such as analog-value,1 or AV1; or device.")]
 ValueType = Literal[
     "boolean", "unsigned", "integer", "real", "double", "octets", "text", "enumerated", "date",
     "time",
 ]  # fmt: skip
-
-
-def _load_client() -> ModuleType:
-    try:
-        import aiolobac.bacnet  # noqa: F401
-    except ModuleNotFoundError as error:
-        raise CommandError(str(error)) from None
-    from aiolobac_apps.bacnet import client
-
-    return client
 
 
 @bacnet.command()
@@ -66,12 +53,9 @@ def devices(
     port: PortArgument,
     settings: Keywords,
     slaves: Slaves = False,
-    local: Annotated[bool, typer.Option("--local", help="Do not ask beyond routers.")] = False,
+    local: Annotated[bool, option("--local", "Do not ask beyond routers.")] = False,
     timeout: Annotated[
-        float,
-        typer.Option(
-            "--timeout", "-W", metavar="SECONDS", parser=seconds, help="To wait for more answers."
-        ),
+        float, option("--timeout -W SECONDS", "To wait for more answers.", seconds)
     ] = 2,
     as_json: Json = False,
 ) -> None:
@@ -79,7 +63,7 @@ def devices(
     from aiolobac_apps.shell.runner import run
 
     scope = {"slaves": slaves, "local": local, "quiet": timeout}
-    run(_load_client().list_devices(port, settings, as_json=as_json, **scope))
+    run(load_client("bacnet").list_devices(port, settings, as_json=as_json, **scope))
 
 
 @bacnet.command()
@@ -88,13 +72,10 @@ def objects(
     port: PortArgument,
     settings: Keywords,
     device: Annotated[
-        str | None, typer.Argument(metavar="DEVICE", help=f"{_DEVICE} With --csv, all if left out.")
+        str | None, argument("DEVICE", f"{_DEVICE} With --csv, all if left out.")
     ] = None,
     csv: Annotated[
-        Path | None,
-        typer.Option(
-            "--csv", metavar="FILE", help="Write a point list with descriptions and state texts."
-        ),
+        Path | None, option("--csv FILE", "Write a point list with descriptions and state texts.")
     ] = None,
     slaves: Slaves = False,
     as_json: Json = False,
@@ -107,9 +88,9 @@ def objects(
     if slaves and device is not None:
         raise typer.BadParameter("--slaves is for the whole trunk; leave out DEVICE")
     if csv is not None:
-        run(_load_client().export_objects(port, settings, device, csv, slaves=slaves))
+        run(load_client("bacnet").export_objects(port, settings, device, csv, slaves=slaves))
     elif device is not None:
-        run(_load_client().list_objects(port, settings, device, as_json=as_json))
+        run(load_client("bacnet").list_objects(port, settings, device, as_json=as_json))
     else:
         raise typer.BadParameter("give a DEVICE, or --csv FILE for the whole trunk")
 
@@ -127,7 +108,7 @@ def read(
     """Print properties of one or more objects. The property all means every one."""
     from aiolobac_apps.shell.runner import run
 
-    run(_load_client().read(port, settings, device, target, *more or (), as_json=as_json))
+    run(load_client("bacnet").read(port, settings, device, target, *more or (), as_json=as_json))
 
 
 @bacnet.command()
@@ -138,15 +119,9 @@ def watch(
     target: Object,
     settings: Keywords,
     more: More = None,
-    interval: Annotated[
-        float,
-        typer.Option("--interval", "-i", metavar="SECONDS", parser=seconds, help="Between polls."),
-    ] = 2,
-    poll: Annotated[bool, typer.Option("--poll", help="Poll even if the device has COV.")] = False,
-    count: Annotated[
-        int | None,
-        typer.Option("--count", "-c", metavar="N", parser=integer(1), help="Stop after N lines."),
-    ] = None,
+    interval: Annotated[float, option("--interval -i SECONDS", "Between polls.", seconds)] = 2,
+    poll: Annotated[bool, option("--poll", "Poll even if the device has COV.")] = False,
+    count: Annotated[int | None, option("--count -c N", "Stop after N lines.", integer(1))] = None,
     duration: Duration = None,
     as_json: Json = False,
 ) -> None:
@@ -156,7 +131,7 @@ def watch(
     words = target, *(more or ())
     options = {"interval": interval, "poll": poll, "count": count, "duration": duration}
     run_until_stopped(
-        _load_client().watch(port, settings, device, *words, as_json=as_json, **options)
+        load_client("bacnet").watch(port, settings, device, *words, as_json=as_json, **options)
     )
 
 
@@ -167,24 +142,18 @@ def write(
     device: Device,
     target: Object,
     settings: Keywords,
-    first: Annotated[
-        str | None, typer.Argument(metavar="PROPERTY", help="If left out, present-value.")
-    ] = None,
-    second: Annotated[
-        str | None, typer.Argument(metavar="VALUE", help="Such as 21.5, or active.")
-    ] = None,
+    first: Annotated[str | None, argument("PROPERTY", "If left out, present-value.")] = None,
+    second: Annotated[str | None, argument("VALUE", "Such as 21.5, or active.")] = None,
     priority: Annotated[
         int | None,
-        typer.Option(
-            "--priority",
-            "-p",
-            metavar="N",
-            parser=integer(1, 16),
-            help="1, the highest, to 16. With none, the device takes 16.",
+        option(
+            "--priority -p N",
+            "1, the highest, to 16. With none, the device takes 16.",
+            integer(1, 16),
         ),
     ] = None,
     relinquish: Annotated[
-        bool, typer.Option("--relinquish", help="Give up the priority, in place of a VALUE.")
+        bool, option("--relinquish", "Give up the priority, in place of a VALUE.")
     ] = False,
     kind: Annotated[
         ValueType | None,
@@ -201,10 +170,9 @@ def write(
     from aiolobac_apps.shell.runner import run
 
     words = [word for word in (first, second) if word is not None]
-    arguments = _load_client().WriteArguments.parse(
-        target, words, priority, kind, relinquish=relinquish
-    )
-    run(_load_client().write(port, settings, device, arguments, as_json=as_json))
+    client = load_client("bacnet")
+    arguments = client.WriteArguments.parse(target, words, priority, kind, relinquish=relinquish)
+    run(client.write(port, settings, device, arguments, as_json=as_json))
 
 
-bacnet.command()(router)
+bacnet.command("router")(bacnet_router)

@@ -4,55 +4,43 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
-from aiolobac_apps.shell.options import Duration, Json, Seed, bit_rate, integer, seconds_or_zero
+from aiolobac_apps.shell.options import (
+    Duration,
+    Json,
+    Seed,
+    bit_rate,
+    integer,
+    option,
+    seconds_or_zero,
+)
 
 DEFAULT_PTYS = 0 if sys.platform == "win32" else 4
 
 
 def bus(
     ports: Annotated[
-        int,
-        typer.Option("--ports", metavar="N", parser=integer(0, 128), help="How many ptys to make."),
+        int, option("--ports N", "How many ptys to make.", integer(0, 128))
     ] = DEFAULT_PTYS,
     directory: Annotated[
-        Path | None,
-        typer.Option("--dir", metavar="DIR", help="Link to them from DIR/port0, DIR/port1, ..."),
+        Path | None, option("--dir DIR", "Link to them from DIR/port0, DIR/port1, ...")
     ] = None,
     tcp: Annotated[
-        int,
-        typer.Option(
-            "--tcp", metavar="N", parser=integer(0, 65535), help="The loopback TCP port; 0 is any."
-        ),
+        int, option("--tcp N", "The loopback TCP port; 0 is any.", integer(0, 65535))
     ] = 0,
     baud: Annotated[
-        int,
-        typer.Option(
-            "--baud", metavar="RATE", parser=bit_rate, help="For TCP, and ptys that set none."
-        ),
+        int, option("--baud RATE", "For TCP, and ptys that set none.", bit_rate)
     ] = 115200,
     bit_error_rate: Annotated[
-        float, typer.Option("--bit-error-rate", metavar="P", help="The chance that a bit flips.")
+        float, option("--bit-error-rate P", "The chance that a bit flips.")
     ] = 0,
-    drop_rate: Annotated[
-        float, typer.Option("--drop-rate", metavar="P", help="The chance that a frame is lost.")
-    ] = 0,
-    echo: Annotated[bool, typer.Option("--echo", help="Every port hears itself.")] = False,
+    drop_rate: Annotated[float, option("--drop-rate P", "The chance that a frame is lost.")] = 0,
+    echo: Annotated[bool, option("--echo", "Every port hears itself.")] = False,
     latency: Annotated[
-        float,
-        typer.Option(
-            "--latency",
-            metavar="SECONDS",
-            parser=seconds_or_zero,
-            help="Deliver in batches, like USB.",
-        ),
+        float, option("--latency SECONDS", "Deliver in batches, like USB.", seconds_or_zero)
     ] = 0,
     cuts: Annotated[
         list[str] | None,
-        typer.Option(
-            "--cut", metavar="N:FROM-TO", help="Cut pty N off between these seconds. Repeatable."
-        ),
+        option("--cut N:FROM-TO", "Cut pty N off between these seconds. Repeatable."),
     ] = None,
     seed: Seed = 0,
     duration: Duration = None,

@@ -1,4 +1,1 @@
-"""`aiolobac coap`: a client, and a simulated thermostat.
-
-It may import `shell` and the library.
-"""
+"""`aiolobac coap`: a client, and a simulated thermostat."""

@@ -1,13 +1,14 @@
 """The grammar of `aiolobac coap`."""
 
+import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
 from typing import Annotated
 
 import typer
 
-from aiolobac_apps.shell.exits import CommandError
+from aiolobac_apps.shell.exits import load_client
 from aiolobac_apps.shell.options import (
     STANDARD_STREAM,
     Duration,
@@ -15,36 +16,19 @@ from aiolobac_apps.shell.options import (
     Keywords,
     Metrics,
     PortArgument,
+    argument,
     integer,
+    option,
     seconds,
     with_settings,
 )
 
 coap = typer.Typer(help="Ask CoAP servers on the link, or be one.", rich_markup_mode=None)
-Target = Annotated[
-    str,
-    typer.Argument(metavar="URI", help="NAME/PATH, MAC/PATH or coap://[ADDRESS]/PATH."),
-]
-Keys = Annotated[
-    Path | None,
-    typer.Option("--keys", metavar="FOLDER", help="Our keys, as made by `aiolobac keys new`."),
-]
+Target = Annotated[str, argument("URI", "NAME/PATH, MAC/PATH or coap://[ADDRESS]/PATH.")]
+Keys = Annotated[Path | None, option("--keys FOLDER", "Our keys, as made by `aiolobac keys new`.")]
 Timeout = Annotated[
-    float | None,
-    typer.Option(
-        "--timeout", "-W", metavar="SECONDS", parser=seconds, help="To wait for the response."
-    ),
+    float | None, option("--timeout -W SECONDS", "To wait for the response.", seconds)
 ]
-
-
-def _coap() -> ModuleType:
-    try:
-        import aiolobac.coap  # noqa: F401
-    except ModuleNotFoundError as error:
-        raise CommandError(str(error)) from None
-    from aiolobac_apps.coap import client
-
-    return client
 
 
 def _without_payload(method: str) -> Callable[..., None]:
@@ -57,7 +41,8 @@ def _without_payload(method: str) -> Callable[..., None]:
     ) -> None:
         from aiolobac_apps.shell.runner import run
 
-        run(_coap().ask(port, settings, _coap().make_request(method, uri), timeout, keys))
+        client = load_client("coap")
+        run(client.ask(port, settings, client.make_request(method, uri), timeout, keys))
 
     return with_settings(client=True)(command)
 
@@ -69,19 +54,14 @@ def _with_payload(method: str) -> Callable[..., None]:
         settings: Keywords,
         payload: Annotated[str | None, typer.Argument(help="The text to send.")] = None,
         file: Annotated[
-            Path | None,
-            typer.Option("--file", "-f", metavar="FILE", help="Upload this file; - is the input."),
+            Path | None, option("--file -f FILE", "Upload this file; - is the input.")
         ] = None,
         content_format: Annotated[
-            str | None,
-            typer.Option("--content-format", "-t", metavar="TYPE", help="A number or media type."),
+            str | None, option("--content-format -t TYPE", "A number or media type.")
         ] = None,
         timeout: Timeout = None,
         keys: Keys = None,
     ) -> None:
-        import os
-        import sys
-
         from aiolobac_apps.shell.runner import run
 
         if file is None:
@@ -90,8 +70,9 @@ def _with_payload(method: str) -> Callable[..., None]:
             data = sys.stdin.buffer.read() if file == STANDARD_STREAM else file.read_bytes()
         else:
             raise typer.BadParameter("give a payload or a file, not both", param_hint="'--file'")
-        request = _coap().make_request(method, uri, data, content_format)
-        run(_coap().ask(port, settings, request, timeout, keys))
+        client = load_client("coap")
+        request = client.make_request(method, uri, data, content_format)
+        run(client.ask(port, settings, request, timeout, keys))
 
     return with_settings(client=True)(command)
 
@@ -109,10 +90,7 @@ def observe(
     uri: Target,
     settings: Keywords,
     count: Annotated[
-        int | None,
-        typer.Option(
-            "--count", "-c", metavar="N", parser=integer(1), help="Stop after so many values."
-        ),
+        int | None, option("--count -c N", "Stop after so many values.", integer(1))
     ] = None,
     duration: Duration = None,
     keys: Keys = None,
@@ -124,7 +102,7 @@ def observe(
     """
     from aiolobac_apps.shell.runner import run_until_stopped
 
-    client, options = _coap(), (count, duration, keys, as_json)
+    client, options = load_client("coap"), (count, duration, keys, as_json)
     if client.is_filter(uri):
         run_until_stopped(client.watch(port, settings, uri, *options))
     else:
@@ -138,22 +116,18 @@ def discover(
     settings: Keywords,
     query: Annotated[str, typer.Argument(help="A filter, such as rt=temperature.")] = "",
     timeout: Annotated[
-        float | None,
-        typer.Option(
-            "--timeout", "-W", metavar="SECONDS", parser=seconds, help="To wait for answers."
-        ),
+        float | None, option("--timeout -W SECONDS", "To wait for answers.", seconds)
     ] = None,
     as_json: Json = False,
     group: Annotated[
-        str | None,
-        typer.Option("--group", metavar="ADDRESS", help="The group to ask, in place of ff02::fd."),
+        str | None, option("--group ADDRESS", "The group to ask, in place of ff02::fd.")
     ] = None,
     keys: Keys = None,
 ) -> None:
     """List the resources of every server on the link. This is never protected, even with keys."""
     from aiolobac_apps.shell.runner import run
 
-    run(_coap().list_resources(port, settings, query, timeout, as_json, keys, group))
+    run(load_client("coap").list_resources(port, settings, query, timeout, as_json, keys, group))
 
 
 @coap.command()
@@ -164,11 +138,9 @@ def serve(
     duration: Duration = None,
     metrics: Metrics = None,
     keys: Keys = None,
-    name: Annotated[
-        str | None, typer.Option("--name", metavar="NAME", help="Its name, if it has no keys.")
-    ] = None,
+    name: Annotated[str | None, option("--name NAME", "Its name, if it has no keys.")] = None,
 ) -> None:
     """Run a simulated thermostat, with /temperature and /setpoint."""
     from aiolobac_apps.shell.runner import run_until_stopped
 
-    run_until_stopped(_coap().serve(port, settings, duration, metrics, keys, name))
+    run_until_stopped(load_client("coap").serve(port, settings, duration, metrics, keys, name))

@@ -3,7 +3,6 @@
 import asyncio
 import sys
 from collections.abc import Awaitable, Callable, Coroutine
-from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -12,7 +11,7 @@ from aiolobac import LobacError, Node
 from aiolobac.link.tasks import TaskScope
 from aiolobac.settings.spelling import integer, seconds
 from aiolobac_apps.console.verbs import Command, make_commands
-from aiolobac_apps.shell.exits import CommandError
+from aiolobac_apps.shell.exits import CommandError, load_client
 from aiolobac_apps.shell.output import Tone, say
 
 MAX_FOLLOWED = 32
@@ -52,17 +51,9 @@ class ClientVerbs:
         add("write", "words", metavar="VALUE", nargs="*", help="perhaps after a property")
         add("write", "-p", "--priority", metavar="N", type=integer, help="1 to 16")
         add("write", "--relinquish", action="store_true", help="give up the priority")
-        add(
-            "observe watch", "-c", dest="count", metavar="N", type=integer, help="end after N lines"
-        )
-        add(
-            "observe watch",
-            "-d",
-            dest="duration",
-            metavar="TIME",
-            type=seconds,
-            help="or this time",
-        )
+        lasting = "observe watch"
+        add(lasting, "-c", dest="count", metavar="N", type=integer, help="end after N lines")
+        add(lasting, "-d", dest="duration", metavar="TIME", type=seconds, help="or this time")
         return commands
 
     async def get(self, uri: str) -> None:
@@ -174,9 +165,6 @@ class ClientVerbs:
 
     async def _prepare(self, protocol: str) -> ModuleType:
         """Wait for the ring, and return the module that has this protocol's shell commands."""
-        try:
-            import_module(f"aiolobac.{protocol}")
-        except ModuleNotFoundError as error:  # its message names the extra to install
-            raise CommandError(str(error)) from None
+        client = load_client(protocol)
         await self._wait_joined()
-        return import_module(f"aiolobac_apps.{protocol}.client")
+        return client

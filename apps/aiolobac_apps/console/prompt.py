@@ -85,9 +85,8 @@ class _Shell(AsynchronousCli):  # type: ignore[misc]
             self._terminal.at_prompt = False
 
     async def runsource(self, source: str, filename: str | None = None) -> Any:
-        source = re.sub(
-            r"^\s*(?:coap|bacnet)\s+(?=\S)", "", source
-        )  # as they are typed in the shell
+        # Accept these commands as they are typed in the shell, too.
+        source = re.sub(r"^\s*(?:coap|bacnet)\s+(?=\S)", "", source)
         try:
             shlex.split(source.removesuffix("\\"))
         except ValueError as error:  # which aioconsole would pass over in silence

@@ -5,22 +5,20 @@ from typing import Annotated
 
 import typer
 
-from aiolobac_apps.shell.options import Keywords, with_settings
+from aiolobac_apps.shell.options import Keywords, argument, option, with_settings
 from aiolobac_apps.shell.output import say
 
 extcap = typer.Typer(help="Capture from Wireshark.", rich_markup_mode=None)
 
 Folder = Annotated[
-    Path | None,
-    typer.Option("--dir", metavar="FOLDER", help="Wireshark's extcap folder, if not the usual."),
+    Path | None, option("--dir FOLDER", "Wireshark's extcap folder, if not the usual.")
 ]
 
 
 @extcap.command()
 def install(
     ports: Annotated[
-        list[str] | None,
-        typer.Argument(metavar="[PORT]...", help="More to list, such as tcp://HOST:PORT."),
+        list[str] | None, argument("[PORT]...", "More to list, such as tcp://HOST:PORT.")
     ] = None,
     folder: Folder = None,
 ) -> None:

@@ -61,15 +61,9 @@ def options(interface: str) -> list[str]:
         },
     ]
     if not port_of(interface):
-        hint = "A serial device, or tcp://HOST:PORT"
+        port = {"call": "--port", "display": "Port", "type": "string"}
         arguments.append(
-            {
-                "call": "--port",
-                "display": "Port",
-                "type": "string",
-                "tooltip": hint,
-                "required": "true",
-            }
+            {**port, "tooltip": "A serial device, or tcp://HOST:PORT", "required": "true"}
         )
     return [
         *(_sentence("arg", number=number, **each) for number, each in enumerate(arguments)),

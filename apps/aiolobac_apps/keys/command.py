@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from aiolobac_apps.shell.exits import CommandError
+from aiolobac_apps.shell.options import argument, option
 from aiolobac_apps.shell.output import note, say
 
 if TYPE_CHECKING:
     from aiolobac.coap.keys import KeyFolder
 
 keys = typer.Typer(help="Make keys for CoAP, and say whom they trust.", rich_markup_mode=None)
-Folder = Annotated[Path, typer.Argument(metavar="FOLDER", help="One program's key folder.")]
-Name = Annotated[str, typer.Argument(metavar="NAME", help="The name of a trusted key.")]
+Folder = Annotated[Path, argument("FOLDER", "One program's key folder.")]
+Name = Annotated[str, argument("NAME", "The name of a trusted key.")]
 
 
 def _key_folder() -> "type[KeyFolder]":
@@ -33,8 +34,7 @@ def _warn_of_bad_lines(folder: "KeyFolder") -> None:
 def new(
     folder: Folder,
     name: Annotated[
-        str | None,
-        typer.Option("--name", metavar="NAME", help="The program's name. Default: the folder's."),
+        str | None, option("--name NAME", "The program's name. Default: the folder's.")
     ] = None,
 ) -> None:
     """Make a key folder with a new private key."""
@@ -51,12 +51,8 @@ def show(folder: Folder) -> None:
 @keys.command()
 def trust(
     folder: Folder,
-    key: Annotated[
-        list[str], typer.Argument(metavar="KEY", help="The line that `keys show` has printed.")
-    ],
-    read_only: Annotated[
-        bool, typer.Option("--read-only", help="Let this key only GET and observe.")
-    ] = False,
+    key: Annotated[list[str], argument("KEY", "The line that `keys show` has printed.")],
+    read_only: Annotated[bool, option("--read-only", "Let this key only GET and observe.")] = False,
 ) -> None:
     """Trust another program's public key. Running programs notice within 10 s."""
     own = _key_folder()(folder)
@@ -96,7 +92,7 @@ def revoke(folder: Folder, name: Name) -> None:
 def export(
     folder: Folder,
     name: Name,
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A new file, ending in .diag.")],
+    file: Annotated[Path, argument("FILE", "A new file, ending in .diag.")],
 ) -> None:
     """Write credentials with which aiocoap-client can reach one device."""
     if file.suffix != ".diag":

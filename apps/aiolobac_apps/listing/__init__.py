@@ -1,4 +1,1 @@
-"""`aiolobac sniff` and `aiolobac decode`: a line for each frame.
-
-It may import `shell` and the library.
-"""
+"""`aiolobac sniff` and `aiolobac decode`: a line for each frame."""

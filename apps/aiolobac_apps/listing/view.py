@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from ipaddress import IPv6Network
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from aiolobac.analysis.contents.readers import NoReaders, Readers
 from aiolobac.analysis.dissect import Dissection, Dissector
@@ -35,7 +35,7 @@ _FIRST_DAYS = 2 * 86400
 """A time before this counts from the start of a recording, and has no time zone."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Selection:
     """Which frames to show. A frame must pass every filter that is given."""
 
@@ -44,24 +44,6 @@ class Selection:
     udp_ports: frozenset[int] = frozenset()
     ipv6: bool = False
     errors: bool = False
-
-    @classmethod
-    def parse(
-        cls,
-        stations: list[str] | None,
-        types: list[int] | None,
-        udp_ports: list[int] | None,
-        *,
-        ipv6: bool,
-        errors: bool,
-    ) -> Self:
-        return cls(
-            stations=frozenset(name for text in stations or () for name in _spellings(text)),
-            types=frozenset(types or ()),
-            udp_ports=frozenset(udp_ports or ()),
-            ipv6=ipv6,
-            errors=errors,
-        )
 
     def admits(self, frame: Dissection) -> bool:
         return not (
@@ -82,6 +64,13 @@ class View:
     json: bool = False
     count: int | None = None
     write: Path | None = None
+
+    @classmethod
+    def parse(cls, *, ipv6: bool = False, errors: bool = False, **options: Any) -> Self:
+        """From the options that the user gave."""
+        stations = frozenset(n for text in options.pop("stations", ()) for n in _spellings(text))
+        types, ports = (frozenset(options.pop(key, ())) for key in ("types", "udp_ports"))
+        return cls(selection=Selection(stations, types, ports, ipv6, errors), **options)
 
 
 class CountReached(Exception):

@@ -2,14 +2,13 @@
 
 from typing import Annotated
 
-import typer
-
 from aiolobac_apps.shell.options import (
     Duration,
     Keywords,
     Metrics,
     PortArgument,
     integer,
+    option,
     with_settings,
 )
 
@@ -20,12 +19,7 @@ def node(
     settings: Keywords,
     echo: Annotated[
         list[int] | None,
-        typer.Option(
-            "--echo",
-            metavar="N",
-            parser=integer(1, 0xFFFF),
-            help="Send back what comes to this UDP port.",
-        ),
+        option("--echo N", "Send back what comes to this UDP port.", integer(1, 0xFFFF)),
     ] = None,
     duration: Duration = None,
     metrics: Metrics = None,

@@ -1,4 +1,1 @@
-"""`aiolobac ping`.
-
-It may import `shell` and the library.
-"""
+"""`aiolobac ping`."""

@@ -8,7 +8,9 @@ from aiolobac_apps.shell.options import (
     Duration,
     Keywords,
     PortArgument,
+    argument,
     integer,
+    option,
     seconds,
     with_settings,
 )
@@ -17,36 +19,19 @@ from aiolobac_apps.shell.options import (
 @with_settings(client=True)
 def ping(
     port: PortArgument,
-    destination: Annotated[
-        str, typer.Argument(metavar="DEST", help="An IPv6 address, or a station's MAC number.")
-    ],
+    destination: Annotated[str, argument("DEST", "An IPv6 address, or a station's MAC number.")],
     settings: Keywords,
     count: Annotated[
-        int | None,
-        typer.Option(
-            "--count", "-c", metavar="N", parser=integer(1), help="Stop after so many requests."
-        ),
+        int | None, option("--count -c N", "Stop after so many requests.", integer(1))
     ] = None,
-    interval: Annotated[
-        float,
-        typer.Option(
-            "--interval", "-i", metavar="SECONDS", parser=seconds, help="Between requests."
-        ),
-    ] = 1,
-    size: Annotated[
-        int,
-        typer.Option(
-            "--size", "-s", metavar="OCTETS", parser=integer(0, 65527), help="Of the data."
-        ),
-    ] = 56,
+    interval: Annotated[float, option("--interval -i SECONDS", "Between requests.", seconds)] = 1,
+    size: Annotated[int, option("--size -s OCTETS", "Of the data.", integer(0, 65527))] = 56,
     timeout: Annotated[
         float | None,
-        typer.Option(
-            "--timeout",
-            "-W",
-            metavar="SECONDS",
-            parser=seconds,
-            help="From when a request has left; by default it suits the size and the ring.",
+        option(
+            "--timeout -W SECONDS",
+            "From when a request has left; by default it suits the size and the ring.",
+            seconds,
         ),
     ] = None,
     duration: Duration = None,

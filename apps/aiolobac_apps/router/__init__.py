@@ -1,4 +1,1 @@
-"""`aiolobac router`: the link's router and border router.
-
-It may import `shell` and the library.
-"""
+"""`aiolobac router`: the link's router and border router."""

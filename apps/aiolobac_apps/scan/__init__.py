@@ -1,4 +1,1 @@
-"""`aiolobac scan`: who is on a trunk, and what is wrong with it.
-
-It may import `shell` and the library.
-"""
+"""`aiolobac scan`: who is on a trunk, and what is wrong with it."""

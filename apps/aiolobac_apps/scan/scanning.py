@@ -44,11 +44,13 @@ _CAPTURE_SUFFIXES = frozenset(
 
 
 @dataclass(frozen=True)
-class _Outputs:
-    as_json: bool
-    html: Path | None
-    check: bool
-    heading: Heading
+class Outputs:
+    """What the user wants made of a survey."""
+
+    as_json: bool = False
+    html: Path | None = None
+    check: bool = False
+    heading: Heading = NO_HEADING
 
     def __post_init__(self) -> None:
         """Refuse now what would otherwise fail after a long scan."""
@@ -93,16 +95,8 @@ def is_capture(source: str) -> bool:
     return path.suffix.lower() in _CAPTURE_SUFFIXES
 
 
-def scan_file(
-    path: Path,
-    keywords: Keywords,
-    *,
-    as_json: bool,
-    html: Path | None = None,
-    check: bool = False,
-    heading: Heading = NO_HEADING,
-) -> None:
-    settings, outputs = Settings.parse(keywords), _Outputs(as_json, html, check, heading)
+def scan_file(path: Path, keywords: Keywords, outputs: Outputs) -> None:
+    settings, html = Settings.parse(keywords), outputs.html
     if html and html.exists() and path.exists() and html.samefile(path):
         raise SettingsError(f"--html would overwrite the capture {path}")
     given = settings.baud if "baud" in keywords and settings.baud != "auto" else None
@@ -129,16 +123,12 @@ def scan_file(
 async def scan_port(
     port: Port,
     keywords: Keywords,
+    outputs: Outputs,
+    duration: float | None = None,
     *,
-    duration: float | None,
-    watch: bool,
-    as_json: bool,
-    html: Path | None = None,
-    check: bool = False,
+    watch: bool = False,
     identify: bool = False,
-    heading: Heading = NO_HEADING,
 ) -> None:
-    outputs = _Outputs(as_json, html, check, heading)
     if identify:
         if watch and not duration:
             raise SettingsError("--identify asks after listening, so with --watch give --duration")
@@ -211,7 +201,7 @@ async def _find_listener(port: Port, settings: Settings) -> Listener | NodeListe
 
 
 @contextmanager
-def _display(name: str, outputs: _Outputs) -> Iterator[Callable[[Survey], None]]:
+def _display(name: str, outputs: Outputs) -> Iterator[Callable[[Survey], None]]:
     """How to show an interim report: in place on a terminal, else one after another."""
     if outputs.as_json or not sys.stdout.isatty():
         yield lambda survey: outputs.show(survey, name)

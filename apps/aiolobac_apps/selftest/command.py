@@ -2,15 +2,13 @@
 
 from typing import Annotated
 
-import typer
-
-from aiolobac_apps.shell.options import Json, Keywords, with_settings
+from aiolobac_apps.shell.options import Json, Keywords, argument, with_settings
 
 
 @with_settings(["baud", "rs485", "keep_rts"], client=True)
 def selftest(
-    port_a: Annotated[str, typer.Argument(metavar="PORT_A", help="One adapter.")],
-    port_b: Annotated[str, typer.Argument(metavar="PORT_B", help="Another, wired to it.")],
+    port_a: Annotated[str, argument("PORT_A", "One adapter.")],
+    port_b: Annotated[str, argument("PORT_B", "Another, wired to it.")],
     settings: Keywords,
     json: Json = False,
 ) -> None:

@@ -39,14 +39,11 @@ class Exporter:
     def __init__(self, address: str) -> None:
         self._host, self._port = parse_address(address)
         try:
-            # isort: split
-            import prometheus_client
-
-            from aiolobac.metrics import (
-                NodeCollector,  # first, because it says what to install
-            )
+            from aiolobac.metrics import NodeCollector  # first, because it says what to install
         except ImportError as error:
             raise CommandError(str(error)) from None
+        import prometheus_client
+
         self._prometheus, self._collector = prometheus_client, NodeCollector
         self._registry = prometheus_client.CollectorRegistry()
         prometheus_client.ProcessCollector(registry=self._registry)

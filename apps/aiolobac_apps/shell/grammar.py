@@ -4,7 +4,7 @@ import re
 from functools import partial
 from typing import Any
 
-from aiolobac_apps.shell.settings import HELP_GROUPS
+from aiolobac_apps.shell.options import HELP_GROUPS
 
 _NEGATIVE = re.compile(r"-[.,]?[0-9]")
 

@@ -1,4 +1,1 @@
-"""`aiolobac status`: asks a running node how it is.
-
-It may import `shell` and the library.
-"""
+"""`aiolobac status`: asks a running node how it is."""

@@ -4,17 +4,16 @@ from typing import Annotated
 
 import typer
 
-from aiolobac_apps.shell.options import Duration, Json, Keywords, with_settings
+from aiolobac_apps.shell.options import Duration, Json, Keywords, argument, option, with_settings
 
 
 @with_settings(["control"], client=True)
 def status(
     settings: Keywords,
     port: Annotated[
-        str | None,
-        typer.Argument(metavar="[PORT]", help="The node's port. Without it, list the nodes."),
+        str | None, argument("[PORT]", "The node's port. Without it, list the nodes.")
     ] = None,
-    watch: Annotated[bool, typer.Option("--watch", help="Go on, and keep it up to date.")] = False,
+    watch: Annotated[bool, option("--watch", "Go on, and keep it up to date.")] = False,
     duration: Duration = None,
     json: Json = False,
 ) -> None:
