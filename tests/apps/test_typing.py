@@ -38,7 +38,12 @@ def opened(cli, monkeypatch, tmp_path):
 def test_settings_as_typed(opened):
     typed = "--mac 0x0A --baud 38.4k --iid MAC --address [fd00:b::3] --usage-timeout 50ms"
     assert opened(f"ping {{port}} [fd00:b::4] -d 5s -i 200ms -s 1,000 {typed}") == Settings(
-        mac=10, baud=38400, iid="mac", addresses=[IPv6Address("fd00:b::3")], usage_timeout=0.05
+        mac=10,
+        baud=38400,
+        iid="mac",
+        addresses=[IPv6Address("fd00:b::3")],
+        usage_timeout=0.05,
+        short_visit=True,
     )
 
 
