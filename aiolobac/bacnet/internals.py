@@ -43,12 +43,13 @@ NAMES = {
     ),
     "bacpypes3.netservice.RouterInfoCache": "path_info router_dnets",
     "bacpypes3.appservice.ApplicationServiceAccessPoint": (
-        "clientTransactions serverTransactions proposedWindowSize dccEnableDisable"
+        "clientTransactions serverTransactions proposedWindowSize dccEnableDisable "
+        "applicationTimeout"
     ),
     "bacpypes3.appservice.SSM": (
         "_timer_expired_request start_timer stop_timer set_state timer_expired get_segment "
         "fill_window segmentSize segmentAPDU actualWindowSize initialSequenceNumber pdu_address "
-        "invokeID ssmSAP state apduTimeout segmentTimeout numberOfApduRetries"
+        "invokeID ssmSAP state apduTimeout segmentTimeout numberOfApduRetries lastSequenceNumber"
     ),
     "bacpypes3.appservice.ClientSSM": "indication request confirmation response abort",
     "bacpypes3.appservice.ServerSSM": "indication request confirmation response",

@@ -72,6 +72,8 @@ class TransactionLayer(appservice.ApplicationServiceAccessPoint):  # type: ignor
         """The longest that all our links can carry."""
         # Some clients acknowledge only whole windows, while bacpypes3 waits after the first.
         self.proposedWindowSize = 1
+        # While a request is being served, its retries must not start the service again.
+        self.applicationTimeout = max(app.asap.applicationTimeout, 1000 * self._total_timeout)
         self.drops = NodeAccess(node).drops
         self.tasks = TaskScope(part.log_error)
         """They only tell a caller how its request ended, so they run also after `app.close()`."""
@@ -183,16 +185,16 @@ class TransactionLayer(appservice.ApplicationServiceAccessPoint):  # type: ignor
             raise Dropped("bacnet_stray_answer")
         self._refuse_if_stale(pdu)
         is_request = header is not None and header.type is ApduType.CONFIRMED_REQUEST
-        if header is None or not is_request or self._is_serving(pdu.pduSource, header.invoke_id):
+        if header is None or not is_request or self._is_serving(pdu, header):
             await super().confirmation(pdu)
             return
-        transaction = ServerTransaction(self, pdu.pduSource, header.invoke_id)
+        transaction = ServerTransaction(self, pdu.pduSource, header.invoke_id, bytes(pdu.pduData))
         self.serverTransactions.append(transaction)  # where bacpypes3 will find it
         try:
-            if len(self.serverTransactions) > MAX_SERVED:
-                await transaction.confirmation(
-                    AbortPDU(True, header.invoke_id, AbortReason.outOfResources)
-                )
+            if len(self.serverTransactions) > MAX_SERVED or header.segment:
+                # bacpypes3 would take a later segment for the first, as after a restart.
+                reason = "invalidApduInThisState" if header.segment else "outOfResources"
+                await transaction.confirmation(AbortPDU(True, header.invoke_id, reason))
             else:
                 await super().confirmation(pdu)
         except ValueError:
@@ -230,11 +232,13 @@ class TransactionLayer(appservice.ApplicationServiceAccessPoint):  # type: ignor
 
     async def sap_confirmation(self, answer: APDU) -> None:
         """An answer from the application, which gives every service the plain form of Error."""
-        if isinstance(answer, Error):
-            for each in self.serverTransactions:
-                key = each.invokeID, each.pdu_address
-                if each.served is not None and key == (answer.apduInvokeID, answer.pduDestination):
-                    answer = error_answer(each.served, answer)
+        if (serving := self._serving(answer.pduDestination, answer.apduInvokeID)) is None:
+            return
+        if getattr(answer.pduDestination, "request_octets", serving.first) != serving.first:
+            self.drops["bacnet_stale"] += 1  # the client now uses the ID for another request
+            return
+        if isinstance(answer, Error) and serving.served is not None:
+            answer = error_answer(serving.served, answer)
         await super().sap_confirmation(answer)
 
     def _as_answers_name(self, server: Address) -> Address:
@@ -268,15 +272,17 @@ class TransactionLayer(appservice.ApplicationServiceAccessPoint):  # type: ignor
             reserved.answered()
         return True
 
-    def _is_serving(self, client: Any, invoke_id: int) -> bool:
-        for transaction in self.serverTransactions:
-            if transaction.invokeID == invoke_id and transaction.pdu_address == client:
-                if transaction.state != appservice.SEGMENTED_RESPONSE:
-                    return True
-                # The client has not seen our segments, or has gone on to another request.
-                transaction.set_state(appservice.ABORTED)
-                break
+    def _is_serving(self, pdu: PDU, header: ApduHeader) -> bool:
+        """False for a new request, which ends an earlier one that has the same ID."""
+        if (serving := self._serving(pdu.pduSource, header.invoke_id)) is not None:
+            if serving.is_continued_by(bytes(pdu.pduData), header.segment):
+                return True
+            serving.give_up()
         return False
+
+    def _serving(self, client: Address, invoke_id: int) -> Any:
+        same_id = (each for each in self.serverTransactions if each.invokeID == invoke_id)
+        return next((each for each in same_id if each.pdu_address == client), None)
 
     def _future_of(self, request: APDU) -> asyncio.Future[Any] | None:
         """What the caller awaits, and cancels when it gives up."""

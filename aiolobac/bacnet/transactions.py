@@ -33,7 +33,7 @@ from bacpypes3.errors import (
     UnrecognizedService,
 )
 from bacpypes3.pdu import Address
-from bacpypes3.primitivedata import ObjectIdentifier, TagList
+from bacpypes3.primitivedata import ObjectIdentifier, ObjectType, TagList, TagNumber
 
 from aiolobac.bacnet import internals
 from aiolobac.bacnet.answer_wait import AnswerWait, SendOptions
@@ -49,6 +49,7 @@ _ANY_PORT = ObjectIdentifier("network-port,4194303")
 _ANY_INSTANCE = 0x3FFFFF
 _ECHOED = ConfirmedServiceChoice.readProperty, ConfirmedServiceChoice.readRange
 """Services whose answer begins with the object, property and index that were asked for."""
+_OBJECT_LIST = 76
 _RECEIVER_TIMEOUTS = 4
 """A receiver of segments waits 4 x Tseg, so that the sender's repeats can reach it."""
 
@@ -115,6 +116,10 @@ class _Transaction(appservice.SSM):  # type: ignore[misc]
         if state in (appservice.COMPLETED, appservice.ABORTED):
             self._wait.end()
 
+    def is_first(self, segment: int) -> bool:
+        """Sequence numbers begin again after 255."""
+        return segment == 0 and self.lastSequenceNumber != 255
+
     def give_up(self) -> None:
         """End without telling anyone, and withdraw what is queued."""
         if not self._wait.ended:
@@ -162,9 +167,10 @@ class ClientTransaction(_Transaction, ClientSSM):  # type: ignore[misc]
         """How the application knows the request. The invoke ID on the wire may differ."""
         self.invokeID = request.apduInvokeID = reserved.invoke_id
         self.size = len(request.pduData)
-        self._asked = _reference_in(request) if self._service in _ECHOED else None
+        self._asked = _reference_in(request) if self._service in _ECHOED else []
         self._wait.on_nothing_sent = lambda: reserved.keep_until(-inf)
         self._priority, self._future = request.pduNetworkPriority, future
+        self._got_wrong_answer = False
         self._spent = 0.0
         """How much of the timeouts has been used since the last answer, in seconds."""
         if future is not None:
@@ -180,26 +186,34 @@ class ClientTransaction(_Transaction, ClientSSM):  # type: ignore[misc]
         await self._send(super().request(self._labelled(apdu)), vital=apdu.pduExpectingReply)
 
     async def confirmation(self, apdu: APDU) -> None:
-        if not self._is_answer(apdu):
+        service = getattr(apdu, "apduService", self._service)  # Reject and Abort name none
+        is_first = isinstance(apdu, ComplexAckPDU) and self.is_first(apdu.apduSeg and apdu.apduSeq)
+        named = self._named_in(apdu) if is_first else self._asked
+        # The invoke ID alone proves nothing: an earlier program may have used that too.
+        is_wrong = service != self._service or named not in (self._asked, self._asked[:2])
+        if is_wrong or not self.may_have_left:
+            self._got_wrong_answer |= self.may_have_left
             self.ssmSAP.drops["bacnet_stray_answer"] += 1
             return
         self._spent = 0.0
         if not (isinstance(apdu, SegmentAckPDU) or getattr(apdu, "apduMor", False)):
             self._reserved.answered()
+        if named != self._asked and not _is_one_list_element(apdu, self._asked):
+            abort = self.abort(AbortReason.invalidApduInThisState)
+            abort.add_note("its answer lacks the array index")  # so it may be the whole array
+            await self.response(abort)
+            return
+        if is_first and self.state == self._RECEIVING:
+            # The server may have served a retry too. Segments of two answers must not be joined.
+            self.set_state(appservice.AWAIT_CONFIRMATION)
         await super().confirmation(apdu)
 
-    def _is_answer(self, apdu: APDU) -> bool:
-        """The invoke ID alone does not prove it: an earlier program may have used that too."""
-        service = getattr(apdu, "apduService", self._service)  # Reject and Abort name none
-        if not self.may_have_left or service != self._service:
-            return False
-        if not self._asked or not isinstance(apdu, ComplexAckPDU) or self.state == self._RECEIVING:
-            return True
-        if not (named := _reference_in(apdu)) or (apdu.apduSeg and apdu.apduSeq):
-            return True  # it names nothing, and bacpypes3 will refuse it
+    def _named_in(self, answer: APDU) -> list[int]:
+        if not self._asked or not (named := _reference_in(answer)):
+            return self._asked  # if it should name something, bacpypes3 will refuse it
         if self._asked[0] & _ANY_INSTANCE == _ANY_INSTANCE:
             named[0] |= _ANY_INSTANCE
-        return named == self._asked
+        return named
 
     async def response(self, apdu: APDU) -> None:
         apdu.pduSource, apdu.apduInvokeID = self._known_as
@@ -261,15 +275,19 @@ class ClientTransaction(_Transaction, ClientSSM):  # type: ignore[misc]
         if reason == AbortReason.noResponse and self._wait.nothing_sent:
             abort = NotSentAbort(False, self.invokeID, reason)
             abort.add_note("It was not sent: we are not in the ring, or the peer was not found.")
+        elif reason == AbortReason.noResponse and self._got_wrong_answer:
+            abort.add_note("answers, but only about something else")
         return abort
 
 
 class ServerTransaction(_Transaction, ServerSSM):  # type: ignore[misc]
     _HEADER, _RECEIVING = 3, appservice.SEGMENTED_REQUEST
 
-    def __init__(self, sap: Any, client: Address, invoke_id: int) -> None:
+    def __init__(self, sap: Any, client: Address, invoke_id: int, first: bytes) -> None:
+        """`first` is the request's APDU, or its first segment."""
         super().__init__(sap, client)
         self.invokeID = invoke_id
+        self.first = client.request_octets = first  # bacpypes3 answers to this same object
         self._heard_at = asyncio.get_running_loop().time()
         self.served: Any = None
         """The request, once it is whole and decoded."""
@@ -280,7 +298,16 @@ class ServerTransaction(_Transaction, ServerSSM):  # type: ignore[misc]
         self._heard_at = arrival.time if isinstance(arrival, Arrival) else now
         if isinstance(apdu, ConfirmedRequestPDU):
             self._priority = apdu.pduNetworkPriority
+            if self.state == appservice.SEGMENTED_RESPONSE:  # a retry has crossed our first segment
+                await self.fill_window(0)
+                return
         await super().indication(apdu)
+
+    def is_continued_by(self, data: bytes, segment: int) -> bool:
+        """True for a retry or a further segment. A restarted client may ask something else."""
+        if self.state == appservice.SEGMENTED_RESPONSE:
+            return data == self.first and not self.initialSequenceNumber
+        return data == self.first or not self.is_first(segment)
 
     async def request(self, apdu: APDU) -> None:
         """Hand a whole request to the application. bacpypes3 ignores one that it cannot read."""
@@ -370,6 +397,16 @@ def _reference_in(apdu: APDU) -> list[int]:
         numbers.append(int.from_bytes(data[1 : 1 + length]))
         data = data[1 + length :]
     return numbers
+
+
+def _is_one_list_element(answer: APDU, asked: list[int]) -> bool:
+    """True if an answer without an index cannot be a whole Object_List, which has the device."""
+    value = bytes(answer.pduData[7:])
+    if asked[1] != _OBJECT_LIST or answer.apduSeg or len(value) not in range(4, 8):
+        return False
+    if asked[2] == 0:
+        return value[1] >> 4 == int(TagNumber.unsigned)
+    return asked[2] == 1 or int.from_bytes(value[2:6]) >> 22 != int(ObjectType.device)
 
 
 def _resolve_wildcards(request: Any, meanings: dict[ObjectIdentifier, ObjectIdentifier]) -> None:

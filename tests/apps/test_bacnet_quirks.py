@@ -165,7 +165,47 @@ async def test_a_whole_array_is_not_taken_for_one_element(run):
     device = IgnoresIndex({(19, 1): {110: [text("off"), text("on")]}})
     results, failure = await run(device, client.read, "MSV1", "state-text[2]")
     assert not results
-    assert "MAC 9 does not answer" in failure
+    assert failure.endswith("state-text[2]: its answer lacks the array index")
+
+
+@pytest.mark.parametrize("device_is_last", [False, True])
+async def test_an_object_list_is_read_though_its_answers_lack_the_index(run, device_is_last):
+    class OmitsIndex(Device):
+        def serve(self, service, body):
+            answer = super().serve(service, body)
+            return answer and body[:7] + answer[len(body) :]
+
+    device = OmitsIndex(points(100), multiple=False)
+    if device_is_last:  # a device with no other object, that ignores the index, would say the same
+        device.objects[DEVICE][OBJECT_LIST].reverse()
+    listed, failure = await run(device, client.list_objects)
+    assert {each["value"] for each in listed} >= {*range(1, 101)}
+    assert ("[101]: its answer lacks the array index" in failure) == bool(failure) == device_is_last
+
+
+async def test_a_device_that_answers_about_something_else_is_not_called_silent(run):
+    class Confused(Device):
+        def serve(self, service, body):
+            return super().serve(service, body[:6] + bytes([UNITS]))
+
+    results, failure = await run(Confused(points(1)), client.read, "AV1")
+    assert not results
+    assert failure.endswith("MAC 9 answers, but only about something else")
+
+
+@pytest.mark.parametrize(
+    ("name", "sent", "shown"),
+    [
+        (VALUE, real(1) + real(2), [1, 2]),
+        (NAME, text("a") + text("b"), ["a", "b"]),
+        (110, text("a") + real(2) + text("c"), ["a", 2, "c"]),
+    ],
+)
+async def test_no_part_of_a_value_of_the_wrong_form_is_hidden(run, name, sent, shown):
+    target = (19 if name == 110 else 2), 1
+    device = Device({target: {name: sent}})
+    (result,), _ = await run(device, client.read, "{}:{}".format(*target), str(name))
+    assert result["value"] == shown
 
 
 async def test_character_sets_and_large_property_numbers(run):

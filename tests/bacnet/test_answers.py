@@ -10,7 +10,7 @@ from bacpypes3.primitivedata import Unsigned
 
 from aiolobac import NotSent
 from aiolobac.bacnet import transaction_layer
-from tests.bacnet.support import QUIET, REPLY, REQUEST, SERVER, VALVE, Valve, device
+from tests.bacnet.support import QUIET, REPLY, REQUEST, SERVER, VALVE, Valve, device, read_property
 
 pytestmark = pytest.mark.lobac(skip_idle=True)
 
@@ -241,3 +241,81 @@ async def test_an_old_unconfirmed_command_is_not_served(lobac_bus, nodes, attach
     await nodes[0].frames().send(REPLY, 2, bytes.fromhex("0100 1006 a47e0c1804 b415000000"))
     await asyncio.sleep(frozen + 1)
     assert len(commands) == served
+
+
+def write_request(value):
+    return bytes.fromhex("0104 0005070f 0c00800001 1955 3e44") + struct.pack(">f", value) + b"\x3f"
+
+
+def slow_writes(server, seconds):
+    """Each write takes the next of these times, and is then added to the list that is returned."""
+    written, serve = [], server.do_WritePropertyRequest
+
+    async def write(request):
+        await asyncio.sleep(seconds.pop(0))
+        await serve(request)
+        written.append(server.valve)
+
+    server.do_WritePropertyRequest = write
+    return written
+
+
+async def test_a_retry_does_not_start_a_slow_write_again(nodes, attach):
+    client, server = map(attach, nodes)
+    written = slow_writes(server, [8] * 4)
+    await client.write_property(SERVER, *VALVE, 50.0)
+    await asyncio.sleep(12)
+    assert written == [50]
+
+
+async def test_a_restarted_client_gets_no_answer_to_its_earlier_request(nodes, attach):
+    peer, written = nodes[0].frames(REPLY), slow_writes(attach(nodes[1]), [1, 2])
+    for value in 1, 2:
+        await peer.send(REQUEST, 2, write_request(value))
+    assert (await asyncio.wait_for(peer.receive(), 5)).data == bytes.fromhex("0100 20 07 0f")
+    assert written == [1, 2]
+
+
+async def test_segments_of_two_requests_are_not_joined(nodes, attach):
+    peer, server = nodes[0].frames(REPLY), attach(nodes[1])
+    for header, data in [
+        ("0c0507 0001", "0c00800001 1955 3e 44 4248"),  # 50, whose client restarts
+        ("0c0507 0001", "0c00800001 1955 3e 44 41a0"),
+        ("080507 0101", "0000 3f"),
+    ]:
+        await peer.send(REQUEST, 2, bytes.fromhex(f"0104 {header} 0f {data}"))
+        await asyncio.wait_for(peer.receive(), 5)
+    await asyncio.sleep(0.1)
+    assert server.valve == 20
+
+
+async def test_a_restarted_device_refuses_the_rest_of_a_request(nodes, attach):
+    peer, _ = nodes[0].frames(REPLY), attach(nodes[1])
+    await peer.send(REQUEST, 2, bytes.fromhex(f"0104 0c0507 0101 10 {WRITE_50}"))
+    assert (await asyncio.wait_for(peer.receive(), 5)).data == bytes.fromhex("0100 71 07 02")
+
+
+async def test_a_retry_that_crosses_the_first_segment_gets_the_same_answer(nodes, attach):
+    peer, server = nodes[0].frames(REQUEST, REPLY), attach(nodes[1])
+    segments = []
+    for letter in "ab":
+        server.device_object.description = letter * 600
+        await peer.send(REQUEST, 2, read_property(7, 28))
+        peer.postpone(segment := await asyncio.wait_for(peer.receive(), 1))
+        segments.append(segment.data)
+    assert segments[0] == segments[1]
+
+
+async def test_segments_of_two_answers_are_not_joined(nodes, attach):
+    client, peer = attach(nodes[0]), nodes[1].frames(REQUEST, REPLY)
+    read = asyncio.create_task(client.read_property(SERVER, *VALVE))
+    invoke_id = (await peer.receive()).data[4]
+    for flags, number, data in [
+        ("3c", 0, "0c00800001 1955 3e 44 4248"),
+        ("3c", 0, "0c00800001 1955 3e 44 41a0"),  # the device has served a retry too
+        ("38", 1, "0000 3f"),
+    ]:
+        segment = f"0104 {flags} {invoke_id:02x} {number:02x} 01 0c {data}"
+        await peer.send(REQUEST, 1, bytes.fromhex(segment))
+        await asyncio.wait_for(peer.receive(), 5)
+    assert await read == 20

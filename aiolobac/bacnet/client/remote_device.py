@@ -138,7 +138,8 @@ class RemoteDevice:
         try:
             answer = await self.requester.ask(request, f"write {where}")
         except NoAnswer as silence:
-            raise NoAnswer(f"{silence}, so the write may or may not have been made") from None
+            message = f"{silence}, so the write may or may not have been made"
+            raise NoAnswer(message, silence.reason) from None
         if not isinstance(answer, SimpleAckPDU):
             raise RequestError(f"{self.label} answers a write with something else")
         return values.plain(value)

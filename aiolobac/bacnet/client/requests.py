@@ -19,6 +19,7 @@ from bacpypes3.pdu import Address
 from aiolobac.bacnet.errors import ANY_DEVICE
 from aiolobac.base.errors import LobacError, NotSent
 
+SILENT = "no answer"
 _NO_ROUTE = ("unknown-route", "not-router-to-dnet")
 _TOO_LONG = ("segmentation-not-supported", "buffer-overflow", "apdu-too-long", "message-too-long")
 _TEMPORARY = (
@@ -84,12 +85,13 @@ class Requester(Application):  # type: ignore[misc]
             if reason in _NO_ROUTE:
                 message = f"no router leads to {where}: {reason}"
                 raise RequestError(message, reason) from None
+            note = getattr(answer, "__notes__", [None])[0]
             if isinstance(answer, NotSent):
-                cause = getattr(answer, "__notes__", [f"It was not sent: {reason}."])[0]
+                cause = note or f"It was not sent: {reason}."
                 raise NotSent(f"could not ask {where} to {what}. {cause}") from None
             if isinstance(answer, AbortPDU) and answer.reason == AbortReason.noResponse:
-                raise NoAnswer(f"{where} does not answer", "no answer") from None
-            raise Refused(f"{where} cannot {what}: {answer}", reason) from None
+                raise NoAnswer(f"{where} {note or 'does not answer'}", note or SILENT) from None
+            raise Refused(f"{where} cannot {what}: {note or answer}", note or reason) from None
 
     @contextmanager
     def without_retries(self) -> Iterator[None]:

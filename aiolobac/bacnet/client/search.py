@@ -10,6 +10,7 @@ from bacpypes3.pdu import Address, GlobalBroadcast, LocalBroadcast, LocalStation
 
 from aiolobac.bacnet.client.notation import reference
 from aiolobac.bacnet.client.requests import (
+    SILENT,
     NoAnswer,
     Refused,
     Requester,
@@ -105,8 +106,8 @@ class DeviceSearch:
         )
         try:
             answer = await self._requester.ask(request, "tell its number")
-        except NoAnswer:
-            return None
+        except NoAnswer as error:
+            return None if error.reason == SILENT else FoundDevice(address, None)
         except Refused:
             return FoundDevice(address, None)
         value = decode(answer.propertyValue, where) if isinstance(answer, ReadPropertyACK) else None

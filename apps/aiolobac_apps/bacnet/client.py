@@ -28,7 +28,7 @@ from aiolobac.bacnet.client.objects import (
     summarize,
 )
 from aiolobac.bacnet.client.remote_device import Reading, RemoteDevice
-from aiolobac.bacnet.client.requests import NoAnswer, RequestError
+from aiolobac.bacnet.client.requests import SILENT, NoAnswer, RequestError
 from aiolobac.bacnet.client.search import MAX_DEVICES
 from aiolobac.bacnet.client.trunk import Client, DeviceSummary, find_duplicate_numbers, open_client
 from aiolobac.bacnet.client.values import readable
@@ -294,7 +294,7 @@ async def _device(port: Port | Node, settings: Keywords, text: str) -> AsyncIter
         try:
             yield await client.device(device)
         except NoAnswer as silence:
-            if text.isdecimal() and not isinstance(device, int):
+            if text.isdecimal() and not isinstance(device, int) and silence.reason == SILENT:
                 raise NoAnswer(f"{silence} (device:{text} would mean a device number)") from None
             raise
 
