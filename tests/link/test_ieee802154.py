@@ -277,3 +277,26 @@ async def test_the_same_seed_gives_the_same_run():
 def test_wrong_radio_options_are_refused(options):
     with pytest.raises(SettingsError, match=next(iter(options))):
         LoopbackRadio(**options)
+
+
+async def test_a_port_whose_frames_cause_errors_is_a_problem_until_they_stop(
+    join, monkeypatch, caplog
+):
+    node = await join(1, router_discovery=False)
+    link, loop = node._link, asyncio.get_running_loop()
+
+    def refuse(frame):
+        loop.call_later(0.01, link.error_received, ConnectionRefusedError("nobody listens"))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(link._transport, "sendto", refuse)
+        await node.ping_all("ff02::1", timeout=0.1)
+        for _ in range(100):
+            assert [problem.part for problem in node.problems] == ["port"]
+            await asyncio.sleep(0.1)
+    await asyncio.sleep(2.1)
+    assert node.problems == []
+    assert [each.message.split(": ", 1)[1] for each in caplog.records] == [
+        "port: our frames reach nobody: nobody listens",
+        "port: works again",
+    ]

@@ -144,6 +144,37 @@ async def test_each_loss_of_the_port_is_logged_and_leaves_no_old_metrics(
     assert "port: the port is back (and 6 more like it" in caplog.text
 
 
+@pytest.mark.lobac(baud=9600, skip_idle=True)
+@pytest.mark.parametrize(("others", "together"), [(2, 5), (1, 3700)])
+async def test_a_cut_cable_is_a_problem(lobac_bus, lobac_node, caplog, others, together):
+    node, *_ = [await lobac_node(mac, max_master=3, **QUIET) for mac in range(1, 2 + others)]
+    await asyncio.sleep(together)
+    lobac_bus.cut(1)
+    await until(lambda: "cable may be cut" in str(node.problems), within=3, step=0.1)
+    assert parts(node) == ["ring"]
+    assert "cable may be cut" in caplog.text
+    await asyncio.wait_for(node.wait_joined(), 1)
+    assert await node.udp().sendto_nowait(b"", ("ff02::1", 7), offline_timeout=0.2).wait() == "left"
+    lobac_bus.restore()
+    await until(lambda: not node.problems, within=10, step=0.1)
+    await asyncio.sleep(60)
+    assert "ring: joined the ring as station 1" in caplog.text
+    lobac_bus.cut(1)  # this time, the others have been back for only a moment
+    await until(lambda: "cable may be cut" in str(node.problems), within=3, step=0.1)
+
+
+@pytest.mark.lobac(baud=9600, skip_idle=True)
+async def test_commands_that_visit_a_sole_master_leave_no_problem(lobac_bus, lobac_node):
+    node = await lobac_node(1, max_master=3, **QUIET)
+    for stay in 5, 2000, 2000:
+        async with open_lobac(lobac_bus, mac=2, max_master=3, **QUIET):
+            async with open_lobac(lobac_bus, mac=3, max_master=3, **QUIET):
+                await asyncio.sleep(stay)
+            await asyncio.sleep(5)
+        await asyncio.sleep(5)
+        assert (node.statistics().ring.state, node.problems) == ("sole_master", [])
+
+
 async def test_a_node_that_cannot_join_says_so_in_the_log(lobac_bus, lobac_node, caplog):
     await lobac_node(1, **QUIET)
     for _ in range(610):
