@@ -96,6 +96,8 @@ class MacClient:
     async def aclose(self) -> None:
         if self._watch is not None:
             self._watch.cancel()
+        if not self.responsive:  # so it will not say which of its messages have left
+            self._backlog.lose_handed_over()
         try:
             await self._tasks.aclose()
         finally:

@@ -14,6 +14,7 @@ from aiolobac import Problem, open_lobac
 from aiolobac.base.errors import SettingsError
 from aiolobac.link.mstp import mac_client
 from aiolobac.link.transport import Connector
+from aiolobac.link.worker import supervisor
 from aiolobac.mstp.frames import Frame, encode_frame
 from tests.support import peer, processes
 from tests.support.refbus import Referee, breaches
@@ -276,6 +277,16 @@ async def test_a_worker_that_stays_stopped_is_a_problem_and_is_replaced(pty, mon
         await until(lambda: not node.problems)
         (replacement,) = processes.workers()
         assert replacement != worker
+
+
+async def test_closing_does_not_say_that_a_stopped_worker_sent_nothing(pty, monkeypatch):
+    monkeypatch.setattr(supervisor, "T_STOP", 0.1)
+    monkeypatch.setattr(mac_client, "T_WATCH", 0.1)
+    async with open_lobac(pty.path, mac=0, max_master=1, linger=0.6) as node:
+        os.kill(*processes.workers(), signal.SIGSTOP)
+        message = await node.udp().sendto(b"", ECHO)
+    assert message.outcome == "unknown"
+    assert processes.workers() == []
 
 
 async def test_a_worker_leaves_sigterm_to_its_parent(pty):
