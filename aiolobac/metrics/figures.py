@@ -1,11 +1,13 @@
 """The metrics of a node. A label's values come from our source, never from the wire."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 from aiolobac.base.delays import Delays
 from aiolobac.link.health import Figure
 from aiolobac.mstp.statistics import RingState, RingStatistics
 from aiolobac.node.access import NodeAccess
+from aiolobac.node.attach import AttachedNode
 from aiolobac.node.node import Node
 
 HEALTHY = "healthy", "1 while no part of the node has a problem."
@@ -38,13 +40,20 @@ _RING_COUNTERS = {
 
 
 def figures_of(node: Node) -> Iterator[Figure]:
-    statistics = node.statistics()
     health, failing = NodeAccess(node).health, [problem.part for problem in node.problems]
     yield Figure(*HEALTHY, not failing)
     for part in dict.fromkeys(health.part_names + failing):
         yield Figure("problem", "1 while this part does not work.", part in failing, {"part": part})
     for part, figures in health.figures().items():
         yield from (figure._replace(name=f"{part}_{figure.name}") for figure in figures)
+    # An attached node must ask its owner for the rest, and would block if that does not answer.
+    if not (isinstance(node, AttachedNode) and "node" in failing):
+        with suppress(OSError):
+            yield from _statistics(node)
+
+
+def _statistics(node: Node) -> Iterator[Figure]:
+    statistics = node.statistics()
     for field, text in _COUNTERS.items():
         yield Figure(f"{field}_total", text, getattr(statistics, field))
     for reason, count in statistics.drops.items():

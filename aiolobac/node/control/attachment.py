@@ -77,6 +77,7 @@ class Attachment(Backend):
         self._pings: dict[int, asyncio.Future[Message]] = {}
         self._ping_room = asyncio.Semaphore(MAX_ATTACHED_PINGS)
         self._heard_at, self._silent_beats = self.loop.time(), 0
+        self._owner = self.health.add_part("node")
         self.addresses: list[bytes] = []
         self._take_state(welcome["state"])
 
@@ -105,9 +106,7 @@ class Attachment(Backend):
     @property
     def problems(self) -> list[Problem]:
         """The node's, and then those of this program's own parts."""
-        if self.failure is not None:
-            return self.health.problems
-        theirs = [Problem("node", _SILENT)] if self.is_silent else self._problems
+        theirs = [] if self.failure or self.is_silent else self._problems
         return theirs + self.health.problems
 
     def call(self, request: str, timeout: float = CALL_TIMEOUT, **fields: object) -> Message:
@@ -184,7 +183,7 @@ class Attachment(Backend):
             try:
                 self.source_for(destination, source, ROUTE_TIMEOUT)
             except TimeoutError:
-                self._silent_beats = SILENT_BEATS  # so that only this one send blocks
+                self._fall_silent()  # so that only this one send blocks
 
     # Raw frames and ping
 
@@ -303,6 +302,7 @@ class Attachment(Backend):
         self._heard_at = self.loop.time()
         if was_silent:
             self.backlog.resume(self._heard_at)
+            self._owner.recover("the program that holds the port answers again")
             self._notify()
         match message["event"]:
             case "done":
@@ -384,10 +384,15 @@ class Attachment(Backend):
     def _watch_node(self) -> None:
         self._silent_beats += 1  # counted, not timed: it may be this program that was blocked
         if self.is_silent:
+            self._fall_silent()
             self.backlog.pause(self._heard_at)
             self._fail_pings(TimeoutError(errno.ETIMEDOUT, f"{self.name}: {_SILENT}"))
             self._notify()
         self._watch = self.loop.call_later(HEARTBEAT, self._watch_node)
+
+    def _fall_silent(self) -> None:
+        self._silent_beats = SILENT_BEATS
+        self._owner.fail(_SILENT)
 
     def _fail_pings(self, error: Exception) -> None:
         for answered in self._pings.values():

@@ -13,6 +13,7 @@ from contextlib import AsyncExitStack, suppress
 
 import pytest
 from aiocoap import GET, Message, resource
+from prometheus_client import CollectorRegistry
 
 from aiolobac import (
     LinkError,
@@ -25,6 +26,7 @@ from aiolobac import (
     open_lobac,
 )
 from aiolobac.coap import create_context, open_coap
+from aiolobac.metrics import NodeCollector
 from aiolobac.node.access import NodeAccess
 from aiolobac.node.control import server, session
 from aiolobac.node.control.client import identify
@@ -198,6 +200,30 @@ async def test_deadlines_hold_while_the_owner_is_blocked(host, attached, monkeyp
     await asyncio.sleep(1)
     assert host.statistics().drops["udp_no_socket"] == before + 1
     assert attached.problems == []
+
+
+async def test_the_log_and_the_metrics_tell_of_an_owner_that_blocks_or_ends(
+    router, attached, monkeypatch, caplog
+):
+    registry, owners_end = CollectorRegistry(), attached._backend._socket.peer
+    registry.register(NodeCollector(attached))
+
+    def metrics():
+        problem = registry.get_sample_value("aiolobac_problem", {"part": "node"})
+        return problem, registry.get_sample_value("aiolobac_ring_stations")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(owners_end, "send", lambda **_: None)
+        await asyncio.sleep(3)
+        assert "node: the program that holds the port does not answer" in caplog.messages[-1]
+        patch.setattr(attached._backend, "call", None)  # it would block
+        assert metrics() == (1, None)
+    await asyncio.sleep(1)
+    assert "answers again" in caplog.messages[-1]
+    assert metrics() == (0, 1)
+    NodeAccess(router).end_node(LinkError("broken"))
+    await asyncio.sleep(1)
+    assert metrics() == (1, None)
 
 
 async def test_why_it_cannot_attach(lobac_node, path, directory, monkeypatch):
