@@ -22,20 +22,24 @@ def route_udp(node: Node, *networks: str | IPv6Network) -> Iterator[None]:
     as before. An endpoint keeps its routes after the block has ended.
     """
     loop: Any = asyncio.get_running_loop()
-    replaced = vars(loop).get("create_datagram_endpoint")
-    routes = _Routes(node, [IPv6Network(each) for each in networks], loop.create_datagram_endpoint)
-    loop.create_datagram_endpoint = routes.create_datagram_endpoint
+    routes = _Routes(node, [IPv6Network(each) for each in networks], loop)
+    loop.create_datagram_endpoint = routes
     try:
         yield
     finally:
-        del loop.create_datagram_endpoint
-        if replaced is not None:
-            loop.create_datagram_endpoint = replaced
+        routes.has_ended = True
+        # The blocks of different tasks can end in any order.
+        while isinstance(newest := loop.create_datagram_endpoint, _Routes) and newest.has_ended:
+            del loop.create_datagram_endpoint
+            if newest.replaced is not None:
+                loop.create_datagram_endpoint = newest.replaced
 
 
 class _Routes:
-    def __init__(self, node: Node, networks: list[IPv6Network], on_host: Any) -> None:
-        self._node, self._networks, self._on_host = node, networks, on_host
+    def __init__(self, node: Node, networks: list[IPv6Network], loop: Any) -> None:
+        self._node, self._networks, self._on_host = node, networks, loop.create_datagram_endpoint
+        self.replaced = vars(loop).get("create_datagram_endpoint")
+        self.has_ended = False
 
     def is_on_trunk(self, address: Any) -> bool:
         try:
@@ -49,7 +53,7 @@ class _Routes:
         own_prefixes = [own.packed[:8] for own in self._node.addresses]
         return host.packed[:8] in own_prefixes or any(host in each for each in self._networks)
 
-    async def create_datagram_endpoint(
+    async def __call__(
         self,
         protocol_factory: Callable[[], Any],
         local_addr: Any = None,
@@ -58,7 +62,7 @@ class _Routes:
     ) -> Any:
         arguments = protocol_factory, local_addr, remote_addr
         wildcard = local_addr is None or local_addr[0] in ("", "::")
-        if options.get("sock") is not None:
+        if self.has_ended or options.get("sock") is not None:
             return await self._on_host(*arguments, **options)
         if not wildcard:
             on_node = self.is_on_trunk(local_addr) and _is_own(self._node, local_addr[0])

@@ -76,6 +76,19 @@ async def test_further_networks_can_be_named_and_a_zone_means_the_host(owners):
     with route_udp(owners[0], "2001:db8::/32"):
         with pytest.raises(OSError, match="no router"):  # which only a node says
             await loop.create_datagram_endpoint(Recorder, remote_addr=("2001:db8::1", 7))
-        routes = loop.create_datagram_endpoint.__self__
+        routes = loop.create_datagram_endpoint
         elsewhere = (TWO + "%lo", 7), (TWO, 7, 0, 1), ("::1", 7), ("fd00::2", 7), ("name", 7)
         assert not any(map(routes.is_on_trunk, elsewhere))
+
+
+async def test_the_blocks_of_two_tasks_may_end_in_any_order(pair):
+    loop, inlet = asyncio.get_running_loop(), pair[0].udp(7)
+    first, second = map(route_udp, pair)
+    first.__enter__()
+    with second:
+        first.__exit__(None, None, None)
+        address = str(pair[0].link_local), 7
+        transport, _ = await loop.create_datagram_endpoint(Recorder, remote_addr=address)
+        transport.sendto(b"")
+        assert (await inlet.receive()).source[0] == TWO
+    assert "create_datagram_endpoint" not in vars(loop)
