@@ -51,7 +51,7 @@ async def test_status_shows_a_router_and_its_hosts(host, status):
 
 
 async def test_the_manual_names_every_key(host, status):
-    manual = (Path(__file__).parents[2] / "docs/monitoring.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/operating.md").read_text()
     report = json.loads((await status(as_json=True))[1])
     keys = {*report, *report["ring"], *report["neighbors"][0], *report["events"][0]}
     assert keys >= KEYS
