@@ -295,13 +295,13 @@ def test_radio_frames_are_found_by_their_fcs(style):
     ["55 ff ", "55", "\\'", "1 a-", "55\n", "12:00:01.5 ", wire(6, 1, 2, bytes(501))[:8].hex()],
 )
 def test_each_character_is_read_only_a_few_times_whatever_the_text(unit, monkeypatch):
-    sizes, take_round = [], paste_reader.PasteReader._round
+    sizes, take_round = [], paste_reader.PasteReader._read_batch
 
     def counted(self, **options):
         sizes.append(sum(len(line.text) for line in self._lines))
         return take_round(self, **options)
 
-    monkeypatch.setattr(paste_reader.PasteReader, "_round", counted)
+    monkeypatch.setattr(paste_reader.PasteReader, "_read_batch", counted)
     text = unit * (24_000 // len(unit))
     with suppress(CaptureError):
         assert not any(isinstance(f, Frame) for _, f in CaptureReader(Dribble(text.encode(), 3000)))
