@@ -40,7 +40,8 @@ def resolved(port: str) -> str:
         return os.path.realpath(absolute(port))
     scheme, _, rest = port.partition("://")
     host, slash, path = rest.removesuffix("/").partition("/")
-    return f"{scheme.lower()}://{host.lower()}{slash}{path}"
+    scheme = "tcp" if scheme.lower() == "socket" else scheme.lower()
+    return f"{scheme}://{host.lower()}{slash}{path}"
 
 
 def socket_name(port: str, number: int = 1) -> str:

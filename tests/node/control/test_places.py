@@ -44,6 +44,16 @@ async def test_a_real_port_is_found_by_any_of_its_names(pty, runtime, monkeypatc
     assert list(runtime.iterdir()) == []
 
 
+@pytest.mark.parametrize("scheme", ["tcp", "socket"])
+async def test_a_device_server_is_found_by_both_of_its_schemes(scheme):
+    """Otherwise a command would connect too, and the server might drop the node for it."""
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        place = f"127.0.0.1:{server.getsockname()[1]}"
+        async with open_lobac(f"{scheme}://{place}", **INLINE):
+            assert await find_node(f"tcp://{place}")
+            assert await find_node(f"SOCKET://{place}/")
+
+
 async def test_no_socket_when_it_is_off_or_the_port_is_simulated(pty, lobac_bus, runtime):
     async with open_lobac(pty.path, control=False, **INLINE), open_lobac(lobac_bus, mac=1):
         assert not runtime.exists()
