@@ -160,6 +160,30 @@ async def test_a_master_that_misses_the_who_is_is_asked(station, run):
     assert [device["number"] for device in await run(client.list_devices)] == [7, 8]
 
 
+async def test_two_devices_at_one_address_are_both_listed(station, run):
+    class Gateway(Application):
+        async def do_WhoIsRequest(self, apdu):  # noqa: N802
+            for number in 8, 7:
+                self.device_object.objectIdentifier = "device", number
+                self.i_am()
+
+    await station(1, controller(7, Gateway))
+    assert [(d["mac"], d["number"]) for d in await run(client.list_devices)] == [(1, 7), (1, 8)]
+
+
+async def test_a_device_that_ignores_the_wildcard_number_is_asked_who_it_is(
+    station, run, monkeypatch
+):
+    class Strict(Application):
+        async def do_ReadPropertyRequest(self, apdu):  # noqa: N802
+            if apdu.objectIdentifier[1] != 4194303:
+                await super().do_ReadPropertyRequest(apdu)
+
+    monkeypatch.setattr("aiolobac.bacnet.transactions._resolve_wildcards", lambda *_: None)
+    await station(1, controller(7, Strict))
+    assert (await run(client.list_objects, "1"))[0]["name"] == "unit 7"
+
+
 async def test_an_empty_trunk_is_a_failure(run):
     with pytest.raises(CommandError, match="no device answered; --slaves"):
         await run(client.list_devices)

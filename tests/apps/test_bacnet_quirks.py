@@ -150,6 +150,20 @@ async def test_a_short_object_list_is_not_believed(run, whole, length):
     assert (values(listed), failure) == (list(range(1, 21)), "")
 
 
+async def test_a_hole_is_not_the_end_of_an_object_list_without_a_length(run):
+    class NoLength(Device):
+        def value(self, target, name, index):
+            if name == OBJECT_LIST and not index:
+                raise Abort(4) if index is None else Error(2, 42)
+            return super().value(target, name, index)
+
+    device = NoLength(points(20))
+    device.objects[DEVICE][OBJECT_LIST][7] = Error(2, 42)
+    listed, failure = await run(device, client.list_objects)
+    assert values(listed) == [n for n in range(1, 21) if n != 7]
+    assert "object-list[8]: invalid-array-index" in failure
+
+
 async def test_read_keeps_the_good_elements_of_an_array(run):
     device = Device({(19, 1): {110: [text("off"), Error(2, 27), text("high")]}})
     (result,), failure = await run(device, client.read, "MSV1", "state-text")

@@ -84,13 +84,14 @@ async def _read_past_end(
     for index in range(len(known) + 1, MAX_ELEMENTS + 1):
         reading = await device.read(_element(array, index))
         if reading.error:
-            is_end = isinstance(reading.error, Refused) and not reading.error.temporary
-            return [*found, reading] if report_failure and not is_end else found
-        if str(reading.value) in seen or "," not in str(reading.value):  # or it is no object
+            if not report_failure or (found and found[-1].error):  # one may be only a hole
+                break
+        elif str(reading.value) in seen or "," not in str(reading.value):  # or it is no object
             break
         seen.add(str(reading.value))
         found.append(reading)
-    return found
+    last = found[-1].error if found else None
+    return found[:-1] if isinstance(last, Refused) and not last.temporary else found
 
 
 def _element(array: Reference, index: int) -> Reference:

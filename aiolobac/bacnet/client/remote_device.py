@@ -152,9 +152,11 @@ class RemoteDevice:
             try:
                 own = await self._read_with_retries(reference(ANY_DEVICE, "object-identifier"))
                 self.identity = replace(self.identity, number=int(parse_object(str(own))[1]))
-            except (Refused, SettingsError):  # not every device knows `ANY_DEVICE`
+            except (Refused, NoAnswer, SettingsError) as error:  # not all know `ANY_DEVICE`
                 address = self.identity.address
                 self.identity = (await self._search.at([address])).get(address, self.identity)
+                if self.identity.number is None and isinstance(error, NoAnswer):
+                    raise
         if self.identity.number is None:
             raise Refused(f"{self.label} will not tell its device number")
         return replace(where, object=ObjectIdentifier(("device", self.identity.number)))

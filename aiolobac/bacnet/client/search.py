@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from itertools import count
+from typing import TypeAlias
 
 from bacpypes3.apdu import IAmRequest, ReadPropertyACK, ReadPropertyRequest, WhoIsRequest
 from bacpypes3.pdu import Address, GlobalBroadcast, LocalBroadcast, LocalStation
@@ -43,26 +44,30 @@ class FoundDevice:
     max_apdu: int | None = None
 
 
+_Found: TypeAlias = dict[tuple[Address, int], FoundDevice]
+"""By address and number, because a gateway may have several devices at one address."""
+
+
 class DeviceSearch:
     def __init__(self, requester: Requester, node: Node) -> None:
         self._requester, self._node = requester, node
 
     async def everyone(self, *, local: bool, quiet: float = QUIET) -> list[FoundDevice]:
         """The devices that answer a Who-Is. With `local`, only those on this trunk."""
-        found: dict[Address, FoundDevice] = {}
+        found: _Found = {}
         scope = LocalBroadcast() if local else GlobalBroadcast()
         await self._who_is([WhoIsRequest(destination=scope)], found, lambda: quiet)
         return [each for each in found.values() if not local or each.address.addrNet is None]
 
     async def numbered(self, number: int) -> FoundDevice:
         """The device with this number. If a second one claims it, this raises `RequestError`."""
-        found: dict[Address, FoundDevice] = {}
+        found: _Found = {}
         limits = {"deviceInstanceRangeLowLimit": number, "deviceInstanceRangeHighLimit": number}
         for _ in range(2):
             request = WhoIsRequest(destination=GlobalBroadcast(), **limits)
             await self._who_is([request], found, lambda: QUIET / 8 if found else QUIET, number)
             if len(found) > 1:
-                places = " and ".join(sorted(map(describe_address, found)))
+                places = " and ".join(sorted(describe_address(address) for address, _ in found))
                 raise RequestError(f"{places} each claim to be device {number}; give an address")
             if found:
                 return next(iter(found.values()))
@@ -70,10 +75,12 @@ class DeviceSearch:
 
     async def at(self, addresses: Collection[Address]) -> dict[Address, FoundDevice]:
         """The devices that answer a Who-Is which is sent to each of these addresses."""
-        found: dict[Address, FoundDevice] = {}
+        found: _Found = {}
         requests = [WhoIsRequest(destination=address) for address in addresses]
-        await self._who_is(requests, found, lambda: 0 if found.keys() >= {*addresses} else QUIET)
-        return found
+        await self._who_is(
+            requests, found, lambda: QUIET if {*addresses} - {a for a, _ in found} else 0
+        )
+        return {each.address: each for each in found.values()}
 
     async def probe(
         self, macs: Collection[int], progress: Callable[[int, int], None]
@@ -119,7 +126,7 @@ class DeviceSearch:
     async def _who_is(
         self,
         requests: Collection[WhoIsRequest],
-        found: dict[Address, FoundDevice],
+        found: _Found,
         quiet: Callable[[], float],
         number: int | None = None,
     ) -> None:
@@ -127,11 +134,11 @@ class DeviceSearch:
             source, instance = i_am.pduSource, int(i_am.iAmDeviceIdentifier[1])
             if number not in (None, instance):
                 return
-            if len(found) >= MAX_DEVICES and source not in found:
+            if len(found) >= MAX_DEVICES and (source, instance) not in found:
                 NodeAccess(self._node).drops["bacnet_too_many_devices"] += 1
                 return
             vendor_id, max_apdu = int(i_am.vendorID), int(i_am.maxAPDULengthAccepted)
-            found[source] = FoundDevice(source, instance, vendor_id, max_apdu)
+            found[source, instance] = FoundDevice(source, instance, vendor_id, max_apdu)
 
         self._requester.on_i_am = heard
         try:
@@ -141,7 +148,7 @@ class DeviceSearch:
         finally:
             self._requester.on_i_am = None
 
-    async def _until_quiet(self, found: Collection[Address], quiet: Callable[[], float]) -> None:
+    async def _until_quiet(self, found: _Found, quiet: Callable[[], float]) -> None:
         """Count turns of the token as well as seconds, because one turn can take half a minute."""
         now = asyncio.get_running_loop().time
         known, since, turns = -1, 0.0, 0
