@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import os
+import re
 import weakref
 from collections.abc import AsyncIterator, Callable, Collection, Iterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -56,6 +57,8 @@ async def open_coap(
     without a trusted key, except for discovery and the paths in `public`. `name` is for a server
     without keys. `addresses` says where to find devices that are beyond a router.
     """
+    if not isinstance(node, Node):
+        raise TypeError(f"open_coap needs the node of `async with open_lobac(...)`, not {node!r}")
     folder = None if keys is None else _open_keys(keys, name)
     if name is not None:
         check_name(name)
@@ -210,7 +213,7 @@ class CoapEndpoint:
 
         Devices that appear later are included.
         """
-        if query and ("=" not in query or "&" in query):
+        if query and not re.fullmatch(r'[\w.-]+=(?! )[^&"]*', query):
             raise ValueError(f"{query!r} is not one filter, such as rt=temperature")
         return self._stream(
             lambda publish, tasks: Watcher(
@@ -305,6 +308,8 @@ def _address(given: str | IPv6Address) -> str:
 
 
 def _segments(path: str) -> tuple[str, ...]:
+    if not isinstance(path, str):
+        raise SettingsError(f"a path is a string, such as '/setpoint', and not {path!r}")
     return tuple(path.removeprefix("/").split("/")) if path.removeprefix("/") else ()
 
 

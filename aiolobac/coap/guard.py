@@ -17,7 +17,7 @@ from aiocoap import Message, error
 from aiocoap.pipe import Pipe, error_to_message
 
 from aiolobac.base.drops import DropCounter
-from aiolobac.coap.names import CORE_PATH, EDHOC_PATH, listing_resource
+from aiolobac.coap.names import CORE_PATH, EDHOC_PATH, HOST_SUFFIX, WRONG_DEVICE, listing_resource
 from aiolobac.coap.site import ServedSite, render
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class Guard:
         public: Collection[tuple[str, ...]],
         drops: DropCounter,
     ) -> None:
-        self._site, self._listing = site, listing_resource(site, name)
+        self._site, self._name, self._listing = site, name, listing_resource(site, name)
         # The context does this for other requests, but it cannot see into protected ones.
         self._protected_site = ServedSite(site, drops)
         self._keys, self._public, self._drops = keys, public, drops
@@ -118,6 +118,11 @@ class Guard:
         only_reads = request.code == aiocoap.GET and options.block1 is None
         if options.oscore is not None:
             raise error.BadOption("this server cannot open that protected request")
+        host = options.uri_host or ""
+        if host.endswith(HOST_SUFFIX) and host.removesuffix(HOST_SUFFIX) != self._name:
+            raise self._refusal(
+                "coap_wrong_device", error.ProxyingNotSupported(WRONG_DEVICE.decode())
+            )
         if self._keys is None:
             return
         if session is not None:

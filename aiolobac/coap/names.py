@@ -10,6 +10,10 @@ from aiolobac.base.errors import SettingsError
 
 CORE_PATH = ".well-known", "core"
 EDHOC_PATH = ".well-known", "edhoc"
+HOST_SUFFIX = ".alt"
+"""A request without keys names its device in Uri-Host, so that another device can refuse it.
+This suffix tells such a name from one in the DNS (RFC 9476)."""
+WRONG_DEVICE = b"this device has another name"
 
 
 def is_name(text: str) -> bool:

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 import aiocoap
 from aiocoap import Message, error
+from aiocoap.numbers.constants import MAX_REGULAR_BLOCK_SIZE_EXP
 
 from aiolobac.base.events import LinkEvent, LinkEventKind
 from aiolobac.coap.directory import Claim, Directory, News, TrustChanged, ip_of, station_of
@@ -77,6 +78,8 @@ class Observer:
         self._host, self._path, self._publish = host, path, publish
         self._uri = f"coap://{host}{path}"
         self._request = Message(code=aiocoap.GET, uri=self._uri)
+        self._block: tuple[int, bool, int] | None = 0, False, MAX_REGULAR_BLOCK_SIZE_EXP
+        """Unless we ask for blocks, aiocoap's servers send a value of any size in one datagram."""
         self._loop = asyncio.get_running_loop()
         self._last: Update | None = None
         self._session: Session | None = None
@@ -126,7 +129,7 @@ class Observer:
     async def _observe(self) -> None:
         async with asyncio.timeout(self._timing.answer_timeout):
             session = self._session = await self._directory.locate(self._host)
-        request = self._sessions.start(session, self._request.copy(observe=0))
+        request = self._sessions.start(session, self._request.copy(observe=0, block2=self._block))
         try:
             with session.when_ended(self._restart):
                 is_awake = session.silent_for < MIN_REGISTRATION_GAP
@@ -134,6 +137,9 @@ class Observer:
                     TRANSFER_TIMEOUT if is_awake else self._timing.answer_timeout
                 ):
                     response = await self._sessions.response_to(request, session)
+                if response.code == aiocoap.BAD_OPTION and self._block:
+                    self._block = None  # this server does not know blocks
+                    return
                 if not response.code.is_successful():
                     raise ResponseError(self._uri, response)
                 self._online(response, is_news=False)
@@ -203,7 +209,7 @@ class Observer:
     def _offline(self, cause: Exception) -> None:
         if self._expiry is not None:
             self._expiry.cancel()
-        if self._last is None or type(self._last.error) is not type(cause):
+        if self._last is None or _kind(self._last.error) != _kind(cause):
             self._last = Update(self._name, self._path, self._uri, False, None, error=cause)
             self._publish(self._last)
 
@@ -263,3 +269,7 @@ class Observer:
     def _restart(self) -> None:
         if self._interruption is not None and not self._interruption.expired():
             self._interruption.reschedule(self._loop.time())
+
+
+def _kind(failure: Exception | None) -> object:
+    return failure.code if isinstance(failure, ResponseError) else type(failure)

@@ -15,7 +15,7 @@ from aiocoap.message import UndecidedRemote
 
 from aiolobac.base.errors import ClosedError, LinkError, NotSent, fresh
 from aiolobac.coap.errors import NoAnswer, NotTrusted, UnknownDevice
-from aiolobac.coap.names import CORE_PATH, EDHOC_PATH, name_in
+from aiolobac.coap.names import CORE_PATH, EDHOC_PATH, HOST_SUFFIX, WRONG_DEVICE, name_in
 
 if TYPE_CHECKING:
     from aiolobac.coap.keys import KeyFolder, PublicKey
@@ -67,7 +67,8 @@ class Session:
             remote = OSCOREAddress(self.security, remote)
         if message.remote is not None:
             remote.maximum_block_size_exp = message.remote.maximum_block_size_exp
-        message.remote, message.opt.uri_host = remote, None
+        host = self.name if message.opt.uri_host and self.security is None else None
+        message.remote, message.opt.uri_host = remote, host and host + HOST_SUFFIX
         return message
 
     @contextmanager
@@ -182,6 +183,9 @@ class Sessions:
             self.unanswered -= 1
         if not self._is_trusted(session):
             raise UnknownDevice(f"the key of {session} was revoked before its answer came")
+        if response.code == aiocoap.PROXYING_NOT_SUPPORTED and response.payload == WRONG_DEVICE:
+            session.end()
+            raise SessionLost(f"another device now has the address of {session}")
         session.heard()
         return response
 

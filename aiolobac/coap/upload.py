@@ -19,7 +19,7 @@ from aiocoap.numbers.constants import MAX_REGULAR_BLOCK_SIZE_EXP, TransportTunin
 
 from aiolobac.base.errors import ClosedError, LinkError, NotSent
 from aiolobac.coap.blocks import Send, block_size, complete_response
-from aiolobac.coap.errors import PartlySent
+from aiolobac.coap.errors import NoAnswer
 from aiolobac.coap.transmission import BlockTuning
 
 MAX_SINGLE_MESSAGE = 1024
@@ -44,10 +44,23 @@ async def upload(
     """Send the request's payload through `send`, and return the server's final response.
 
     `progress(sent, total)` is called for each block that the server accepts. `sent` goes back to 0
-    if the server has lost the blocks so far. Once the server has answered, the upload tries on
-    until it has been silent for `timeout` seconds.
+    if the server has lost the blocks so far. Once the server has answered, the upload goes on
+    through any outage. It fails when the server has been silent for `timeout` seconds.
     """
-    return await _Upload(send, request, progress, timeout).run()
+
+    async def send_in_time(message: Message) -> Message:
+        response = await send(message)
+        if not limit.expired():
+            limit.reschedule(asyncio.get_running_loop().time() + timeout)
+        return response
+
+    try:
+        async with asyncio.timeout(timeout) as limit:
+            return await _Upload(send_in_time, request, progress).run()
+    except TimeoutError:
+        if limit.expired():
+            raise NoAnswer(f"no answer from {request.remote.hostinfo} in {timeout:g} s") from None
+        raise
 
 
 class BlockSizer:
@@ -86,13 +99,9 @@ class BlockSizer:
 
 class _Upload:
     def __init__(
-        self,
-        send: Send,
-        request: Message,
-        progress: Callable[[int, int], object] | None,
-        timeout: float,
+        self, send: Send, request: Message, progress: Callable[[int, int], object] | None
     ) -> None:
-        self._send, self._timeout, self._loop = send, timeout, asyncio.get_running_loop()
+        self._send, self._loop = send, asyncio.get_running_loop()
         self._request, self._data = request, bytes(request.payload)
         self._progress = progress or (lambda sent, total: None)
         largest = min(request.remote.maximum_block_size_exp, MAX_REGULAR_BLOCK_SIZE_EXP)
@@ -102,7 +111,7 @@ class _Upload:
         self._in_blocks = len(self._data) > min(MAX_SINGLE_MESSAGE, block_size(largest))
         # With a tag, the server cannot mix our blocks with those of another upload (RFC 9175).
         self._tag = zlib.crc32(self._data).to_bytes(4)
-        self._answered_at: float | None = None
+        self._was_answered = False
         self._round_trip: float | None = None
         self._may_repeat = True
         """False once a POST has had an effect."""
@@ -155,9 +164,9 @@ class _Upload:
                 was_repeated |= not isinstance(failure, NotSent)
                 await asyncio.sleep(_RETRY_DELAY)
             else:
-                self._answered_at = self._loop.time()
+                self._was_answered = True
                 if not tuning.retransmissions:
-                    self._round_trip = self._answered_at - sent_at
+                    self._round_trip = self._loop.time() - sent_at
                 return response, was_repeated
 
     def _tuning(self) -> BlockTuning:
@@ -168,16 +177,12 @@ class _Upload:
         return BlockTuning(timeout, 20)
 
     def _raise_unless_worth_repeating(self, block: Message, failure: Exception) -> None:
-        if self._answered_at is None or isinstance(failure.__cause__, ClosedError | LinkError):
+        if not self._was_answered or isinstance(failure.__cause__, ClosedError | LinkError):
             raise failure
         is_last = not (block.opt.block1 and block.opt.block1.more)
         is_safe = self._may_repeat and not (is_last and block.code == POST)
-        if self._loop.time() - self._answered_at < self._timeout:
-            if is_safe or isinstance(failure, NotSent):
-                return
-        elif isinstance(failure, NotSent):  # which is true only of this block
-            raise PartlySent(*failure.args) from None
-        raise failure
+        if not (is_safe or isinstance(failure, NotSent)):
+            raise failure
 
     def _must_restart(self, block: Message, response: Message, was_repeated: bool) -> bool:
         """Whether the server has lost the earlier blocks, or wants smaller ones."""

@@ -477,6 +477,7 @@ async def test_mistakes_of_the_caller(client, boss, keys):
     for resources, options, message in [
         ({"/a": Value}, {}, "needs an instance"),
         ([Value()], {}, "must be a dict"),
+        ({("a",): Value()}, {}, "a path is a string"),
         ({}, {"public": "/a"}, "takes a list"),
         ({}, {"name": "Room 4"}, "cannot be a name"),
         ({}, {"name": "x", "keys": keys["room"]}, "differs from the name of the key"),
@@ -484,6 +485,8 @@ async def test_mistakes_of_the_caller(client, boss, keys):
     ]:
         with pytest.raises(SettingsError, match=message):
             await client(resources, **options)
+    with pytest.raises(TypeError, match="needs the node"):
+        await open_coap("/dev/ttyUSB0").__aenter__()
     with pytest.raises(TypeError, match="must be bytes"):
         await boss.put(URI, "21")
     for uri in "room/value", "http://room/value", "coap://room.local/value", "coap://4/value":

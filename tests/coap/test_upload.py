@@ -161,7 +161,7 @@ async def test_a_silent_server_is_given_up(client, lobac_bus):
     with pytest.raises(error.TimeoutError) as raised:
         await task
     assert not isinstance(raised.value, NotSent)
-    assert 100 < now() - start < 100 + 160
+    assert now() - start == pytest.approx(100, abs=1)
 
 
 async def scripted(answer, code=PUT, data=DATA[:4000]):

@@ -297,3 +297,55 @@ async def test_the_oldest_observation_gives_way_and_its_client_is_told(
         requests.append(boss.context.request(Message(code=aiocoap.GET, uri=URI, observe=0)))
         await requests[-1].response
     assert ((await ending).code, value.observers) == (aiocoap.TOO_MANY_REQUESTS, 2)
+
+
+async def test_a_value_that_no_datagram_can_hold(boss, lobac_program, options, value, lobac_bus):
+    await lobac_program(room, 4, value, **options("room"))
+    updates = boss.observe(URI)
+    await next_update(updates, 10)
+    value.set(large := bytes(range(256)) * 260)
+    async with asyncio.timeout(60):
+        assert await anext(each.payload async for each in updates if each.online) == large
+
+
+async def test_a_server_that_does_not_know_blocks(plain, lobac_node):
+    def answer(request):
+        code = aiocoap.BAD_OPTION if request.opt.block2 else aiocoap.CONTENT
+        return Message(code=code, payload=b"20")
+
+    async with scripted_server(await lobac_node(4, **SETTINGS), answer):
+        assert (await next_update(plain.observe(f"coap://{address(4)}/v"), 10)).payload == b"20"
+
+
+async def test_another_error_code_is_news(plain, lobac_node):
+    codes = [aiocoap.NOT_FOUND, aiocoap.SERVICE_UNAVAILABLE, aiocoap.SERVICE_UNAVAILABLE]
+    node = await lobac_node(4, **SETTINGS)
+    async with scripted_server(node, lambda _: Message(code=codes.pop())):
+        updates = plain.observe(f"coap://{address(4)}/v")
+        assert (await next_update(updates, 10)).error.code == aiocoap.SERVICE_UNAVAILABLE
+        assert (await next_update(updates, 10)).error.code == aiocoap.NOT_FOUND
+
+
+@pytest.mark.parametrize("query", ["?rt=valve", 'rt="valve"', "rt = valve", "rt= valve", "=valve"])
+async def test_a_filter_that_could_never_match_is_refused(plain, query):
+    with pytest.raises(ValueError, match="not one filter"):
+        plain.watch(query)
+
+
+@pytest.mark.parametrize("how", ["put", "upload", "observe"])
+async def test_without_keys_another_device_at_the_old_address_is_not_mistaken(
+    node, plain, lobac_program, stack, value, how
+):
+    await stack.enter_async_context(node.udp(61631))  # so we hear no notices
+    old = await lobac_program(room, 4, Value(b"old"), name="room")
+    await plain.get(URI)
+    await old.power_off()
+    await lobac_program(room, 4, hall := Value(b"hall"), name="hall")
+    await lobac_program(room, 5, value, name="room")
+    if how == "observe":
+        assert (await next_update(plain.observe(URI), 30)).payload == b"20"
+    else:
+        await getattr(plain, how)(URI, bytes(2000))
+        assert value.content == bytes(2000)
+    assert hall.calls == []
+    assert (await plain.get(f"coap://{address(4)}/value")).payload == b"hall"
