@@ -74,11 +74,13 @@ class Keywords(TypedDict, total=False):
     ]
     keep_rts: Annotated[
         bool,
-        SettingInfo("Leave RTS high, for a converter that it powers.", SWITCH, MSTP, rare=True),
+        SettingInfo("Leave RTS high, to power a converter.", SWITCH, MSTP, rare=True),
     ]
     isolation: Annotated[
         Literal["process", "inline"] | None,
-        SettingInfo("Where the MAC runs.", Flag("process|inline"), MSTP, rare=True),
+        SettingInfo(
+            "Whether the MAC has a process of its own.", Flag("process|inline"), MSTP, rare=True
+        ),
     ]
     reconnect: Annotated[bool, SettingInfo("Reopen a port that is lost.", SWITCH, MSTP, rare=True)]
     detection_timeout: Annotated[
@@ -113,7 +115,7 @@ class Keywords(TypedDict, total=False):
     ]
     mesh_hops: Annotated[int, SettingInfo("The hops that a frame may take.", Flag("N"), WPAN)]
     frame_retries: Annotated[
-        int, SettingInfo("Ask for acknowledgements, and resend so many times.", Flag("N"), WPAN)
+        int, SettingInfo("Ask for acknowledgements, and resend up to N times.", Flag("N"), WPAN)
     ]
     compression: Annotated[
         Literal["iphc", "hc1", "none"],
@@ -141,7 +143,7 @@ class Keywords(TypedDict, total=False):
     share: Annotated[
         bool | str,
         SettingInfo(
-            "Who may attach beside our user and root: a group, or off for nobody at all.",
+            "Let this group attach too. With off, no program may attach.",
             Flag("GROUP|off"),
             rare=True,
             service_only=True,
@@ -156,7 +158,11 @@ class Keywords(TypedDict, total=False):
     autoconf: Annotated[bool, SettingInfo("Form addresses from advertised prefixes.")]
     iid: Annotated[
         Literal["stable", "mac"],
-        SettingInfo("What our global addresses end in.", Flag("stable|mac"), rare=True),
+        SettingInfo(
+            "End global addresses in a value that cannot be guessed, or in the MAC address.",
+            Flag("stable|mac"),
+            rare=True,
+        ),
     ]
     temporary_addresses: Annotated[
         bool, SettingInfo("Also use addresses that change daily.", SWITCH, rare=True)

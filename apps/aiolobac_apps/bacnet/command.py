@@ -29,7 +29,7 @@ _client = with_settings(
     [name for name in FLAGS if SETTING_INFO[name].link not in (None, WPAN) or name == "control"],
     client=True,
 )
-_DEVICE = "A MAC address, or a device number: below 255, as device:N."
+_DEVICE = "A MAC address, or a device number. Write a number below 255 as device:N."
 Device = Annotated[str, argument("DEVICE", _DEVICE)]
 More = Annotated[
     list[str] | None,
@@ -40,7 +40,7 @@ More = Annotated[
     ),
 ]
 Slaves = Annotated[bool, option("--slaves", "Also ask every other address. It slows the trunk.")]
-Object = Annotated[str, argument("OBJECT", "Such as analog-value,1 or AV1; or device.")]
+Object = Annotated[str, argument("OBJECT", "An object: analog-value,1, AV1 or device.")]
 ValueType = Literal[
     "boolean", "unsigned", "integer", "real", "double", "octets", "text", "enumerated", "date",
     "time",
@@ -55,7 +55,7 @@ def devices(
     slaves: Slaves = False,
     local: Annotated[bool, option("--local", "Do not ask beyond routers.")] = False,
     timeout: Annotated[
-        float, option("--timeout -W SECONDS", "To wait for more answers.", seconds)
+        float, option("--timeout -W SECONDS", "How long to wait for more answers.", seconds)
     ] = 2,
     as_json: Json = False,
 ) -> None:
@@ -119,7 +119,9 @@ def watch(
     target: Object,
     settings: Keywords,
     more: More = None,
-    interval: Annotated[float, option("--interval -i SECONDS", "Between polls.", seconds)] = 2,
+    interval: Annotated[
+        float, option("--interval -i SECONDS", "The time between polls.", seconds)
+    ] = 2,
     poll: Annotated[bool, option("--poll", "Poll even if the device has COV.")] = False,
     count: Annotated[int | None, option("--count -c N", "Stop after N lines.", integer(1))] = None,
     duration: Duration = None,
@@ -142,8 +144,8 @@ def write(
     device: Device,
     target: Object,
     settings: Keywords,
-    first: Annotated[str | None, argument("PROPERTY", "If left out, present-value.")] = None,
-    second: Annotated[str | None, argument("VALUE", "Such as 21.5, or active.")] = None,
+    first: Annotated[str | None, argument("PROPERTY", "The default is present-value.")] = None,
+    second: Annotated[str | None, argument("VALUE", "The value, such as 21.5 or active.")] = None,
     priority: Annotated[
         int | None,
         option(

@@ -22,13 +22,13 @@ def bus(
         int, option("--ports N", "How many ptys to make.", integer(0, 128))
     ] = DEFAULT_PTYS,
     directory: Annotated[
-        Path | None, option("--dir DIR", "Link to them from DIR/port0, DIR/port1, ...")
+        Path | None, option("--dir DIR", "Name the ptys DIR/port0, DIR/port1, ...")
     ] = None,
     tcp: Annotated[
         int, option("--tcp N", "The loopback TCP port; 0 is any.", integer(0, 65535))
     ] = 0,
     baud: Annotated[
-        int, option("--baud RATE", "For TCP, and ptys that set none.", bit_rate)
+        int, option("--baud RATE", "The rate of TCP clients, and of ptys that set none.", bit_rate)
     ] = 115200,
     bit_error_rate: Annotated[
         float, option("--bit-error-rate P", "The chance that a bit flips.")
@@ -36,7 +36,10 @@ def bus(
     drop_rate: Annotated[float, option("--drop-rate P", "The chance that a frame is lost.")] = 0,
     echo: Annotated[bool, option("--echo", "Every port hears itself.")] = False,
     latency: Annotated[
-        float, option("--latency SECONDS", "Deliver in batches, like USB.", seconds_or_zero)
+        float,
+        option(
+            "--latency SECONDS", "Deliver octets only this often, as USB does.", seconds_or_zero
+        ),
     ] = 0,
     cuts: Annotated[
         list[str] | None,
@@ -46,7 +49,7 @@ def bus(
     duration: Duration = None,
     json: Json = False,
 ) -> None:
-    """Serve a virtual segment as ptys and on a loopback TCP port."""
+    """Run a simulated trunk, with ptys and a local TCP port."""
     from aiolobac.testing import LoopbackBus
     from aiolobac_apps.bus.segment import Cut, serve
     from aiolobac_apps.shell.runner import run_until_stopped

@@ -23,11 +23,11 @@ from aiolobac_apps.shell.options import (
     with_settings,
 )
 
-coap = typer.Typer(help="Ask CoAP servers on the link, or be one.", rich_markup_mode=None)
+coap = typer.Typer(help="Send CoAP requests, or run a simulated device.", rich_markup_mode=None)
 Target = Annotated[str, argument("URI", "NAME/PATH, MAC/PATH or coap://[ADDRESS]/PATH.")]
 Keys = Annotated[Path | None, option("--keys FOLDER", "Our keys, as made by `aiolobac keys new`.")]
 Timeout = Annotated[
-    float | None, option("--timeout -W SECONDS", "To wait for the response.", seconds)
+    float | None, option("--timeout -W SECONDS", "How long to wait for the response.", seconds)
 ]
 
 
@@ -54,7 +54,7 @@ def _with_payload(method: str) -> Callable[..., None]:
         settings: Keywords,
         payload: Annotated[str | None, typer.Argument(help="The text to send.")] = None,
         file: Annotated[
-            Path | None, option("--file -f FILE", "Upload this file; - is the input.")
+            Path | None, option("--file -f FILE", "Upload this file; - is standard input.")
         ] = None,
         content_format: Annotated[
             str | None, option("--content-format -t TYPE", "A number or media type.")
@@ -79,7 +79,7 @@ def _with_payload(method: str) -> Callable[..., None]:
 
 coap.command("get", help="Print a resource.")(_without_payload("GET"))
 coap.command("put", help="Replace a resource.")(_with_payload("PUT"))
-coap.command("post", help="Hand a resource something to process.")(_with_payload("POST"))
+coap.command("post", help="Send data for a resource to process.")(_with_payload("POST"))
 coap.command("delete", help="Remove a resource.")(_without_payload("DELETE"))
 
 
@@ -89,9 +89,7 @@ def observe(
     port: PortArgument,
     uri: Target,
     settings: Keywords,
-    count: Annotated[
-        int | None, option("--count -c N", "Stop after so many values.", integer(1))
-    ] = None,
+    count: Annotated[int | None, option("--count -c N", "Stop after N values.", integer(1))] = None,
     duration: Duration = None,
     keys: Keys = None,
     as_json: Json = False,
@@ -116,7 +114,7 @@ def discover(
     settings: Keywords,
     query: Annotated[str, typer.Argument(help="A filter, such as rt=temperature.")] = "",
     timeout: Annotated[
-        float | None, option("--timeout -W SECONDS", "To wait for answers.", seconds)
+        float | None, option("--timeout -W SECONDS", "How long to wait for answers.", seconds)
     ] = None,
     as_json: Json = False,
     group: Annotated[

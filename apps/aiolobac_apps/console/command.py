@@ -5,7 +5,7 @@ from aiolobac_apps.shell.options import Keywords, PortArgument, with_settings
 
 @with_settings()
 def console(port: PortArgument, settings: Keywords) -> None:
-    """Join the ring and try things by hand."""
+    """Stay in the ring while you type commands."""
     from aiolobac_apps.console.prompt import interact
     from aiolobac_apps.shell.runner import run_until_stopped
 

@@ -8,7 +8,7 @@ import typer
 from aiolobac_apps.shell.options import Keywords, argument, option, with_settings
 from aiolobac_apps.shell.output import say
 
-extcap = typer.Typer(help="Capture from Wireshark.", rich_markup_mode=None)
+extcap = typer.Typer(help="Let Wireshark capture from a trunk.", rich_markup_mode=None)
 
 Folder = Annotated[
     Path | None, option("--dir FOLDER", "Wireshark's extcap folder, if not the usual.")
@@ -18,7 +18,7 @@ Folder = Annotated[
 @extcap.command()
 def install(
     ports: Annotated[
-        list[str] | None, argument("[PORT]...", "More to list, such as tcp://HOST:PORT.")
+        list[str] | None, argument("[PORT]...", "More ports to list, such as tcp://HOST:PORT.")
     ] = None,
     folder: Folder = None,
 ) -> None:
@@ -32,7 +32,7 @@ def install(
 
 @extcap.command()
 def uninstall(folder: Folder = None) -> None:
-    """Take them away again."""
+    """Remove the ports from Wireshark again."""
     from aiolobac_apps.extcap import launcher
 
     removed = launcher.uninstall(folder)

@@ -19,7 +19,8 @@ from aiolobac_apps.shell.options import (
 _VIEW = {
     "everything": Annotated[bool, option("--all -a", "Show tokens and polls too.")],
     "stations": Annotated[
-        list[str] | None, option("--station MAC", "Only frames from or to it. Repeatable.")
+        list[str] | None,
+        option("--station MAC", "Only frames from or to this station. Repeatable."),
     ],
     "types": Annotated[
         list[int] | None, option("--type N", "Only this frame type. Repeatable.", integer(0, 0xFF))
@@ -31,10 +32,11 @@ _VIEW = {
     "errors": Annotated[bool, option("--errors", "Only frames with something wrong.")],
     "json": Json,
     "write": Annotated[
-        Path | None, option("--write -w FILE", "Write every frame as pcapng; - pipes it.")
+        Path | None,
+        option("--write -w FILE", "Write every frame to this pcapng file; - is standard output."),
     ],
     "count": Annotated[
-        int | None, option("--count -c N", "Stop after showing so many frames.", integer(1))
+        int | None, option("--count -c N", "Stop after showing N frames.", integer(1))
     ],
 }
 _RSSI = "IEEE 802.15.4 frames end in the signal strength, as from TI radios."

@@ -22,15 +22,19 @@ def ping(
     destination: Annotated[str, argument("DEST", "An IPv6 address, or a station's MAC number.")],
     settings: Keywords,
     count: Annotated[
-        int | None, option("--count -c N", "Stop after so many requests.", integer(1))
+        int | None, option("--count -c N", "Stop after N requests.", integer(1))
     ] = None,
-    interval: Annotated[float, option("--interval -i SECONDS", "Between requests.", seconds)] = 1,
-    size: Annotated[int, option("--size -s OCTETS", "Of the data.", integer(0, 65527))] = 56,
+    interval: Annotated[
+        float, option("--interval -i SECONDS", "The time between requests.", seconds)
+    ] = 1,
+    size: Annotated[
+        int, option("--size -s OCTETS", "The size of the data.", integer(0, 65527))
+    ] = 56,
     timeout: Annotated[
         float | None,
         option(
             "--timeout -W SECONDS",
-            "From when a request has left; by default it suits the size and the ring.",
+            "How long to wait for a reply. The default suits the size and the ring.",
             seconds,
         ),
     ] = None,

@@ -32,12 +32,12 @@ def _bacnet(kind: Any, usage: str, text: str, parser: Callable[[str], object] | 
 
 
 _BORDER = {
-    "prefix": _border(str, "--prefix PREFIX", "The link's /64; by default a lasting local one."),
+    "prefix": _border(str, "--prefix PREFIX", "The trunk's /64. The default is a fixed local one."),
     "tun": _border(str, "--tun NAME", "Connect this host through a new TUN device."),
-    "lan": _border(str, "--lan IFACE", "Open the link to this interface's LAN, with names."),
+    "lan": _border(str, "--lan IFACE", "Let this interface's LAN reach the stations by name."),
     "name": _border(str, "--name NAME", "Stations are NAME-MAC.local; by default the TUN's name."),
     "groups": _border(
-        list[str], "--group GROUP", "Forward this group, not ff05::fd; or none. Repeatable."
+        list[str], "--group GROUP", "Forward this group in place of ff05::fd, or none. Repeatable."
     ),
 }
 _BACNET = {
@@ -54,7 +54,10 @@ _BACNET = {
     ),
     "foreign": _bacnet(str, "--foreign ADDRESS", "Register as a foreign device with this BBMD."),
     "max_wait": _bacnet(
-        float, "--max-wait SECONDS", "Drop what cannot leave within this; 6 s by default.", seconds
+        float,
+        "--max-wait SECONDS",
+        "Drop a message that waits longer than this. The default is 6 s.",
+        seconds,
     ),
     "extended_frames": _bacnet(
         bool,
@@ -74,7 +77,9 @@ def router(
     duration: Duration = None,
     metrics: Metrics = None,
 ) -> None:
-    """Be the link's router; with --tun its border router; with --lan, for a whole LAN.
+    """Run the trunk's IPv6 router.
+
+    With --tun it connects the trunk to this computer, and with --lan to a LAN too.
 
     If the file of --config has a [bacnet] table, this runs the BACnet router too.
     """

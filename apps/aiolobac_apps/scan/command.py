@@ -23,12 +23,12 @@ def scan(
     source: Annotated[str, argument("PORT", "A port, or any file that `decode` reads.")],
     settings: Keywords,
     duration: Duration = None,
-    watch: Annotated[bool, option("--watch", "Go on, and keep it up to date.")] = False,
+    watch: Annotated[bool, option("--watch", "Keep the report up to date until Ctrl-C.")] = False,
     json: Json = False,
     html: Annotated[Path | None, option("--html FILE", "Also write a report, with plots.")] = None,
     check: Annotated[bool, option("--check", "Exit with 1 if there is a fault.")] = False,
     identify: Annotated[
-        bool, option("--identify", "Then ask the devices' names. This transmits.")
+        bool, option("--identify", "Also ask each device for its name. This transmits.")
     ] = False,
     site: Annotated[str, option("--site TEXT", _FOR_REPORT)] = "",
     panel: Annotated[str, option("--panel TEXT", _FOR_REPORT)] = "",

@@ -7,8 +7,8 @@ from aiolobac_apps.shell.options import Json, Keywords, argument, with_settings
 
 @with_settings(["baud", "rs485", "keep_rts"], client=True)
 def selftest(
-    port_a: Annotated[str, argument("PORT_A", "One adapter.")],
-    port_b: Annotated[str, argument("PORT_B", "Another, wired to it.")],
+    port_a: Annotated[str, argument("PORT_A", "The first adapter.")],
+    port_b: Annotated[str, argument("PORT_B", "The second adapter.")],
     settings: Keywords,
     json: Json = False,
 ) -> None:

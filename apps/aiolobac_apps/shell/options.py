@@ -83,12 +83,14 @@ def _read(read: Callable[[str], _Number], text: str) -> _Number:
 PortArgument = Annotated[
     str, argument("PORT", "A serial device, or a URL such as tcp://HOST:PORT.")
 ]
-Duration = Annotated[float | None, option("--duration -d SECONDS", "Stop after this.", seconds)]
+Duration = Annotated[
+    float | None, option("--duration -d SECONDS", "Stop after this time.", seconds)
+]
 Json = Annotated[bool, option("--json", "Print JSON, one object a line.")]
-Seed = Annotated[int, option("--seed N", "For all that is left to chance.", integer())]
+Seed = Annotated[int, option("--seed N", "The seed for everything random.", integer())]
 Metrics = Annotated[
     str | None,
-    option("--metrics HOST:PORT", "Serve Prometheus metrics here. A bare port means loopback."),
+    option("--metrics HOST:PORT", "Serve Prometheus metrics here. The default host is 127.0.0.1."),
 ]
 
 

@@ -13,13 +13,13 @@ def status(
     port: Annotated[
         str | None, argument("[PORT]", "The node's port. Without it, list the nodes.")
     ] = None,
-    watch: Annotated[bool, option("--watch", "Go on, and keep it up to date.")] = False,
+    watch: Annotated[bool, option("--watch", "Keep the status up to date until Ctrl-C.")] = False,
     duration: Duration = None,
     json: Json = False,
 ) -> None:
     """Ask a running node how it is.
 
-    The exit code is 1 if the node is absent or out of the ring.
+    The exit code is 1 if the node is not running, or has a problem.
     """
     from aiolobac_apps.shell.runner import run, run_until_stopped
     from aiolobac_apps.status.inquiry import Inquiry
