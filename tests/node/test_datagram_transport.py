@@ -185,6 +185,15 @@ async def test_the_buffer_is_bounded_and_says_so(pair, size):
     assert transport.get_write_buffer_size() == 0
     await asyncio.sleep(1)
     assert protocol.calls == ["made", "pause", "ENOBUFS", ("lost", None)]
+    assert pair[0].statistics().drops["udp_send_buffer_full"] == 1
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"reuse_port": True}, {"family": socket.AF_INET}, {"proto": socket.IPPROTO_TCP}]
+)
+async def test_what_needs_a_kernel_socket_is_refused(pair, keywords):
+    with pytest.raises(ValueError, match=r"reuse_port is not supported|only UDP over IPv6"):
+        await pair[0].create_datagram_endpoint(Recorder, **keywords)
 
 
 async def test_reading_can_be_paused(pair):

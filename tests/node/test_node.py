@@ -39,6 +39,17 @@ async def test_ping(segment, pair):
         await pair[0].ping(TWO, size=-1)
 
 
+async def test_the_statistics_count_a_datagram_its_fragments_and_its_error(pair):
+    async with pair[0].udp() as sock:
+        await sock.sendto(bytes(2000), (TWO, 9))
+        with pytest.raises(ConnectionRefusedError):
+            await sock.recvfrom()
+    sender, receiver = (node.statistics() for node in pair)
+    assert (sender.datagrams_sent, sender.packets_fragmented, sender.packets_sent) == (1, 1, 2)
+    assert (receiver.packets_received, receiver.packets_reassembled) == (2, 1)
+    assert (receiver.icmp_errors_sent, sender.icmp_errors_received) == (1, 1)
+
+
 async def test_a_group_ping_collects_every_answer(segment, pair):
     await segment.node(3)
     replies = await pair[0].ping_all("ff02::1", size=8)

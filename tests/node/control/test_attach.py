@@ -229,9 +229,10 @@ async def test_the_log_and_the_metrics_tell_of_an_owner_that_blocks_or_ends(
 async def test_why_it_cannot_attach(lobac_node, path, directory, monkeypatch):
     with pytest.raises(PortError, match="no running node holds /dev/nothing"):
         await attach("/dev/nothing", control=directory).__aenter__()
-    await lobac_node(1, control=path, share=False)
+    owner = await lobac_node(1, control=path, share=False)
     with pytest.raises(PortError, match="share=False"):
         await attach(path).__aenter__()
+    assert owner.statistics().drops["control_not_shared"] == 1
     running = await identify(path)
     assert (await running.status())["mac"] == 1
     assert (await running.probe("::1", 8, 1)).replies
