@@ -1,12 +1,14 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import ast
+import importlib
 import re
 import subprocess
 import sys
 
 import pytest
 
+from tests.promises.surface import MODULES
 from tests.support.needs import PROJECT
 
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
@@ -44,6 +46,17 @@ def test_links_lead_to_files(page):
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             slugs = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
             assert anchor in slugs
+
+
+def test_the_readme_leads_to_every_page():
+    readme, *pages = PAGES
+    assert [page.name for page in pages if f"(docs/{page.name})" not in readme.read_text()] == []
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_every_public_name_is_in_the_manual(module):
+    words = {word for page in PAGES for word in re.findall(r"\w+", page.read_text())}
+    assert set(importlib.import_module(module).__all__) - words == set()
 
 
 def test_the_conformance_page_names_real_tests():
