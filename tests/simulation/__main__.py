@@ -9,7 +9,7 @@ from collections import Counter
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from itertools import count
 
-from tests.simulation.building import Plan, outcomes, simulate
+from tests.simulation.building import Plan, simulate
 from tests.simulation.checker import Violation
 
 
@@ -17,14 +17,14 @@ def run_seed(seed, trace=None):
     """A line to print, and the requests by outcome. None for those means that the seed failed."""
     start = time.process_time()
     try:
-        checker = simulate(seed, trace)
+        summary = simulate(seed, trace)
     except Exception as error:
         cause = str(error) if isinstance(error, Violation) else traceback.format_exc()
         repeat = f"Repeat it with: make simulate SEED={seed}"
         return f"seed {seed} FAILED: {Plan.choose(seed)}\n  {cause}\n  {repeat}", None
-    cost = f"{checker.frames} frames in {time.process_time() - start:.1f} s"
-    line = f"seed {seed} ({checker.digest.hexdigest()}, {cost}): {Plan.choose(seed)}"
-    return line, outcomes(checker)
+    cost = f"{summary.frames} frames in {time.process_time() - start:.1f} s"
+    line = f"seed {seed} ({summary.digest}, {cost}): {Plan.choose(seed)}"
+    return line, summary.outcomes
 
 
 def run_many(first, seconds, jobs):

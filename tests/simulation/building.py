@@ -1,6 +1,7 @@
 """One run: a seed picks a trunk and its faults, and the checker watches what follows."""
 
 import asyncio
+import gc
 import logging
 import re
 import traceback
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 from aiolobac import open_lobac
 from aiolobac.mstp.timing import BAUD_RATES
@@ -17,7 +19,7 @@ from aiolobac.testing import LoopbackBus, LoopbackRadio, make_keys, virtual_time
 from tests.bacnet.fake_lan import FakeLan
 from tests.link.mstp.ring_simulation import admission_bound, one_token_bound
 from tests.simulation import limits
-from tests.simulation.checker import Checker, now
+from tests.simulation.checker import Checker, Violation, now
 from tests.simulation.clients import Ipv6Client, LanBacnetClient
 from tests.simulation.faults import FAULTS
 from tests.simulation.programs import Device, Router, Supervisor, start_coap
@@ -228,19 +230,41 @@ def _parts(node):
     return {problem.part for problem in node.problems}
 
 
+class Summary(NamedTuple):
+    digest: str
+    """Of the frames with data, and of how each request ended. Equal runs have equal digests."""
+    frames: int
+    outcomes: Counter
+
+
 def simulate(seed, trace=None):
-    """Run one seed, and return its checker. Raises `Violation`."""
+    """Run one seed. Raises `Violation`."""
+    forgotten = []
+
+    def on_exception(loop, context):
+        if "future" not in context and "task" not in context:
+            loop.default_exception_handler(context)  # it logs an error, which the checker sees
+        # A power cut fails an observation and cancels its reader at once. aiocoap then complains.
+        elif "the power is off" not in repr(error := context.get("exception")):
+            forgotten.append([context["message"], *traceback.format_exception(error)])
 
     async def main():
+        asyncio.get_running_loop().set_exception_handler(on_exception)
         number_tasks()
         with virtual_time():
             building = Building(Plan.choose(seed), trace)
             await building.run()
-            return building.checker
+        checker = building.checker
+        outcomes = Counter(request.outcome for request in checker.requests)
+        return Summary(checker.digest.hexdigest(), checker.frames, outcomes)
 
-    with seeded_randomness(seed):
-        return asyncio.run(main())
-
-
-def outcomes(checker):
-    return Counter(request.outcome for request in checker.requests)
+    gc.freeze()  # so that we collect the garbage of this run alone
+    try:
+        with seeded_randomness(seed):
+            summary = asyncio.run(main())
+    finally:
+        gc.collect()  # an exception that nobody took is reported only now
+        gc.unfreeze()
+    if forgotten:
+        raise Violation("crash", "\n".join(forgotten[0]))
+    return summary

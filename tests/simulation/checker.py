@@ -75,8 +75,7 @@ class Request:
 
 class Violation(AssertionError):
     def __init__(self, rule, text):
-        super().__init__(f"[{rule}] at {now():.3f}: {text}")
-        self.rule = rule
+        super().__init__(f"[{rule}] {text}")
 
 
 class Checker(logging.Handler):
@@ -101,7 +100,7 @@ class Checker(logging.Handler):
 
     def fail(self, rule, text):
         if not self.violation.done():
-            self.violation.set_result(Violation(rule, text))
+            self.violation.set_result(Violation(rule, f"at {now():.3f}: {text}"))
 
     def require(self, condition, rule, text):
         if not condition:
