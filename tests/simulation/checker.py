@@ -93,7 +93,7 @@ class Checker(logging.Handler):
         self.frames = 0
         self._successors = dict(zip(macs, [*macs[1:], macs[0]], strict=True))
         self._passes, self._holder = 0, None
-        self._last_frame = self._skipped_until = 0
+        self._silent_since = self._skipped_until = 0
         self._turns, self._spare_turns = defaultdict(float), defaultdict(float)
         """When each station last had the token, and last had it with nothing to send."""
         self._last_sender, self._busy_until = None, 0
@@ -163,7 +163,7 @@ class Checker(logging.Handler):
         self.frames += 1
         source, start = frame.source, end - len(frame.octets) * self.octet_time
         self._notice_skipping(start)
-        self._last_frame = end
+        self._silent_since = end if frame.frame_type == TOKEN else inf  # it pauses at a token
         if frame.frame_type == TOKEN:
             in_order = self._successors.get(source) == frame.destination
             self._passes = self._passes + 1 if in_order and source == self._holder else 0
@@ -241,7 +241,7 @@ class Checker(logging.Handler):
         if (
             self.ring_is_whole
             and not self._faults
-            and time - self._last_frame > 0.04 + longest_frame
+            and time - self._silent_since > 0.04 + longest_frame
         ):
             self._skipped_until = time
 
