@@ -36,72 +36,42 @@ _EXPORTS = {
     "node.uplink": ("Uplink",),
 }
 
-__all__ = [
-    "AddressConflictError",
-    "ClosedError",
-    "Context",
-    "DataIndication",
-    "Datagram",
-    "DefaultRouter",
-    "DetectionError",
-    "EchoReply",
-    "EventStream",
-    "FrameEndpoint",
-    "LinkError",
-    "LinkEvent",
-    "LinkEventKind",
-    "LobacError",
-    "Neighbor",
-    "Node",
-    "NotSent",
-    "Outcome",
-    "OutgoingMessage",
-    "PortError",
-    "Problem",
-    "RingState",
-    "RingStatistics",
-    "RouterSettings",
-    "SecretFileError",
-    "Settings",
-    "SettingsError",
-    "Statistics",
-    "UdpSocket",
-    "Uplink",
-    "attach",
-    "open_lobac",
-    "route_udp",
-]
-
-if TYPE_CHECKING:
-    from aiolobac.base.errors import (
-        AddressConflictError,
-        ClosedError,
-        DetectionError,
-        LinkError,
-        LobacError,
-        NotSent,
-        PortError,
-        SettingsError,
-    )
-    from aiolobac.base.events import LinkEvent, LinkEventKind, Problem
-    from aiolobac.base.queue import Outcome
-    from aiolobac.link.mstp.frame_endpoint import FrameEndpoint
-    from aiolobac.link.sending import OutgoingMessage
-    from aiolobac.lowpan.context import Context
-    from aiolobac.mstp.service import DataIndication
-    from aiolobac.mstp.statistics import RingState, RingStatistics
-    from aiolobac.node.attach import attach
-    from aiolobac.node.endpoint import Datagram, UdpSocket
-    from aiolobac.node.event_stream import EventStream
-    from aiolobac.node.node import Node
-    from aiolobac.node.opening import open_lobac
-    from aiolobac.node.ping import EchoReply
-    from aiolobac.node.records import DefaultRouter, Neighbor, Statistics
-    from aiolobac.node.route_udp import route_udp
-    from aiolobac.node.uplink import Uplink
-    from aiolobac.settings.model import RouterSettings, Settings
-    from aiolobac.settings.secret import SecretFileError
+if TYPE_CHECKING:  # `as` tells type checkers that a name is exported
+    from aiolobac.base.errors import AddressConflictError as AddressConflictError
+    from aiolobac.base.errors import ClosedError as ClosedError
+    from aiolobac.base.errors import DetectionError as DetectionError
+    from aiolobac.base.errors import LinkError as LinkError
+    from aiolobac.base.errors import LobacError as LobacError
+    from aiolobac.base.errors import NotSent as NotSent
+    from aiolobac.base.errors import PortError as PortError
+    from aiolobac.base.errors import SettingsError as SettingsError
+    from aiolobac.base.events import LinkEvent as LinkEvent
+    from aiolobac.base.events import LinkEventKind as LinkEventKind
+    from aiolobac.base.events import Problem as Problem
+    from aiolobac.base.queue import Outcome as Outcome
+    from aiolobac.link.mstp.frame_endpoint import FrameEndpoint as FrameEndpoint
+    from aiolobac.link.sending import OutgoingMessage as OutgoingMessage
+    from aiolobac.lowpan.context import Context as Context
+    from aiolobac.mstp.service import DataIndication as DataIndication
+    from aiolobac.mstp.statistics import RingState as RingState
+    from aiolobac.mstp.statistics import RingStatistics as RingStatistics
+    from aiolobac.node.attach import attach as attach
+    from aiolobac.node.endpoint import Datagram as Datagram
+    from aiolobac.node.endpoint import UdpSocket as UdpSocket
+    from aiolobac.node.event_stream import EventStream as EventStream
+    from aiolobac.node.node import Node as Node
+    from aiolobac.node.opening import open_lobac as open_lobac
+    from aiolobac.node.ping import EchoReply as EchoReply
+    from aiolobac.node.records import DefaultRouter as DefaultRouter
+    from aiolobac.node.records import Neighbor as Neighbor
+    from aiolobac.node.records import Statistics as Statistics
+    from aiolobac.node.route_udp import route_udp as route_udp
+    from aiolobac.node.uplink import Uplink as Uplink
+    from aiolobac.settings.model import RouterSettings as RouterSettings
+    from aiolobac.settings.model import Settings as Settings
+    from aiolobac.settings.secret import SecretFileError as SecretFileError
 else:
+    __all__ = sorted(name for names in _EXPORTS.values() for name in names)
 
     def __getattr__(name):
         for module, names in _EXPORTS.items():

@@ -9,9 +9,9 @@ from typing import TypeAlias
 from aiolobac.analysis.contents.decoded import BacnetMessage, CoapMessage
 from aiolobac.analysis.contents.readers import BACNET_TYPES, Readers
 from aiolobac.analysis.describe import describe_addresses, describe_data, describe_packet
-from aiolobac.analysis.oversize import illegal_header, oversize_data
 from aiolobac.base.drops import Dropped
 from aiolobac.base.inet import NextHeader
+from aiolobac.capture.framing import illegal_header, oversize_data
 from aiolobac.capture.reader import AnyFrame, RadioFrame
 from aiolobac.capture.recorder import ipv6_packet
 from aiolobac.capture.records import SNAPPED
@@ -220,12 +220,9 @@ class Dissector:
 
     def _learn_contexts(self, packet: Packet) -> None:
         chain = HeaderChain.parse(packet)
-        if chain.fragment or (chain.protocol, packet.hop_limit) != (
-            NextHeader.ICMPV6,
-            ND_HOP_LIMIT,
-        ):
+        if chain.fragment or chain.protocol != NextHeader.ICMPV6:
             return
-        if chain.payload[0] != IcmpType.ROUTER_ADVERTISEMENT:
+        if packet.hop_limit != ND_HOP_LIMIT or chain.payload[0] != IcmpType.ROUTER_ADVERTISEMENT:
             return
         advertisement = parse_nd(IcmpMessage.parse_start(chain.payload))  # verified already
         for option in advertisement.find_all(ContextInformation):

@@ -10,11 +10,11 @@ from aiolobac.analysis.contents.readers import BACNET_TYPES, Readers
 from aiolobac.analysis.devices import Directory
 from aiolobac.analysis.garbage import STRAY_OCTETS
 from aiolobac.analysis.history import History
-from aiolobac.analysis.oversize import illegal_header, oversize_data
 from aiolobac.analysis.station import Addresses, Station, Times
 from aiolobac.analysis.timing import Gap, Timing
 from aiolobac.analysis.traffic import SEARCHES, Broadcasts, Repeats
 from aiolobac.analysis.turns import Turns
+from aiolobac.capture.framing import illegal_header, oversize_data
 from aiolobac.capture.records import SNAPPED
 from aiolobac.mstp.frames import (
     BROADCAST,
@@ -134,7 +134,7 @@ class Survey:
             self.turns.add_garbage(octets)
 
     def count_lost(self, frames: int, outages: int = 0) -> None:
-        """Note how many frames so far the listener has missed, and how often it was never_used."""
+        """Note how many frames the listener has missed so far, and how often it heard nothing."""
         if (frames, outages) != (self.lost_frames, self._outages):
             self.lost_frames, self._outages = frames, outages
             self._forget()

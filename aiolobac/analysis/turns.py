@@ -4,13 +4,7 @@ from aiolobac.analysis.garbage import GarbageRuns
 from aiolobac.analysis.station import Addresses, Station
 from aiolobac.analysis.timing import Gap, Timing
 from aiolobac.analysis.token_use import TokenUse
-from aiolobac.mstp.frames import (
-    BROADCAST,
-    REPLY_TYPES,
-    REQUEST_TYPES,
-    Frame,
-    FrameType,
-)
+from aiolobac.mstp.frames import BROADCAST, REPLY_TYPES, REQUEST_TYPES, Frame, FrameType
 from aiolobac.mstp.timing import T_NO_TOKEN, T_REPLY_DELAY
 
 CLOCK_SLACK = 0.020

@@ -1,4 +1,4 @@
-"""The terms of the network layer (Clause 6): its messages, ports and routes, and its actions."""
+"""The types of the network layer (Clause 6): its messages, ports and routes, and its actions."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass

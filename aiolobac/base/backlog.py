@@ -388,11 +388,8 @@ class Backlog:
             return
         message._replaces = older._replaces
         if older.state is not None:
-            message.state, message._line, message._position = (
-                older.state,
-                older._line,
-                older._position,
-            )
+            message.state, message._line = older.state, older._line
+            message._position = older._position
             self._lines[older.state][older._line][older._position] = message
             older.state = None
         self.settle(older, Outcome.REPLACED)
@@ -443,12 +440,8 @@ class Backlog:
         message.state, message._handed_at = State.HANDED_OVER, self._now
         # A flow may be named by any objects, but only numbers can cross to another process.
         flow = tuple([step if type(step) is Priority else hash(step) for step in message.flow])
-        limits = (
-            message.expires,
-            message.offline_timeout,
-            message._replaces,
-            flow[0] == Kind.FORWARDED,
-        )
+        is_forwarded = flow[0] == Kind.FORWARDED
+        limits = message.expires, message.offline_timeout, message._replaces, is_forwarded
         self._queue.enqueue(Entry(message._number, flow, parts, *limits))
 
     def _handed_over(self) -> list[QueuedMessage]:

@@ -43,3 +43,8 @@ def fresh(error: Exception) -> Exception:
         return error.with_traceback(None)
     twin.__cause__ = error.__cause__
     return twin
+
+
+def first_error(error: Exception) -> Exception:
+    """The error itself, or the first one of a task group. The others follow from that one."""
+    return first_error(error.exceptions[0]) if isinstance(error, ExceptionGroup) else error

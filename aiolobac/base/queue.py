@@ -201,11 +201,8 @@ class SendQueue:
             place = self._places.pop(twin.entry.number)
             self.settled.append(Settled(twin.entry.number, Outcome.REPLACED))
             self._deadlines.remove(twin.entry.number)
-            place.entry, place.expires, place.offline_timeout = (
-                entry,
-                entry.expires,
-                entry.offline_timeout,
-            )
+            place.entry, place.expires = entry, entry.expires
+            place.offline_timeout = entry.offline_timeout
         else:
             place, share = Place(entry, entry.expires, entry.offline_timeout), self._root
             for step in (*entry.flow, _END):

@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanag
 from ipaddress import IPv6Address, IPv6Network
 from typing import TYPE_CHECKING, NoReturn
 
-from aiolobac.base.errors import ClosedError, LobacError, SettingsError
+from aiolobac.base.errors import ClosedError, LobacError, SettingsError, first_error
 from aiolobac.border.host import check_host
 from aiolobac.border.netlink import open_netlink
 from aiolobac.border.settings import ALL_COAP_NODES, BorderSettings
@@ -14,8 +14,8 @@ from aiolobac.border.tun import Tun, host_address, open_tun, relay, write_packet
 from aiolobac.ipv6.addressing import is_multicast
 from aiolobac.link.health import Figure
 from aiolobac.link.tasks import TaskScope
+from aiolobac.node.access import RouterAccess
 from aiolobac.node.node import Node
-from aiolobac.node.router_access import RouterAccess
 
 if TYPE_CHECKING:
     from aiolobac.border.lan.side import LanSide
@@ -129,9 +129,7 @@ class BorderRouter:
             await self._lan.refresh()
 
     def _fail(self, error: Exception) -> None:
-        while isinstance(error, ExceptionGroup):
-            error = error.exceptions[0]  # the others follow from it
-        self._failure = error
+        self._failure = error = first_error(error)
         if not isinstance(error, ClosedError):
             cause = None if isinstance(error, LobacError) else error
             self._part.fail(f"the border router has stopped: {error}", cause=cause)

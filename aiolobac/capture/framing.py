@@ -7,7 +7,15 @@ from dataclasses import replace
 
 from aiolobac.base.drops import Dropped
 from aiolobac.capture.records import SNAPPED
-from aiolobac.mstp.frames import HEADER_SIZE, PREAMBLE, Frame, decode_header
+from aiolobac.mstp.frames import (
+    COBS_TYPES,
+    HEADER_SIZE,
+    PREAMBLE,
+    Frame,
+    Header,
+    decode_body,
+    decode_header,
+)
 from aiolobac.mstp.receiver import InvalidFrame, Receiver
 
 _BEFORE_PREAMBLE = re.compile(b"(?=" + PREAMBLE + b")")
@@ -27,6 +35,24 @@ def frames_of_record(octets: bytes, missing: int, draft: bool) -> list[Frame | I
         was_whole = len(cut_off.octets) + missing >= size
         frames.append(replace(cut_off, reason=SNAPPED) if was_whole else cut_off)
     return frames
+
+
+def illegal_header(frame: InvalidFrame) -> Header | None:
+    """The header of a frame that is too long for its type, if the header's CRC is good."""
+    if frame.reason != "mstp_bad_length":
+        return None
+    octets = frame.octets
+    return Header(octets[2], octets[3], octets[4], int.from_bytes(octets[5:7]))
+
+
+def oversize_data(frame: InvalidFrame, header: Header) -> bytes | None:
+    """The data of such a frame, if a capture has kept all of it and its CRC is good."""
+    if header.frame_type in COBS_TYPES or len(frame.octets) < header.frame_size:
+        return None
+    try:
+        return decode_body(header, frame.octets[HEADER_SIZE : header.frame_size])
+    except Dropped:
+        return None
 
 
 class Deframer:

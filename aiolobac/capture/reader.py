@@ -185,11 +185,8 @@ def _encoding(head: bytes) -> str | None:
     if encoding := text_encoding(head):
         return encoding
     controls = len(head) - len(head.translate(None, _CONTROLS))
-    return (
-        "utf-8-sig"
-        if PREAMBLE not in head and 32 * controls < len(head) and b"55" in head
-        else None
-    )
+    is_log = PREAMBLE not in head and 32 * controls < len(head) and b"55" in head
+    return "utf-8-sig" if is_log else None
 
 
 def _decoded(chunks: Iterable[bytes], encoding: str) -> Iterator[str]:

@@ -13,13 +13,7 @@ except ModuleNotFoundError as missing:
 
 from aiolobac.coap.context import create_context
 from aiolobac.coap.endpoint import CoapEndpoint, open_coap
-from aiolobac.coap.errors import (
-    KeyFolderError,
-    NoAnswer,
-    NotTrusted,
-    ResponseError,
-    UnknownDevice,
-)
+from aiolobac.coap.errors import KeyFolderError, NoAnswer, NotTrusted, ResponseError, UnknownDevice
 from aiolobac.coap.groups import discover, multicast
 from aiolobac.coap.guard import caller
 from aiolobac.coap.updates import Update, Updates

@@ -102,10 +102,8 @@ class Discovery:
         for option in message.find_all(OpaqueOption):
             if not option.malformed:
                 continue
-            if (
-                isinstance(message, NeighborSolicitation)
-                and option.type == AddressRegistration.type
-            ):
+            is_registration = option.type == AddressRegistration.type
+            if is_registration and isinstance(message, NeighborSolicitation):
                 raise Dropped("nd_registration_invalid")  # RFC 6775 section 6.5
             self._interface.drops["nd_option_malformed"] += 1
 
@@ -148,12 +146,11 @@ class Discovery:
 def _validate(message: NdMessage, packet: Packet) -> None:
     """RFC 4861 sections 6.1, 7.1 and 8.1, beyond what parsing checks."""
     anonymous = packet.source == UNSPECIFIED
+    has_link_address = message.find(SourceLinkAddress) is not None
     match message:
         case RouterAdvertisement() | Redirect() if not is_link_local(packet.source):
             raise Dropped("nd_source")
-        case RouterSolicitation() | NeighborSolicitation() if anonymous and message.find(
-            SourceLinkAddress
-        ):
+        case RouterSolicitation() | NeighborSolicitation() if anonymous and has_link_address:
             raise Dropped("nd_source")
         case NeighborSolicitation(target) | NeighborAdvertisement(target) if is_multicast(target):
             raise Dropped("nd_target")

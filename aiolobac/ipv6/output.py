@@ -2,7 +2,8 @@
 
 import errno
 from collections import deque
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeAlias
 
 from aiolobac.base.backlog import Kind, Outcome, QueuedMessage
 from aiolobac.base.drops import Dropped
@@ -22,7 +23,6 @@ from aiolobac.ipv6.events import UplinkPacket
 from aiolobac.ipv6.fragments import fragment
 from aiolobac.ipv6.interface import Interface
 from aiolobac.ipv6.neighbors import NeighborCache
-from aiolobac.ipv6.routing import NextHop, Routes, ToNeighbor, ToSelf, ToStation, ToUplink
 from aiolobac.ipv6.wire.extension import upper_layer
 from aiolobac.ipv6.wire.icmp import (
     ICMP_HEADER_SIZE,
@@ -41,6 +41,40 @@ ERRORS_PER_SECOND = 2
 
 _HEADERS = 4096  # more than the headers of all the fragments of a datagram
 _MAX_QUOTED = MIN_MTU - IPV6_HEADER_SIZE - ICMP_HEADER_SIZE
+
+
+@dataclass(frozen=True, slots=True)
+class ToStation:
+    """Straight to a link address."""
+
+    link_address: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class ToNeighbor:
+    """Through the neighbour cache, which resolves the address and watches that it answers."""
+
+    address: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class ToUplink:
+    """Out of a router, to the world beyond the link."""
+
+
+@dataclass(frozen=True, slots=True)
+class ToSelf:
+    """Back to one of our own sockets."""
+
+
+NextHop: TypeAlias = ToStation | ToNeighbor | ToUplink | ToSelf
+
+
+class Routes(Protocol):
+    """Chooses the next hop. `host/routes.py` and `router/registry.py` each have one."""
+
+    def next_hop(self, source: bytes, destination: bytes) -> NextHop:
+        """The way to another node's unicast address. Raises `OSError` if there is none."""
 
 
 class Output:

@@ -132,10 +132,8 @@ class Node:
         sock: socket.socket | None = None,
     ) -> tuple[asyncio.DatagramTransport, _P]:
         """The event loop's method of this name, on this node."""
-        if family not in (socket.AF_UNSPEC, socket.AF_INET6) or proto not in (
-            0,
-            socket.IPPROTO_UDP,
-        ):
+        is_ipv6 = family in (socket.AF_UNSPEC, socket.AF_INET6)
+        if not is_ipv6 or proto not in (0, socket.IPPROTO_UDP):
             raise ValueError("a node speaks only UDP over IPv6")
         if reuse_port:
             raise ValueError("reuse_port is not supported: a port has one socket")

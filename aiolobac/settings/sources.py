@@ -51,11 +51,8 @@ def gather(flags: Mapping[str, Any], config: Path | None, *, client: bool = Fals
     origins = dict.fromkeys(values, str(config)) | {n: PREFIX + n.upper() for n in variables}
     values |= variables
     if client:
-        values = {
-            n: v
-            for n, v in values.items()
-            if not (n in SETTING_INFO and SETTING_INFO[n].service_only)
-        }
+        ignored = {name for name, about in SETTING_INFO.items() if about.service_only}
+        values = {name: value for name, value in values.items() if name not in ignored}
     for name, value in flags.items():
         if value not in (None, []):
             values[name] = value

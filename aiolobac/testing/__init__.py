@@ -7,21 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from aiolobac.testing.bus import LoopbackBus
-    from aiolobac.testing.conformance import check_transport
-    from aiolobac.testing.keys import make_keys
-    from aiolobac.testing.program import Program
-    from aiolobac.testing.radio import LoopbackRadio
-    from aiolobac.testing.virtual_clock import virtual_time
-
-__all__ = [
-    "LoopbackBus",
-    "LoopbackRadio",
-    "Program",
-    "check_transport",
-    "make_keys",
-    "virtual_time",
-]
+    from aiolobac.testing.bus import LoopbackBus as LoopbackBus
+    from aiolobac.testing.conformance import check_transport as check_transport
+    from aiolobac.testing.keys import make_keys as make_keys
+    from aiolobac.testing.program import Program as Program
+    from aiolobac.testing.radio import LoopbackRadio as LoopbackRadio
+    from aiolobac.testing.virtual_clock import virtual_time as virtual_time
 
 _MODULES = {
     "LoopbackBus": "bus",
@@ -31,6 +22,8 @@ _MODULES = {
     "make_keys": "keys",
     "virtual_time": "virtual_clock",
 }
+if not TYPE_CHECKING:
+    __all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> object:

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from aiolobac.ipv6.wire.nd import NeighborSolicitation
-from aiolobac.node.router_access import RouterAccess
+from aiolobac.node.access import RouterAccess
 from tests.support.segment import now
 
 

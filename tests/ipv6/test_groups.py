@@ -13,7 +13,7 @@ from aiolobac.border.lan.groups import restore_packet
 from aiolobac.border.lan.sockets import RawPacket
 from aiolobac.ipv6.wire.packet import Packet
 from aiolobac.ipv6.wire.udp import UdpMessage
-from aiolobac.node.router_access import RouterAccess
+from aiolobac.node.access import RouterAccess
 from tests.support.segment import BROADCAST, packed, udp_packet
 
 GROUP, FAR, NEAR = "ff05::fd", "2001:db8::1", "fd00:b::4"

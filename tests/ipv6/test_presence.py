@@ -9,7 +9,7 @@ import pytest
 
 from aiolobac import LinkEventKind, open_lobac
 from aiolobac.ipv6.wire.udp import UdpMessage
-from aiolobac.node.router_access import RouterAccess
+from aiolobac.node.access import RouterAccess
 from aiolobac.testing import LoopbackBus, virtual_time
 from tests.ipv6.test_ring import powered_on
 from tests.support.segment import PREFIX, now, udp_packet

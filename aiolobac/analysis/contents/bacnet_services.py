@@ -123,10 +123,9 @@ def malformed(data: bytes) -> Parameters:
 @lru_cache(maxsize=1024)  # a trunk asks the same questions over and over
 def read_parameters(pdu: str, service: str, data: bytes, whole: bool) -> Parameters:
     """Unless `whole`, `data` is a first segment, and may end anywhere."""
+    layout: Mapping[str, str] | None
     if pdu == "error":
-        layout: Mapping[str, str] | None = (
-            _FAILED_WRITE if service == "WritePropertyMultiple" else _ERROR
-        )
+        layout = _FAILED_WRITE if service == "WritePropertyMultiple" else _ERROR
     else:
         layout = {"simple-ack": {}, "complex-ack": _ACKS}.get(pdu, _REQUESTS).get(service)
     if layout is None or (service == "Who-Is" and not data):
@@ -166,9 +165,8 @@ def _roles(data: bytes, layout: Mapping[str, str]) -> Iterator[tuple[str, list[A
             path, position = f"{path}{tag.tag_number}.", 0
         elif tag.tag_class != TagClass.closing:
             is_context = tag.tag_class == TagClass.context
-            if role := layout.get(
-                f"{path}{tag.tag_number}" if is_context else f"{path}#{position}"
-            ):
+            key = f"{path}{tag.tag_number}" if is_context else f"{path}#{position}"
+            if role := layout.get(key):
                 yield role, [tag]
             position += not is_context
     if enclosing:

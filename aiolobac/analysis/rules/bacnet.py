@@ -66,10 +66,8 @@ def _places(devices: Sequence[Device]) -> str:
     if any(device.address for device in devices):
         names, start = [device.place for device in devices], ""
     else:
-        names, start = (
-            [str(device.mac) for device in devices],
-            f"station{'s' * (len(devices) > 1)} ",
-        )
+        names = [str(device.mac) for device in devices]
+        start = "stations " if len(devices) > 1 else "station "
     if len(names) > _PLACES_SHOWN:
         names[_PLACES_SHOWN - 1 :] = [f"{len(names) - _PLACES_SHOWN + 1} more"]
     text = start + " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))

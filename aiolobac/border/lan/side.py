@@ -9,6 +9,7 @@ import logging
 from collections.abc import Callable
 from ipaddress import IPv6Address
 
+from aiolobac.base.errors import first_error
 from aiolobac.border.host import forwarding_commands, is_forwarding
 from aiolobac.border.lan.advertising import Advertising
 from aiolobac.border.lan.coap_servers import CoapServers
@@ -22,8 +23,8 @@ from aiolobac.border.prefixes import spare_prefix
 from aiolobac.border.settings import BorderSettings
 from aiolobac.border.tun import Tun
 from aiolobac.link.health import Part
+from aiolobac.node.access import RouterAccess
 from aiolobac.node.node import Node
-from aiolobac.node.router_access import RouterAccess
 
 RETRY_PAUSE = 2.0
 
@@ -121,7 +122,8 @@ class LanSide:
         except* OSError as errors:
             # Usually the interface has just changed again, which we will know after the pause.
             await asyncio.sleep(RETRY_PAUSE)
-            self._set_serving_problem(interface, f"cannot serve {self._lan}: {_cause(errors)}")
+            problem = f"cannot serve {self._lan}: {first_error(errors)}"
+            self._set_serving_problem(interface, problem)
 
     async def _serve(self, interface: LanInterface) -> None:
         """Returns when `interface` no longer describes our interface."""
@@ -183,7 +185,7 @@ class LanSide:
                     await names.run(started=part.recover)
                 except* Exception as errors:  # for example, another program has mDNS's port
                     await asyncio.sleep(RETRY_PAUSE)
-                    part.fail(f"cannot publish names on {self._lan}: {_cause(errors)}")
+                    part.fail(f"cannot publish names on {self._lan}: {first_error(errors)}")
 
     def _records(self) -> dict[str, StationRecord]:
         return {
@@ -210,7 +212,3 @@ def _usable_interface(
 def _number(link_address: bytes) -> str:
     """A station's address in decimal, or in hexadecimal if it is an EUI-64."""
     return link_address.hex() if len(link_address) > 2 else str(int.from_bytes(link_address))
-
-
-def _cause(error: BaseException) -> BaseException:
-    return _cause(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error

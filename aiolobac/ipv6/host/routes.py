@@ -8,7 +8,7 @@ from aiolobac.base.drops import Dropped
 from aiolobac.ipv6.addressing import in_network, is_link_local, text
 from aiolobac.ipv6.clock import ExpiringMap
 from aiolobac.ipv6.interface import Interface
-from aiolobac.ipv6.routing import NextHop, ToNeighbor, ToStation
+from aiolobac.ipv6.output import NextHop, ToNeighbor, ToStation
 
 MAX_ON_LINK_PREFIXES = 16
 MAX_REDIRECTS = 256

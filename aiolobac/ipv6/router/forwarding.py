@@ -13,11 +13,10 @@ from aiolobac.ipv6.addressing import UNSPECIFIED, is_routable
 from aiolobac.ipv6.clock import ExpiringMap
 from aiolobac.ipv6.failures import Rejected
 from aiolobac.ipv6.interface import Interface
-from aiolobac.ipv6.output import Output
+from aiolobac.ipv6.output import NextHop, Output, ToStation, ToUplink
 from aiolobac.ipv6.parameters import RouterParameters
 from aiolobac.ipv6.router.multicast import MulticastBudget
 from aiolobac.ipv6.router.registry import Registry
-from aiolobac.ipv6.routing import NextHop, ToStation, ToUplink
 from aiolobac.ipv6.wire.icmp import IcmpType, TimeExceeded, Unreachable
 from aiolobac.ipv6.wire.nd import Redirect
 from aiolobac.ipv6.wire.options import TargetLinkAddress

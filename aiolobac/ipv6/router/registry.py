@@ -7,20 +7,15 @@ from math import inf
 
 from aiolobac.base.drops import Dropped
 from aiolobac.base.events import LinkEventKind
-from aiolobac.ipv6.addressing import (
-    UNSPECIFIED,
-    is_link_local,
-    link_local_of_eui64,
-    text,
-)
+from aiolobac.ipv6.addressing import UNSPECIFIED, is_link_local, link_local_of_eui64, text
 from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.discovery import Envelope
 from aiolobac.ipv6.events import AddressesChanged
 from aiolobac.ipv6.interface import Interface
+from aiolobac.ipv6.output import NextHop, ToNeighbor, ToStation, ToUplink
 from aiolobac.ipv6.parameters import RouterParameters
 from aiolobac.ipv6.router.host_events import HostEventReporter
 from aiolobac.ipv6.router.presence import Presence
-from aiolobac.ipv6.routing import NextHop, ToNeighbor, ToStation, ToUplink
 from aiolobac.ipv6.wire.nd import NeighborAdvertisement, NeighborSolicitation
 from aiolobac.ipv6.wire.options import AddressRegistration, RegistrationStatus
 

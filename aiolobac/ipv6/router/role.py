@@ -7,13 +7,7 @@ from math import inf
 from aiolobac.base.drops import Dropped
 from aiolobac.base.token_bucket import TokenBucket
 from aiolobac.ipv6.addresses import OwnAddress, stable_addresses
-from aiolobac.ipv6.addressing import (
-    ALL_NODES,
-    ALL_ROUTERS,
-    UNSPECIFIED,
-    prefix_of,
-    text,
-)
+from aiolobac.ipv6.addressing import ALL_NODES, ALL_ROUTERS, UNSPECIFIED, prefix_of, text
 from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.discovery import Envelope
 from aiolobac.ipv6.interface import OUR_CAPABILITIES, Interface

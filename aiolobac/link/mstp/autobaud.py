@@ -65,9 +65,8 @@ class _RateTrial(asyncio.Protocol):
         start = now()
         try:
             while self._frames < FRAMES_TO_ACCEPT:
-                if now() >= min(
-                    deadline, start + (T_ALL_FRAMES if self._frames else T_FIRST_FRAME)
-                ):
+                limit = T_ALL_FRAMES if self._frames else T_FIRST_FRAME
+                if now() >= min(deadline, start + limit):
                     return False
                 await asyncio.sleep(_CHECK_INTERVAL)
                 if self._lost.is_set():

@@ -15,13 +15,7 @@ from aiolobac.base.errors import ClosedError, fresh
 from aiolobac.link.sending import IfFull, OutgoingMessage, QueueOptions, Sender, Start
 from aiolobac.link.waiting import Signal
 from aiolobac.mstp.bacnet_sharing import BACNET_FRAME_TYPES, DEVICE, BacnetSharing
-from aiolobac.mstp.frames import (
-    BROADCAST,
-    CONTROL_TYPES,
-    REPLY_TYPES,
-    FrameType,
-    check_data_size,
-)
+from aiolobac.mstp.frames import BROADCAST, CONTROL_TYPES, REPLY_TYPES, FrameType, check_data_size
 from aiolobac.mstp.service import Accept, DataIndication, DataRequest, Postpone
 from aiolobac.settings.model import Settings
 

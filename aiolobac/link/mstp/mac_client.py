@@ -16,13 +16,7 @@ from aiolobac.link.worker.channel import Logged
 from aiolobac.link.worker.mac_task import MacTask
 from aiolobac.link.worker.messages import Failed, MacConfig, Report, Snapshot
 from aiolobac.link.worker.supervisor import MacProcess, WorkerDied
-from aiolobac.mstp.service import (
-    Accept,
-    AddressSettled,
-    Capture,
-    Postpone,
-    Withdraw,
-)
+from aiolobac.mstp.service import Accept, AddressSettled, Capture, Postpone, Withdraw
 from aiolobac.mstp.statistics import RingStatistics
 
 MIN_RESTART_DELAY, MAX_RESTART_DELAY = 0.05, 5.0

@@ -212,7 +212,7 @@ async def _client(
 
 
 def _check_keys(keys: Path | None) -> None:
-    """A wrong folder should not cost the trunk a visit."""
+    """Check the folder first, so that we do not join the ring only to fail."""
     if keys is not None and not oscore_missing_modules():
         from aiolobac.coap.keys import KeyFolder
 

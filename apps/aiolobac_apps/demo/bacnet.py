@@ -16,13 +16,9 @@ async def devices(trunk: DemoTrunk) -> None:
     nodes = list(trunk.nodes.values())
     trunk.heading(f"BACnet on the same wire: station {nodes[0].mac} asks who is there")
     mark = len(trunk.seen)
-    try:
-        await find_and_read_devices(
-            {node: (FIRST_NUMBER + n, NAMES[n]) for n, node in enumerate(nodes)}
-        )
-    except ModuleNotFoundError as error:
-        trunk.show(f"Skipped. {error}", "yellow")
-        return
+    await find_and_read_devices(
+        {node: (FIRST_NUMBER + n, NAMES[n]) for n, node in enumerate(nodes)}
+    )
     ours = {nodes[0].mac, nodes[1].mac, BROADCAST}
     trunk.show_frames(
         seen

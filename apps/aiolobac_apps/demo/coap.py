@@ -14,11 +14,7 @@ from aiolobac_apps.demo.trunk import DemoTrunk
 async def thermostats(trunk: DemoTrunk) -> None:
     supervisor, *devices = trunk.nodes.values()
     trunk.heading(f"CoAP: station {supervisor.mac} finds the thermostats, and reads them")
-    try:
-        from aiolobac.coap import discover, open_coap
-    except ModuleNotFoundError as error:
-        trunk.show(f"Skipped. {error}", "yellow")
-        return
+    from aiolobac.coap import discover, open_coap
     from aiolobac_apps.coap.thermostat import run_thermostat
 
     async with AsyncExitStack() as stack:
@@ -37,14 +33,10 @@ async def thermostats(trunk: DemoTrunk) -> None:
 async def keys(trunk: DemoTrunk) -> None:
     boss_node, room_node, stranger_node, *_ = trunk.nodes.values()
     trunk.heading(f"Keys: station {room_node.mac} takes a setpoint only from a key that it trusts")
-    with TemporaryDirectory() as directory:
-        try:
-            from aiolobac.coap import ResponseError, open_coap
+    from aiolobac.coap import ResponseError, open_coap
 
-            folders = make_keys(directory, "boss", "office")
-        except ModuleNotFoundError as error:
-            trunk.show(f"Skipped. {error}", "yellow")
-            return
+    with TemporaryDirectory() as directory:
+        folders = make_keys(directory, "boss", "office")
         uri = f"coap://[{room_node.link_local}]/setpoint"
         async with (
             open_coap(room_node, {"/setpoint": _setpoint(trunk)}, keys=folders["office"]),

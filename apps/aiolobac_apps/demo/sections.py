@@ -32,7 +32,10 @@ async def demo(seed: int) -> None:
     with virtual_time():
         async with asyncio.timeout(TIME_LIMIT), open_trunk(seed) as trunk:
             for section in SECTIONS:
-                await section(trunk)
+                try:
+                    await section(trunk)
+                except ModuleNotFoundError as error:  # its message names the extra to install
+                    trunk.show(f"Skipped. {error}", "yellow")
     say()
     say("With an adapter, begin with: aiolobac scan /dev/ttyUSB0")
 

@@ -24,12 +24,12 @@ from aiolobac.mstp.frames import Frame
 from aiolobac.mstp.receiver import InvalidFrame
 from aiolobac.node.control.client import NodeListener, RunningNode, find_node
 from aiolobac.settings.model import Settings
-from aiolobac_apps.scan import identify as names
 from aiolobac_apps.scan.page import report_page
 from aiolobac_apps.scan.report import report_data, report_view
 from aiolobac_apps.scan.tables import NO_HEADING, Heading
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.files import open_capture
+from aiolobac_apps.shell.joining import in_ring
 from aiolobac_apps.shell.options import STANDARD_STREAM, Keywords
 from aiolobac_apps.shell.output import note, rich_console, say
 from aiolobac_apps.shell.runner import at_most
@@ -132,7 +132,7 @@ async def scan_port(
     if identify:
         if watch and not duration:
             raise SettingsError("--identify asks after listening, so with --watch give --duration")
-        names.check_extra()
+        _check_extra()
     listener = await _find_listener(port, Settings.parse(keywords))
     survey = _new_survey()
     survey.baud = listener.baud
@@ -172,10 +172,40 @@ async def scan_port(
     current()
     try:
         if identify:
-            await names.identify(port, keywords, survey)
+            await _identify(port, keywords, survey)
     finally:  # what was heard is worth having, even if nobody could be asked
         outputs.write_final(survey, listener.name)
     outputs.raise_if_faulty(survey)
+
+
+def _check_extra() -> None:
+    try:
+        import aiolobac.bacnet  # noqa: F401
+    except ModuleNotFoundError as error:
+        raise CommandError(f"--identify: {error}") from None
+
+
+async def _identify(port: Port, keywords: Keywords, survey: Survey) -> None:
+    """Ask the devices for their names, and add those to the survey. Our frames are not counted."""
+    from aiolobac.bacnet.client.trunk import open_client
+
+    if not survey.turns.has_token:  # a master would collide with whatever is there
+        raise CommandError(f"--identify sent nothing: {diagnose(survey)[0].seen}")
+    note("Asking the devices for their names. This transmits on the trunk.", "yellow")
+    settings = {"mac": "auto", **keywords} | ({"baud": survey.baud} if survey.baud else {})
+    async with in_ring(port, settings) as node:
+        with open_client(node) as client:
+            for found in await client.devices(local=True):
+                if found.mac is not None:
+                    survey.directory.add_answers(
+                        found.mac,
+                        number=found.number,
+                        vendor=found.vendor_id,
+                        vendor_name=found.vendor,
+                        model=found.model,
+                        name=found.name,
+                    )
+    survey.was_identified = True
 
 
 async def _raise_if_port_lost(node: RunningNode) -> None:

@@ -4,6 +4,7 @@ import re
 from ipaddress import IPv6Address
 
 from aiolobac import Node, SettingsError
+from aiolobac.ipv6.addressing import LINK_SCOPE, scope
 from aiolobac.mstp.frames import BROADCAST
 from aiolobac.settings.spelling import unbracketed
 from aiolobac_apps.shell.exits import CommandError
@@ -14,7 +15,6 @@ ADDRESS_TIMEOUT = 20
 
 _ALL_NODES = IPv6Address("ff02::1")
 _SHORT_LINK_LOCAL = IPv6Address("fe80::ff:fe00:0")
-_LINK_SCOPE = 2
 
 
 def parse_host(text: str) -> IPv6Address:
@@ -39,7 +39,7 @@ async def get_ready(node: Node, destination: IPv6Address) -> None:
     Call it with no `await` after `open_lobac`, or it may miss the first event.
     """
     await join(node)
-    if _is_local(destination):
+    if scope(destination.packed) <= LINK_SCOPE:
         return
     async with at_most(ADDRESS_TIMEOUT):
         await node.wait_address()
@@ -48,9 +48,3 @@ async def get_ready(node: Node, destination: IPv6Address) -> None:
         f"{destination} is beyond link-local, and no router gave us an address in "
         f"{ADDRESS_TIMEOUT} s; --address sets one"
     )
-
-
-def _is_local(address: IPv6Address) -> bool:
-    if address.is_multicast:
-        return address.packed[1] & 0x0F <= _LINK_SCOPE
-    return address.is_link_local or address.is_loopback

@@ -10,6 +10,7 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from aiolobac.base.errors import first_error
 from aiolobac_apps.shell.exits import Stopped
 from aiolobac_apps.shell.output import note
 
@@ -50,7 +51,7 @@ def run(main: Coroutine[Any, Any, None]) -> None:
     except asyncio.CancelledError:
         raise Stopped(signals[0]) from None
     except ExceptionGroup as group:
-        raise _first(group) from None
+        raise first_error(group) from None
     finally:
         logging.getLogger().removeHandler(log)
 
@@ -80,11 +81,6 @@ def _hung_up(terminals: list[int]) -> None:
                 os.dup2(nowhere.fileno(), descriptor)
     with suppress(OSError):
         note("Stopping on SIGHUP")
-
-
-def _first(error: Exception) -> Exception:
-    """What a task group met first. The rest follow from it."""
-    return _first(error.exceptions[0]) if isinstance(error, ExceptionGroup) else error
 
 
 class _LogLines(logging.Handler):

@@ -67,7 +67,7 @@ async def serving(
     async with AsyncExitStack() as stack:
         stack.enter_context(log.installed())
         stack.enter_context(_outliving_hangups())
-        if exporter is not None:  # first, so that a wrong address leaves the trunk in peace
+        if exporter is not None:  # first, so that a wrong address does not disturb the trunk
             await stack.enter_async_context(exporter.listening())
         node = await stack.enter_async_context(opening)
         if exporter is not None:
