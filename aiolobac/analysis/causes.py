@@ -29,11 +29,20 @@ _DAMAGE_PER_EVENT = 10
 _UNLIKELY = 0.001
 
 
-def explains(survey: Survey, cause: Finding, kind: str, station: Station | None) -> bool:
-    """True if `cause` accounts for a finding of this kind at this station, or on the trunk."""
-    subjects = cause.affected if cause.kind == "max_master" else cause.stations
-    if station and station.mac in subjects and kind in _AT_THE_SAME_STATION.get(cause.kind, ()):
-        return True
+def find_cause(
+    survey: Survey, causes: list[Finding], kind: str, station: Station | None
+) -> int | None:
+    """The index of the cause of a finding of this kind at this station, or on the whole trunk."""
+    for index, cause in enumerate(causes):
+        subjects = cause.affected if cause.kind == "max_master" else cause.stations
+        if station and station.mac in subjects and kind in _AT_THE_SAME_STATION.get(cause.kind, ()):
+            return index
+    found = (n for n, cause in enumerate(causes) if _disturbs(survey, cause, kind, station))
+    return next(found, None)
+
+
+def _disturbs(survey: Survey, cause: Finding, kind: str, station: Station | None) -> bool:
+    """True if the frames that `cause` damages or delays can account for the finding."""
     if kind not in _SYMPTOMS_OF_COLLISIONS and not _disturbs_timing(cause, kind):
         return False
     if (cause.kind, kind) == ("slow_answers", "out_of_turn") and station and station.is_master:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import replace
 
-from aiolobac.analysis.causes import explains
+from aiolobac.analysis.causes import find_cause
 from aiolobac.analysis.rules import bacnet, listening, ring, wire
 from aiolobac.analysis.rules.finding import Finding, counted, format_addresses
 from aiolobac.analysis.station import Station
@@ -69,24 +69,19 @@ def diagnose(survey: Survey) -> list[Finding]:
 def _causes(survey: Survey) -> list[Finding]:
     causes: list[Finding] = []
     stations = [station for _, station in sorted(survey.addresses.items())]
-
-    def cause_of(kind: str, station: Station | None) -> int | None:
-        found = (n for n, cause in enumerate(causes) if explains(survey, cause, kind, station))
-        return next(found, None)
-
     for rule in _RULES:
         groups: dict[int | None, list[Station]] = defaultdict(list)
         if rule in _OF_THE_WHOLE_TRUNK:
             groups[None] = stations
         else:
             for station in stations:
-                groups[cause_of(rule.__name__, station)].append(station)
+                groups[find_cause(survey, causes, rule.__name__, station)].append(station)
         for index, group in groups.items():
             for finding in rule(survey, group):
                 cause = index
                 if rule in _OF_THE_WHOLE_TRUNK:
                     only = survey.addresses[finding.stations[0]] if finding.stations else None
-                    cause = cause_of(finding.kind, only)
+                    cause = find_cause(survey, causes, finding.kind, only)
                 if cause is None:
                     causes.append(finding)
                 else:

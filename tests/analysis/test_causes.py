@@ -118,3 +118,15 @@ async def test_identify_sends_nothing_where_there_is_no_token(lobac_bus, capsys,
 def test_riots_link_layer_address_option_is_shown_rightly(on_file):
     frame = b"55ff22ff030018a9532e6e6f57d0562f7e54545451545456545454545450f277fd5e"
     assert "link address 3 (in RIOT's layout)" in on_file("decode", frame).out
+
+
+def test_a_station_that_max_master_hides_is_not_listed_under_noise():
+    site = scoring.Site(2)
+    scoring.max_master(site)
+    site.bus.bit_error_rate = 2e-4
+    effects = {
+        cause.kind: [mac for effect in cause.effects for mac in effect.affected]
+        for cause in scoring.diagnose(site.scan())
+    }
+    hidden = site.stations[-1].mac
+    assert (hidden in effects["max_master"], hidden in effects["noise"]) == (True, False)

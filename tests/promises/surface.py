@@ -25,7 +25,9 @@ MODULES = (
 )
 # What these classes owe to the library's own interfaces, and the manual does not offer.
 INTERNAL = {"handle", "link_event", "node_ended", "new_clock", "new_random", "check_link"}
+INTERNAL |= {"share_contexts"}
 CONSTRUCTED_BY_A_NODE = {"EventStream", "FrameEndpoint", "Node", "UdpSocket", "Uplink"}
+CONSTRUCTED_BY_A_NODE |= {"CoapEndpoint", "OutgoingMessage", "Updates"}
 
 
 def surface():
