@@ -15,7 +15,7 @@ _SIGNED = ("I-Have", "ConfirmedCOVNotification", "UnconfirmedCOVNotification")
 
 
 @dataclass(slots=True)
-class Device:
+class HeardDevice:
     mac: int
     """Its own, or its router's."""
     address: str | None = None
@@ -36,25 +36,25 @@ class Device:
         return f"address {self.address} behind {own}" if self.address else own
 
 
-class Directory:
+class DeviceDirectory:
     def __init__(self) -> None:
-        self._devices: dict[tuple[int, str | None], Device] = {}
+        self._devices: dict[tuple[int, str | None], HeardDevice] = {}
         self.routers: set[int] = set()
         self.overflow = 0
         """Messages from devices for which there was no room."""
 
     @property
-    def devices(self) -> list[Device]:
+    def devices(self) -> list[HeardDevice]:
         """By station, its own device first."""
         return sorted(self._devices.values(), key=lambda d: (d.mac, bool(d.address), d.number or 0))
 
-    def at(self, mac: int) -> Device | None:
+    def at(self, mac: int) -> HeardDevice | None:
         """A station's own device."""
         return self._devices.get((mac, None))
 
-    def clashes(self) -> dict[int, list[Device]]:
+    def clashes(self) -> dict[int, list[HeardDevice]]:
         """The numbers that more than one device has."""
-        claims: dict[int, dict[int | str, Device]] = defaultdict(dict)
+        claims: dict[int, dict[int | str, HeardDevice]] = defaultdict(dict)
         for device in sorted(self.devices, key=lambda device: bool(device.address)):
             if device.number is None or device.number == UNCONFIGURED:
                 continue
@@ -89,18 +89,18 @@ class Directory:
                 device.name = str(details["name"])[:_LONGEST_TEXT]
 
     def add_answers(self, mac: int, **answers: int | str | None) -> None:
-        """Set fields of a station's own `Device` to what it said when it was asked."""
-        device = self._devices.setdefault((mac, None), Device(mac))
+        """Set fields of a station's own `HeardDevice` to what it said when it was asked."""
+        device = self._devices.setdefault((mac, None), HeardDevice(mac))
         for name, value in answers.items():
             if value is not None:
                 setattr(device, name, value[:_LONGEST_TEXT] if isinstance(value, str) else value)
 
-    def _find(self, mac: int, address: str | None) -> Device | None:
+    def _find(self, mac: int, address: str | None) -> HeardDevice | None:
         if (mac, address) not in self._devices:
             if address and len(self._devices) >= MAX_ROUTED:
                 self.overflow += 1
                 return None
-            self._devices[mac, address] = Device(mac, address)
+            self._devices[mac, address] = HeardDevice(mac, address)
         return self._devices[mac, address]
 
     def _note_property(self, mac: int, address: str | None, item: Item) -> None:
@@ -123,7 +123,7 @@ class Directory:
                 device.number = int(instance)
 
 
-def _announce(device: Device, number: int, vendor: int | None) -> None:
+def _announce(device: HeardDevice, number: int, vendor: int | None) -> None:
     if number in device.announced:
         device.alternates |= number != device.number
     elif len(device.announced) < _MAX_NUMBERS:

@@ -1,7 +1,7 @@
 """Works out whose frame a run of unreadable octets was, and what it may have collided with."""
 
 from aiolobac.analysis.station import Station
-from aiolobac.analysis.timing import Timing
+from aiolobac.analysis.timing import FrameTiming
 from aiolobac.mstp.frames import HEADER_SIZE
 from aiolobac.mstp.timing import T_REPLY_DELAY
 
@@ -14,7 +14,7 @@ _SLOWEST_REPLY = 1.0
 class GarbageRuns:
     """A run is all the garbage between two good frames."""
 
-    def __init__(self, timing: Timing) -> None:
+    def __init__(self, timing: FrameTiming) -> None:
         self._timing = timing
         self.count = 0
         self.after_search = 0

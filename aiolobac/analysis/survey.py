@@ -7,11 +7,11 @@ from collections import Counter
 from typing import NamedTuple
 
 from aiolobac.analysis.contents.readers import BACNET_TYPES, Readers
-from aiolobac.analysis.devices import Directory
+from aiolobac.analysis.devices import DeviceDirectory
 from aiolobac.analysis.garbage import STRAY_OCTETS
 from aiolobac.analysis.history import History
 from aiolobac.analysis.station import Addresses, Station, Times
-from aiolobac.analysis.timing import Gap, Timing
+from aiolobac.analysis.timing import FrameTiming, Gap
 from aiolobac.analysis.traffic import SEARCHES, Broadcasts, Repeats
 from aiolobac.analysis.turns import Turns
 from aiolobac.capture.framing import illegal_header, oversize_data
@@ -65,11 +65,11 @@ class Survey:
         self.foreign_frames = 0
         """Frames of BACnet's types whose data is not BACnet."""
         self.addresses = Addresses()
-        self.timing = Timing(baud)
+        self.timing = FrameTiming(baud)
         self.turns = Turns(self.addresses, self.timing)
         self.rotations = Times()
         self.history = History()
-        self.directory = Directory()
+        self.directory = DeviceDirectory()
         self.repeats = Repeats()
         self.broadcasts = Broadcasts()
         self._noise_total = self._outages = 0

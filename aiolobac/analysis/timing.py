@@ -37,7 +37,7 @@ class Period(NamedTuple):
     last: float
 
 
-class Timing:
+class FrameTiming:
     """Works with or without the baud rate. Once the clock has proved bad, it gives no more gaps."""
 
     def __init__(self, baud: int | None) -> None:

@@ -1,7 +1,7 @@
 """Follows each station's own tokens and polls, for its Max_Master and for signs of a duplicate."""
 
 from aiolobac.analysis.station import Station
-from aiolobac.analysis.timing import Gap, Timing
+from aiolobac.analysis.timing import FrameTiming, Gap
 from aiolobac.mstp.frames import Frame, FrameType
 
 _SOONEST_RETRY = 0.017
@@ -9,7 +9,7 @@ _SOONEST_RETRY = 0.017
 
 
 class TokenUse:
-    def __init__(self, timing: Timing) -> None:
+    def __init__(self, timing: FrameTiming) -> None:
         self._timing = timing
         self.offered: set[int] = set()
         """Stations that were sent a token and have not passed it on. Normally there is one."""

@@ -2,7 +2,7 @@
 
 from aiolobac.analysis.garbage import GarbageRuns
 from aiolobac.analysis.station import Addresses, Station
-from aiolobac.analysis.timing import Gap, Timing
+from aiolobac.analysis.timing import FrameTiming, Gap
 from aiolobac.analysis.token_use import TokenUse
 from aiolobac.mstp.frames import BROADCAST, REPLY_TYPES, REQUEST_TYPES, Frame, FrameType
 from aiolobac.mstp.timing import T_NO_TOKEN, T_REPLY_DELAY
@@ -22,7 +22,7 @@ _SLOWEST_ANSWER = 0.25
 class Turns:
     """Its results are the counters of each `Station`."""
 
-    def __init__(self, addresses: Addresses, timing: Timing) -> None:
+    def __init__(self, addresses: Addresses, timing: FrameTiming) -> None:
         self._timing = timing
         self._addresses = addresses
         self.has_token = False

@@ -8,7 +8,7 @@ from aiolobac.bacnet import internals
 from aiolobac.bacnet.device import LinkPortObject, correct_claims, free_port_id
 from aiolobac.bacnet.dispatch import MAX_WAIT
 from aiolobac.bacnet.ipv6_link import GROUPS, Ipv6Link
-from aiolobac.bacnet.link import Link
+from aiolobac.bacnet.link import BacnetLink
 from aiolobac.bacnet.mstp_link import TrunkLink
 from aiolobac.bacnet.network_access import NEEDS_NUMBERS, NetworkAccess
 from aiolobac.node.node import Node
@@ -67,7 +67,7 @@ def bind_ipv6(
 def add_link(
     app: Application,
     node: Node,
-    link: Link,
+    link: BacnetLink,
     network: int | None,
     other_network: int | None = None,
     *,

@@ -72,7 +72,7 @@ class Message(NamedTuple):
     is_broadcast: bool
 
 
-class Delivery(NamedTuple):
+class ReceivedNpdu(NamedTuple):
     """An NPDU for the network layer."""
 
     npdu: bytes
@@ -80,7 +80,7 @@ class Delivery(NamedTuple):
     is_broadcast: bool
 
 
-class Registration(NamedTuple):
+class ForeignEntry(NamedTuple):
     time_to_live: int
     ends: float
 
@@ -120,7 +120,7 @@ class VirtualLink:
 
     def receive(
         self, datagram: bytes, sender: bytes, is_broadcast: bool, now: float
-    ) -> Delivery | None:
+    ) -> ReceivedNpdu | None:
         """Raises `Dropped` for a datagram that is malformed, or has come back to us."""
         if len(datagram) < _HEADER or datagram[0] != _BACNET_IP:
             raise Dropped(MALFORMED)
@@ -133,7 +133,7 @@ class VirtualLink:
     def _broadcast(self, npdu: bytes, now: float) -> None:
         self._put(Function.ORIGINAL_BROADCAST, npdu, EVERYONE)
 
-    def _handle(self, message: Message, now: float) -> Delivery | None:
+    def _handle(self, message: Message, now: float) -> ReceivedNpdu | None:
         function, body, sender, is_broadcast = message
         if function == Function.FORWARDED_NPDU:
             if body[:_ADDRESS] == self.address:
@@ -204,7 +204,7 @@ class ForeignDevice(VirtualLink):
     def _broadcast(self, npdu: bytes, now: float) -> None:
         self._put(Function.DISTRIBUTE, npdu, self.bbmd)
 
-    def _handle(self, message: Message, now: float) -> Delivery | None:
+    def _handle(self, message: Message, now: float) -> ReceivedNpdu | None:
         if message.function == Function.RESULT and message.sender == self.bbmd:
             code = _number(message.body)
             if code == _REFUSALS[Function.DISTRIBUTE]:
@@ -227,7 +227,7 @@ class Bbmd(VirtualLink):
     ) -> None:
         super().__init__(address, drops)
         self._peers = {peer: _RemoteBbmd(peer, now) for peer in peers if peer != address}
-        self._foreign_devices: dict[bytes, Registration] = {}
+        self._foreign_devices: dict[bytes, ForeignEntry] = {}
         self._unknown_bbmd: tuple[bytes, float] | None = None
         """The last one that forwarded to us and is no peer, and until when we report it."""
 
@@ -236,7 +236,7 @@ class Bbmd(VirtualLink):
         """The Broadcast Distribution Table: ourselves, and our peers."""
         return [self.address, *self._peers]
 
-    def foreign_devices(self, now: float) -> dict[bytes, Registration]:
+    def foreign_devices(self, now: float) -> dict[bytes, ForeignEntry]:
         table = self._foreign_devices
         self._foreign_devices = {address: r for address, r in table.items() if r.ends > now}
         return self._foreign_devices
@@ -264,9 +264,9 @@ class Bbmd(VirtualLink):
 
     def _broadcast(self, npdu: bytes, now: float) -> None:
         super()._broadcast(npdu, now)
-        self._copy(Delivery(npdu, self.address, True), self._peers, now)
+        self._copy(ReceivedNpdu(npdu, self.address, True), self._peers, now)
 
-    def _handle(self, message: Message, now: float) -> Delivery | None:
+    def _handle(self, message: Message, now: float) -> ReceivedNpdu | None:
         function, body, sender, is_broadcast = message
         if function == Function.DISTRIBUTE:
             if sender not in self.foreign_devices(now):
@@ -286,7 +286,7 @@ class Bbmd(VirtualLink):
                 self._unknown_bbmd = sender, now + 10 * CHECK_PERIOD
         return delivery
 
-    def _copy(self, delivery: Delivery, also_to: Iterable[bytes], now: float) -> Delivery:
+    def _copy(self, delivery: ReceivedNpdu, also_to: Iterable[bytes], now: float) -> ReceivedNpdu:
         """Forward a broadcast to the foreign devices, and to `also_to`."""
         with suppress(Dropped):  # what we cannot read may make sense to others
             npdu = decode_npdu(delivery.npdu)
@@ -330,16 +330,16 @@ class Bbmd(VirtualLink):
         if len(table) >= MAX_TABLE and address not in table:
             self._drops["bacnet_foreign_table_full"] += 1
             return False
-        table[address] = Registration(time_to_live, now + time_to_live + GRACE)
+        table[address] = ForeignEntry(time_to_live, now + time_to_live + GRACE)
         return True
 
 
-def _delivery(npdu: bytes, station: bytes, is_broadcast: bool) -> Delivery:
+def _delivery(npdu: bytes, station: bytes, is_broadcast: bool) -> ReceivedNpdu:
     if not npdu:
         raise Dropped(MALFORMED)
     if len(npdu) > MAX_NPDU:
         raise Dropped("bacnet_too_long")
-    return Delivery(npdu, station, is_broadcast)
+    return ReceivedNpdu(npdu, station, is_broadcast)
 
 
 def _number(body: bytes) -> int:

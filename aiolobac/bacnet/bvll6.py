@@ -7,7 +7,7 @@ from enum import IntEnum
 from ipaddress import IPv6Address
 from typing import TypeAlias
 
-from aiolobac.bacnet.bvll import Delivery
+from aiolobac.bacnet.bvll import ReceivedNpdu
 from aiolobac.base.drops import Dropped
 from aiolobac.mstp.npdu import MALFORMED
 
@@ -55,7 +55,9 @@ class VirtualLink6:
         length = _HEADER + _VIRTUAL + len(body)
         return bytes([_BACNET_IPV6, function]) + length.to_bytes(2) + self.address + body
 
-    def receive(self, datagram: bytes, sender: UdpAddress, is_multicast: bool) -> Delivery | None:
+    def receive(
+        self, datagram: bytes, sender: UdpAddress, is_multicast: bool
+    ) -> ReceivedNpdu | None:
         """Raises `Dropped` for a malformed datagram."""
         if len(datagram) < _HEADER + _VIRTUAL or datagram[0] != _BACNET_IPV6:
             raise Dropped(MALFORMED)
@@ -67,13 +69,13 @@ class VirtualLink6:
         match function:
             case Function.ORIGINAL_UNICAST if body.startswith(self.address):
                 self._learn(station, sender)
-                return Delivery(body[_VIRTUAL:], station, is_multicast)
+                return ReceivedNpdu(body[_VIRTUAL:], station, is_multicast)
             case Function.ORIGINAL_BROADCAST:
                 self._learn(station, sender)
-                return Delivery(body, station, True)
+                return ReceivedNpdu(body, station, True)
             case Function.FORWARDED_NPDU:
                 self._learn(station, _native(body))
-                return Delivery(body[_NATIVE:], station, True)
+                return ReceivedNpdu(body[_NATIVE:], station, True)
         self._manage(function, station, body, sender)
         return None
 

@@ -21,7 +21,7 @@ from bacpypes3.local.device import DeviceObject
 from bacpypes3.local.networkport import NetworkPortObject
 from bacpypes3.local.object import Object
 
-from aiolobac.bacnet.link import Link
+from aiolobac.bacnet.link import BacnetLink
 from aiolobac.bacnet.network_types import Port
 
 _NOT_IN_PROPERTY_LIST = "object-identifier", "object-name", "object-type", "property-list"
@@ -43,7 +43,7 @@ class LinkPortObject(NetworkPortObject):  # type: ignore[misc]
 
     propertyList = property(_property_list, _ignore_write)  # noqa: N815
 
-    def __init__(self, app: Application, link: Link, port: Port) -> None:
+    def __init__(self, app: Application, link: BacnetLink, port: Port) -> None:
         self._link, self._port = link, port
         name = f"{_NAMES[link.kind]} port {port.port_id}"
         super().__init__(

@@ -12,7 +12,7 @@ from bacpypes3.basetypes import BDTEntry, FDTEntry, HostNPort
 from aiolobac.bacnet import bvll
 from aiolobac.bacnet.answer_wait import SendOptions
 from aiolobac.bacnet.lan import MAX_DATAGRAM, Lan, Received, UdpAddress
-from aiolobac.bacnet.link import MAX_LISTED, Link, Receiver
+from aiolobac.bacnet.link import MAX_LISTED, BacnetLink, Receiver
 from aiolobac.bacnet.network_types import Arrival, Send
 from aiolobac.base.drops import DropCounter, Dropped
 from aiolobac.link.health import Figure
@@ -28,7 +28,7 @@ CHECK_PERIOD = 2.0
 """Seconds between looks at the host's address and interface."""
 
 
-class IpLink(Link):
+class IpLink(BacnetLink):
     kind = "ipv4"
     round_trip = 0.0  # nobody waits for a turn on the LAN
 
@@ -40,7 +40,7 @@ class IpLink(Link):
         self.address = virtual.address
         self.on_recovery: Callable[[], object] = lambda: None
         """Called when broadcasts reach stations that may have missed some."""
-        self.inbox = Inbox(NodeAccess(nodes[0]).drops)
+        self.inbox = LanInbox(NodeAccess(nodes[0]).drops)
         super().__init__(nodes[0], "bacnet_ip", self.inbox)
         others = (NodeAccess(node).health.add_part("bacnet_ip") for node in nodes[1:])
         self._parts = [self._part, *others]
@@ -166,7 +166,7 @@ class IpLink(Link):
             self.on_recovery()
 
 
-class Inbox:
+class LanInbox:
     """Datagrams that wait to be handled. Their senders take turns."""
 
     def __init__(self, drops: DropCounter) -> None:

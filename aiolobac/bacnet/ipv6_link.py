@@ -13,7 +13,7 @@ from bacpypes3.errors import CommuncationError, NetworkDown
 from aiolobac.bacnet.answer_wait import SendOptions
 from aiolobac.bacnet.bvll6 import Function, UdpAddress, VirtualLink6
 from aiolobac.bacnet.dispatch import MAX_WAIT, Dispatcher, replacement_key
-from aiolobac.bacnet.link import Link, Receiver
+from aiolobac.bacnet.link import BacnetLink, Receiver
 from aiolobac.bacnet.network_types import Arrival, Send
 from aiolobac.link.sending import OutgoingMessage
 from aiolobac.mstp.npdu import decode_npdu
@@ -33,7 +33,7 @@ class _Unresolved(NamedTuple):
     """None for a request, which waits for as long as its transaction lasts."""
 
 
-class Ipv6Link(Link):
+class Ipv6Link(BacnetLink):
     kind = "ipv6"
 
     def __init__(self, node: Node, address: bytes, port: int, group: IPv6Address) -> None:

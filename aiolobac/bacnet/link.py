@@ -25,7 +25,7 @@ If our own device works on the message, this returns its task, which says whethe
 """
 
 
-class Link(ABC):
+class BacnetLink(ABC):
     kind: str
     """The standard's name for the network's type: `mstp`, `ipv4` or `ipv6`."""
     address: bytes

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from aiolobac.bacnet.answer_wait import SendOptions
 from aiolobac.bacnet.dispatch import Dispatcher
-from aiolobac.bacnet.link import Link, Receiver
+from aiolobac.bacnet.link import BacnetLink, Receiver
 from aiolobac.bacnet.network_types import Arrival, Send
 from aiolobac.base.drops import Dropped
 from aiolobac.mstp.frames import BROADCAST, MAX_EXTENDED_DATA, MAX_PLAIN_DATA, FrameType
@@ -33,7 +33,7 @@ class _TransactionId(NamedTuple):
     station_is_client: bool
 
 
-class TrunkLink(Link):
+class TrunkLink(BacnetLink):
     kind = "mstp"
 
     def __init__(

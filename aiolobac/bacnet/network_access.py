@@ -25,7 +25,7 @@ from bacpypes3.settings import settings
 
 from aiolobac.bacnet import internals
 from aiolobac.bacnet.answer_wait import AnswerWait, SendOptions
-from aiolobac.bacnet.link import MAX_LISTED, Link
+from aiolobac.bacnet.link import MAX_LISTED, BacnetLink
 from aiolobac.bacnet.network import NetworkLayer
 from aiolobac.bacnet.network_types import (
     Action,
@@ -78,7 +78,7 @@ class Adapter(NetworkAdapter):  # type: ignore[misc]
     adapterSAP: "NetworkAccess"  # noqa: N815
 
     def __init__(
-        self, access: "NetworkAccess", port: Port, address: Any, link: Link | None
+        self, access: "NetworkAccess", port: Port, address: Any, link: BacnetLink | None
     ) -> None:
         super().__init__(access, port.network, address)
         self.port, self.link = port, link
@@ -136,7 +136,7 @@ class NetworkAccess(NetworkServiceAccessPoint):  # type: ignore[misc]
         if node not in self._parts:
             self._parts[node] = NodeAccess(node).health.add_part("bacnet", self._figures)
 
-    def add_link(self, link: Link, network: int | None, port_id: int) -> Port:
+    def add_link(self, link: BacnetLink, network: int | None, port_id: int) -> Port:
         port = Port(network, link.address, link.max_npdu, port_id)
         self._add(Adapter(self, port, station_address(link.address), link))
         self.app.link_layers[link.kind, network] = link
@@ -334,7 +334,7 @@ class NetworkAccess(NetworkServiceAccessPoint):  # type: ignore[misc]
 
     def _add_foreign(self, server: Any, network: int | None, address: Any) -> Adapter:
         station = bytes(getattr(address, "addrAddr", None) or b"")
-        port = Port(network, station, Link.max_npdu, len(self.adapters) + 1)
+        port = Port(network, station, BacnetLink.max_npdu, len(self.adapters) + 1)
         self._add(adapter := Adapter(self, port, address, None))
         comm.bind(adapter, server)
         if (described := self._port_object(adapter)) is not None:

@@ -40,7 +40,7 @@ class _RouterDevice(DeviceObject):  # type: ignore[misc]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class RouterSettings:
+class CheckedRouter:
     """The keywords of `open_router`, once they are checked."""
 
     device: int
@@ -101,7 +101,7 @@ async def open_router(
 
 @asynccontextmanager
 async def run_router(
-    trunks: Mapping[int, Node], settings: RouterSettings, lan: Lan
+    trunks: Mapping[int, Node], settings: CheckedRouter, lan: Lan
 ) -> AsyncIterator[Application]:
     """`open_router`, on a LAN that the caller has opened or simulates."""
     internals.prepare()
@@ -132,7 +132,7 @@ async def run_router(
         yield app
 
 
-def _virtual_link(settings: RouterSettings, drops: DropCounter) -> bvll.VirtualLink:
+def _virtual_link(settings: CheckedRouter, drops: DropCounter) -> bvll.VirtualLink:
     address = settings.interface.ip.packed + settings.port.to_bytes(2)
     now = asyncio.get_running_loop().time()
     if settings.foreign is not None:
@@ -154,7 +154,7 @@ def check_router(
     foreign: str | None = None,
     max_wait: float = MAX_WAIT,
     extended_frames: bool = False,
-) -> RouterSettings:
+) -> CheckedRouter:
     """Takes the keywords of `open_router`, and raises `SettingsError` for one that is wrong."""
     if not networks:
         raise SettingsError("a router needs at least one trunk")
@@ -180,7 +180,7 @@ def check_router(
         raise SettingsError("a router is either a BBMD or a foreign device of one, not both")
     if registrar == interface.ip.packed + port.to_bytes(2):
         raise SettingsError(f"{foreign} is the router's own address, not that of another BBMD")
-    return RouterSettings(
+    return CheckedRouter(
         device=device,
         name=name or f"aiolobac router {device}",
         interface=interface,

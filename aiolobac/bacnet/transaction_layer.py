@@ -29,7 +29,7 @@ from aiolobac.bacnet import internals
 from aiolobac.bacnet.answer_wait import AnswerWait, SendOptions
 from aiolobac.bacnet.errors import NotSentAbort, error_answer, write_property_multiple
 from aiolobac.bacnet.invoke_ids import ID_COUNT, InvokeIds, Reservation
-from aiolobac.bacnet.link import Link
+from aiolobac.bacnet.link import BacnetLink
 from aiolobac.bacnet.network_types import RejectReason
 from aiolobac.bacnet.transactions import ClientTransaction, ServerTransaction, communication_error
 from aiolobac.base.drops import Dropped
@@ -68,7 +68,7 @@ class TransactionLayer(appservice.ApplicationServiceAccessPoint):  # type: ignor
         self.__dict__.update(vars(app.asap))
         comm.bind(self.serviceElement, self)
         app.asap, self._app, self._round_trip = self, app, round_trip
-        self.max_apdu = Link.max_apdu
+        self.max_apdu = BacnetLink.max_apdu
         """The longest that all our links can carry."""
         # Some clients acknowledge only whole windows, while bacpypes3 waits after the first.
         self.proposedWindowSize = 1

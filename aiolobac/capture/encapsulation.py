@@ -5,7 +5,7 @@ import struct
 from contextlib import suppress
 
 from aiolobac.base.inet import IPV6_HEADER_SIZE, UDP_HEADER_SIZE, NextHeader
-from aiolobac.capture.records import Interface, LinkType, Record
+from aiolobac.capture.records import LinkType, PcapInterface, Record
 from aiolobac.mstp.frames import PREAMBLE
 
 _CIMETRICS_SNAP = bytes.fromhex("aaaa03 001090 0001")
@@ -50,7 +50,7 @@ def unwrapped(record: Record) -> Record:
         if ethertype in _RADIO_ETHERTYPES:
             inner = LinkType.IEEE802_15_4_WITH_FCS, payload
     inner = inner or _scop_frame(link_type, octets)
-    return record._replace(interface=Interface(inner[0]), octets=inner[1]) if inner else record
+    return record._replace(interface=PcapInterface(inner[0]), octets=inner[1]) if inner else record
 
 
 def cimetrics_frame(link_type: int, octets: bytes) -> bytes | None:

@@ -8,7 +8,7 @@ import struct
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from aiolobac.capture.records import CaptureError, Interface, Record
+from aiolobac.capture.records import CaptureError, PcapInterface, Record
 
 MAX_BLOCK = 1 << 24
 MAX_INTERFACES = 1024
@@ -67,7 +67,7 @@ def read_pcap(read: Callable[[int], bytes]) -> Iterator[Record]:
     header = cursor.take(24)
     order, ticks = PCAP_MAGICS[header[:4]]
     (link_type,) = struct.unpack_from(order + "I", header, 20)
-    interface = Interface(link_type & 0xFFFF)  # the high half describes the FCS
+    interface = PcapInterface(link_type & 0xFFFF)  # the high half describes the FCS
     fields = struct.Struct(order + "IIII")
     while header := cursor.begin(fields.size):
         seconds, fraction, size, whole = fields.unpack(header)
@@ -77,7 +77,7 @@ def read_pcap(read: Callable[[int], bytes]) -> Iterator[Record]:
 class _Source(NamedTuple):
     """An interface and its clock."""
 
-    interface: Interface
+    interface: PcapInterface
     ticks: int
     epoch: int
     snap_length: int
@@ -145,10 +145,10 @@ def _describe(order: str, body: bytes) -> _Source:
     (speed,) = struct.unpack(order + "Q", options.get(_IF_SPEED, bytes(8)))
     name = options.get(_IF_NAME, b"").decode(errors="replace")
     ticks = (2 if resolution & 0x80 else 10) ** (resolution & 0x7F)
-    return _Source(Interface(link_type, name, speed or None), ticks, epoch, snap_length)
+    return _Source(PcapInterface(link_type, name, speed or None), ticks, epoch, snap_length)
 
 
-def encode_section(*interfaces: Interface) -> bytes:
+def encode_section(*interfaces: PcapInterface) -> bytes:
     """The start of a pcapng file."""
     section = struct.pack("<IHHq", _BYTE_ORDER_MAGIC, 1, 0, -1)
     octets = _block(_SECTION_HEADER, section + _options({_SHB_USERAPPL: b"aiolobac"}))

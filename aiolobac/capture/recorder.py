@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 from aiolobac.base.drops import Dropped
 from aiolobac.capture import pcap
-from aiolobac.capture.records import DECOMPRESSED, SNAPPED, Interface, LinkType, encode_contexts
+from aiolobac.capture.records import DECOMPRESSED, SNAPPED, LinkType, PcapInterface, encode_contexts
 from aiolobac.capture.rotation import RotatingFile
 from aiolobac.lowpan.context import Context
 from aiolobac.lowpan.lobac import decode_msdu
@@ -63,7 +63,7 @@ class Recorder:
         self._draft = draft
         self._max_size = max_size
         self._section = pcap.encode_section(
-            Interface(LinkType.BACNET_MS_TP, "mstp", baud), DECOMPRESSED
+            PcapInterface(LinkType.BACNET_MS_TP, "mstp", baud), DECOMPRESSED
         )
         self._size = 0
         self._noted: dict[int, Context] = {}

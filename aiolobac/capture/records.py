@@ -37,21 +37,21 @@ class LinkType(IntEnum):
     IEEE802_15_4_TAP = 283
 
 
-class Interface(NamedTuple):
+class PcapInterface(NamedTuple):
     link_type: int
     name: str = ""
     speed: int | None = None
     """In bit/s."""
 
 
-DECOMPRESSED = Interface(LinkType.IPV6, "ipv6-decompressed")
+DECOMPRESSED = PcapInterface(LinkType.IPV6, "ipv6-decompressed")
 """The second interface of our own captures. It repeats what the first one carries."""
 
 
 class Record(NamedTuple):
     """One packet of a capture file."""
 
-    interface: Interface
+    interface: PcapInterface
     time: float | None
     octets: bytes
     missing: int = 0

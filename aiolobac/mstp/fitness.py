@@ -87,7 +87,7 @@ class Direction:
 
 
 @dataclass(frozen=True, slots=True)
-class Finding:
+class AdapterFinding:
     kind: str
     severity: Literal["fault", "advice"]
     port: str | None
@@ -99,7 +99,7 @@ class Finding:
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    findings: list[Finding]
+    findings: list[AdapterFinding]
     """Faults first."""
     fit_rates: list[int]
     unfit_rates: list[int]
@@ -108,7 +108,7 @@ class Verdict:
 def judge(directions: Sequence[Direction], refusals: dict[int, str]) -> Verdict:
     """`directions` holds both of each rate, and `refusals` the error of each rate refused."""
     found = [
-        Finding(
+        AdapterFinding(
             "rate_refused",
             "fault",
             None,
@@ -132,10 +132,10 @@ def judge(directions: Sequence[Direction], refusals: dict[int, str]) -> Verdict:
     return Verdict(_merged(found), sorted(fit), sorted(unfit))
 
 
-def _arrival(way: Direction) -> Iterator[Finding]:
+def _arrival(way: Direction) -> Iterator[AdapterFinding]:
     """Why not one frame arrived."""
     if set(way.short.failures) == {Failure.MISSING}:
-        yield Finding(
+        yield AdapterFinding(
             "nothing_heard",
             "fault",
             way.sender,
@@ -145,7 +145,7 @@ def _arrival(way: Direction) -> Iterator[Finding]:
             (way.baud,),
         )
     else:
-        yield Finding(
+        yield AdapterFinding(
             "garbled",
             "fault",
             way.sender,
@@ -156,9 +156,9 @@ def _arrival(way: Direction) -> Iterator[Finding]:
         )
 
 
-def _echo(way: Direction) -> Iterator[Finding]:
+def _echo(way: Direction) -> Iterator[AdapterFinding]:
     if way.echo:
-        yield Finding(
+        yield AdapterFinding(
             "echo",
             "advice",
             way.sender,
@@ -168,11 +168,11 @@ def _echo(way: Direction) -> Iterator[Finding]:
         )
 
 
-def _damage(way: Direction, back: Direction) -> Iterator[Finding]:
+def _damage(way: Direction, back: Direction) -> Iterator[AdapterFinding]:
     rates = (way.baud,)
     failures = way.short.failures + way.full.failures
     if way.answers.loss - back.short.loss >= ANSWERS_LOST:
-        yield Finding(
+        yield AdapterFinding(
             "slow_turnaround",
             "fault",
             way.sender,
@@ -184,7 +184,7 @@ def _damage(way: Direction, back: Direction) -> Iterator[Finding]:
     elif back.short.seconds:
         failures += way.answers.failures
     if way.full.failures and not way.short.failures and set(failures) == {Failure.CUT}:
-        yield Finding(
+        yield AdapterFinding(
             "long_frames",
             "fault",
             None,
@@ -194,7 +194,7 @@ def _damage(way: Direction, back: Direction) -> Iterator[Finding]:
             rates,
         )
     elif failures:
-        yield Finding(
+        yield AdapterFinding(
             "noise",
             "fault",
             None,
@@ -204,7 +204,7 @@ def _damage(way: Direction, back: Direction) -> Iterator[Finding]:
             rates,
         )
     elif way.strays and not way.answers.failures:
-        yield Finding(
+        yield AdapterFinding(
             "stray_octets",
             "advice",
             way.receiver,
@@ -214,7 +214,7 @@ def _damage(way: Direction, back: Direction) -> Iterator[Finding]:
         )
 
 
-def _latency(way: Direction) -> Iterator[Finding]:
+def _latency(way: Direction) -> Iterator[AdapterFinding]:
     latencies, rates = way.latencies, (way.baud,)
     usual, allowed = _quartile(latencies), f"a station has {_ms(T_USAGE_DELAY)} to use the token"
     cure = (
@@ -224,7 +224,7 @@ def _latency(way: Direction) -> Iterator[Finding]:
     )
     if usual > RATHER_SLOW:
         slow = usual > TOO_SLOW
-        yield Finding(
+        yield AdapterFinding(
             "latency" if slow else "little_margin",
             "fault" if slow else "advice",
             way.receiver,
@@ -234,7 +234,7 @@ def _latency(way: Direction) -> Iterator[Finding]:
             rates,
         )
     elif max(latencies) > T_USAGE_DELAY:
-        yield Finding(
+        yield AdapterFinding(
             "stalls",
             "advice",
             None,
@@ -244,7 +244,7 @@ def _latency(way: Direction) -> Iterator[Finding]:
         )
 
 
-def _pace(directions: Sequence[Direction]) -> Iterator[Finding]:
+def _pace(directions: Sequence[Direction]) -> Iterator[AdapterFinding]:
     """Two adapters that take the same wrong rate understand each other, and nobody else."""
     timed = [each for each in directions if each.full.seconds]
     wrong = [each for each in timed if each.measured_baud]
@@ -253,7 +253,7 @@ def _pace(directions: Sequence[Direction]) -> Iterator[Finding]:
     paces = [octet_time(round(each.measured_baud or each.baud)) for each in timed]
     due = [octet_time(each.baud) for each in timed]
     if max(paces) - min(paces) < (max(due) - min(due)) / 4:
-        yield Finding(
+        yield AdapterFinding(
             "fixed_rate",
             "advice",
             None,
@@ -264,7 +264,7 @@ def _pace(directions: Sequence[Direction]) -> Iterator[Finding]:
         )
         return
     for each in wrong:
-        yield Finding(
+        yield AdapterFinding(
             "wrong_rate",
             "fault",
             each.sender,
@@ -275,9 +275,9 @@ def _pace(directions: Sequence[Direction]) -> Iterator[Finding]:
         )
 
 
-def _merged(found: list[Finding]) -> list[Finding]:
+def _merged(found: list[AdapterFinding]) -> list[AdapterFinding]:
     """One finding for each kind and port, in the words of the first, with the rates of all."""
-    merged: dict[tuple[str, str | None], Finding] = {}
+    merged: dict[tuple[str, str | None], AdapterFinding] = {}
     for each in found:
         first = merged.get((each.kind, each.port), each)
         rates = tuple(sorted({*first.rates, *each.rates}))

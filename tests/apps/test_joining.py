@@ -7,7 +7,7 @@ import pytest
 
 from aiolobac import AddressConflictError, open_lobac
 from aiolobac.testing import LoopbackBus
-from aiolobac_apps.console.verbs import Session
+from aiolobac_apps.console.verbs import NodeVerbs
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.joining import join
 
@@ -74,7 +74,7 @@ async def test_a_long_wait_is_explained(lobac_node, capsys):
 
 async def test_the_console_remembers_a_diagnosis_from_before_its_command(lobac_node, ring):
     await ring(2)
-    session = Session(await lobac_node(3, baud=38400), None, None)
+    session = NodeVerbs(await lobac_node(3, baud=38400), None, None)
     following = asyncio.create_task(session.follow_link())
     await asyncio.sleep(5)
     for _ in range(2):

@@ -10,7 +10,7 @@ from aiolobac import AddressConflictError
 from aiolobac_apps.listing.sniff import sniff
 from aiolobac_apps.listing.view import View
 from aiolobac_apps.node.service import serve
-from aiolobac_apps.ping.pinger import Pinger
+from aiolobac_apps.ping.pinger import PingCommand
 from aiolobac_apps.shell.exits import CommandError
 from tests.capture.samples import FRAMES, TOKEN, read
 
@@ -60,7 +60,7 @@ async def test_node_ends_when_its_address_is_taken(lobac_bus, lobac_pair):
 @pytest.fixture
 def ping(lobac_bus, capsys):
     async def run(destination, count=2, **options):
-        pinger = Pinger(destination, count=count, **options)
+        pinger = PingCommand(destination, count=count, **options)
         await pinger.join_and_run(lobac_bus, NINE, None)
         return pinger.received, capsys.readouterr().out
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from aiolobac import open_lobac
-from aiolobac_apps.ping.pinger import Pinger
+from aiolobac_apps.ping.pinger import PingCommand
 from aiolobac_apps.status.inquiry import Inquiry
 from tests.support.stations import until
 
@@ -112,7 +112,7 @@ def test_an_absent_node_exits_1(cli):
 
 @pytest.mark.parametrize("mac", [{}, {"mac": 1}])
 async def test_ping_goes_through_the_node(host, control, frames, capsys, mac):
-    pinger = Pinger(str(host.addresses[1]), count=3)
+    pinger = PingCommand(str(host.addresses[1]), count=3)
     await pinger.join_and_run(PORT, control | mac, None)
     out, err = capsys.readouterr()
     assert "3 packets transmitted, 3 received" in out
@@ -123,7 +123,7 @@ async def test_ping_goes_through_the_node(host, control, frames, capsys, mac):
 async def test_ping_says_why_a_request_never_left(lobac_bus, host, control, capsys):
     lobac_bus.mute(1)
     await asyncio.sleep(10)
-    await Pinger("2", count=2).join_and_run(PORT, control, None)
+    await PingCommand("2", count=2).join_and_run(PORT, control, None)
     out = capsys.readouterr().out
     assert re.search(r"icmp_seq=2 the ping .* was not sent in [\d.]+ s: \w", out)
     assert "0 packets transmitted, 0 received, +2 not sent, 100% packet loss" in out
@@ -138,13 +138,13 @@ async def test_a_full_slow_trunk_beside_an_upload(lobac_node, control, status, c
     for node in nodes:
         await node.wait_joined()
     await asyncio.sleep(5)
-    everybody = Pinger("255", count=1)
+    everybody = PingCommand("255", count=1)
     await everybody.join_and_run(PORT, control, None)
     assert capsys.readouterr().out.count("bytes from") >= 31
     with closing(nodes[1].udp(9)), closing(nodes[0].udp()) as sock:
         for _ in range(12):
             sock.sendto_nowait(bytes(1400), (nodes[1].link_local, 9))
-        await Pinger("32", count=1, size=3000).join_and_run(PORT, control, None)
+        await PingCommand("32", count=1, size=3000).join_and_run(PORT, control, None)
         assert "1 packets transmitted, 1 received" in capsys.readouterr().out
         report = json.loads((await status(as_json=True))[1])
     assert report["ring"]["stations"] == list(range(2, 33))

@@ -4,7 +4,7 @@ import re
 import subprocess
 
 from aiolobac.capture.pcap import encode_packet, encode_section
-from aiolobac.capture.records import Interface
+from aiolobac.capture.records import PcapInterface
 from tests.support.needs import program
 
 WPAN, WPAN_WITHOUT_FCS = 195, 230
@@ -13,7 +13,7 @@ PAN = 0x0023
 
 def write_capture(path, frames, link_type=WPAN):
     packets = (encode_packet(0, number / 100, frame) for number, frame in enumerate(frames))
-    path.write_bytes(encode_section(Interface(link_type)) + b"".join(packets))
+    path.write_bytes(encode_section(PcapInterface(link_type)) + b"".join(packets))
     return path
 
 

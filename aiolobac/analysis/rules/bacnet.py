@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from aiolobac.analysis.contents.decoded import UNCONFIGURED
-from aiolobac.analysis.devices import Device
+from aiolobac.analysis.devices import HeardDevice
 from aiolobac.analysis.rules.finding import Finding, counted, name_stations
 from aiolobac.analysis.station import Station
 from aiolobac.analysis.survey import Survey
@@ -62,7 +62,7 @@ def broadcast_storm(survey: Survey) -> Iterator[Finding]:
         yield Finding("broadcast_storm", "fault", seen, cure, storm.stations)
 
 
-def _places(devices: Sequence[Device]) -> str:
+def _places(devices: Sequence[HeardDevice]) -> str:
     if any(device.address for device in devices):
         names, start = [device.place for device in devices], ""
     else:
@@ -74,5 +74,5 @@ def _places(devices: Sequence[Device]) -> str:
     return text[0].upper() + text[1:]
 
 
-def _stations(devices: Sequence[Device]) -> tuple[int, ...]:
+def _stations(devices: Sequence[HeardDevice]) -> tuple[int, ...]:
     return tuple(sorted({device.mac for device in devices}))

@@ -37,12 +37,12 @@ class DeviceSummary:
 
 
 @contextmanager
-def open_client(node: Node, progress: Progress = lambda *_: None) -> Iterator["Client"]:
+def open_client(node: Node, progress: Progress = lambda *_: None) -> Iterator["TrunkClient"]:
     """A client for one task at a time. Other clients, and a device, may use the node meanwhile."""
     requester = Requester.create()
     try:
         bind(requester, node, client_only=True)
-        yield Client(requester, node, progress)
+        yield TrunkClient(requester, node, progress)
     finally:
         requester.close()
 
@@ -59,7 +59,7 @@ def find_duplicate_numbers(devices: Sequence[DeviceSummary]) -> dict[int, list[D
     return {number: each for number, each in sorted(claims.items()) if len(each) > 1}
 
 
-class Client:
+class TrunkClient:
     def __init__(self, requester: Requester, node: Node, progress: Progress) -> None:
         self._requester, self._node, self._progress = requester, node, progress
         self.rng = NodeAccess(node).new_random()

@@ -24,7 +24,7 @@ _SECONDS = r"""
 STAMP = re.compile(rf"(?=\d)(?:{_CLOCK}|{_SECONDS})", re.X | re.A)
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     number: int
     start: int
     """Its place: how many characters came before it."""
@@ -45,8 +45,8 @@ class LineCutter:
         self._number = 1
         self._place = 0
 
-    def feed(self, text: str) -> list[Line]:
-        lines: list[Line] = []
+    def feed(self, text: str) -> list[TextLine]:
+        lines: list[TextLine] = []
         *whole, last = (self._held + text).split("\n")
         for each in whole:
             self._add(lines, self._add_parts(lines, each))
@@ -54,7 +54,7 @@ class LineCutter:
         self._held = self._add_parts(lines, last)
         return lines
 
-    def _add_parts(self, lines: list[Line], text: str) -> str:
+    def _add_parts(self, lines: list[TextLine], text: str) -> str:
         """Add parts until what is left, which is returned, is short enough."""
         start = 0
         while len(text) - start > MAX_LINE + 2 * _MARGIN:
@@ -65,10 +65,10 @@ class LineCutter:
             start = end
         return text[start:]
 
-    def _add(self, lines: list[Line], text: str) -> None:
+    def _add(self, lines: list[TextLine], text: str) -> None:
         text = _COLOUR.sub("", text)
         if text.strip():
             may_have_stamp = ":" in text or "." in text
             masked = STAMP.sub(lambda stamp: "\0" * len(stamp[0]), text) if may_have_stamp else text
-            lines.append(Line(self._number, self._place, text, masked))
+            lines.append(TextLine(self._number, self._place, text, masked))
             self._place += len(text) + 1

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from aiolobac.capture.paste.lines import Line
+from aiolobac.capture.paste.lines import TextLine
 
 TYPO = "?"
 """Replaces each digit of a word that stands among hex numbers, but is not hex."""
@@ -35,7 +35,7 @@ class Word(NamedTuple):
 class Run:
     """Numbers of one style that follow each other."""
 
-    line: Line
+    line: TextLine
     words: list[Word]
     index: int
     """The index of its first word among the words of the line."""
@@ -53,7 +53,7 @@ class Run:
 class Notation:
     signs: tuple[re.Pattern[str], ...]
     """What a text must hold, if it is to hold a preamble."""
-    runs: Callable[[Line], list[Run]]
+    runs: Callable[[TextLine], list[Run]]
 
     def may_be_in(self, text: str) -> bool:
         return all(sign.search(text) for sign in self.signs)
@@ -72,7 +72,7 @@ def _numbers(signs: list[str], word: str, convert: _Convert, *, any_width: bool)
     """`word` has two groups: a mark such as 0x, and the number."""
     pattern = re.compile(word, re.I | re.A)
 
-    def runs(line: Line) -> list[Run]:
+    def runs(line: TextLine) -> list[Run]:
         words, styles = [], []
         for match in pattern.finditer(line.masked):
             if digits := convert(match[2]):
@@ -83,7 +83,7 @@ def _numbers(signs: list[str], word: str, convert: _Convert, *, any_width: bool)
     return Notation(tuple(re.compile(sign, re.I) for sign in signs), runs)
 
 
-def _group(line: Line, words: list[Word], styles: list[tuple[bool, int]]) -> list[Run]:
+def _group(line: TextLine, words: list[Word], styles: list[tuple[bool, int]]) -> list[Run]:
     text = line.masked
     starts = [word.start for word in words] + [len(text)]
     gaps = [
@@ -129,7 +129,7 @@ def _follows(gaps: list[str], styles: list[tuple[bool, int]], at: int) -> bool:
     return in_cell and is_last and is_shorter and not is_marked
 
 
-def _is_column(line: Line, words: list[Word]) -> bool:
+def _is_column(line: TextLine, words: list[Word]) -> bool:
     """True if the rest of the line is a dump's ASCII column, which can look like hex."""
     if len(words) > _MAX_ROW or len(line.text) - words[-1].end > 8 * _MAX_ROW:
         return False
@@ -155,7 +155,7 @@ def _strings(sign: str, escape: str) -> Notation:
             return chr(int(match[1], 16) if match[1] else int(match[2], 8))
         return _CONTROLS.get(match[3], match[3])
 
-    def runs(line: Line) -> list[Run]:
+    def runs(line: TextLine) -> list[Run]:
         text = line.text
         spans = [match.span(2) for match in quoted.finditer(text)]
         first = pattern.search(text)

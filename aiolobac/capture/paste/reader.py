@@ -10,9 +10,9 @@ from collections.abc import Iterable, Iterator
 from math import inf
 
 from aiolobac.capture.paste.layout import Longest, layouts
-from aiolobac.capture.paste.lines import Line, LineCutter
+from aiolobac.capture.paste.lines import LineCutter, TextLine
 from aiolobac.capture.paste.notation import HEX, NOTATIONS, Run
-from aiolobac.capture.paste.stamps import Clock
+from aiolobac.capture.paste.stamps import LogClock
 from aiolobac.capture.paste.stream import FoundFrame, Reading, Stream
 from aiolobac.capture.paste.unmarked import radio_frames, without_first_octet
 from aiolobac.capture.radio import RadioFrame, RadioRecords
@@ -38,7 +38,7 @@ class PasteReader:
         self._text = text
         self._radio = radio
         self._draft = draft
-        self._lines: list[Line] = []
+        self._lines: list[TextLine] = []
         self._reading = _PLAIN
         self._done = -1.0
         """All frames up to this place in the text have been reported."""
@@ -46,7 +46,7 @@ class PasteReader:
         """The number of the last line that was accounted for."""
         self._has_preambles = self._has_radio = False
         self._fault = ""
-        self.clock = Clock()
+        self.clock = LogClock()
         self.noise = 0
         """How many octets stood among the data and belonged to no frame."""
         self.skipped = 0
@@ -139,7 +139,7 @@ class PasteReader:
         return [current, *streams] if is_proven else streams
 
     def _stream(
-        self, reading: Reading, lines: list[Line], rows: list[list[Run]] | None = None
+        self, reading: Reading, lines: list[TextLine], rows: list[list[Run]] | None = None
     ) -> Stream:
         rows = rows or list(map(reading.notation.runs, lines))
         return Stream(reading, lines, rows, self._done, self._draft)

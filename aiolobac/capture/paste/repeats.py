@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from itertools import pairwise
 
-from aiolobac.capture.paste.lines import Line
+from aiolobac.capture.paste.lines import TextLine
 from aiolobac.capture.paste.notation import Run
 
 MAX_REPEATED = 1 << 13
@@ -29,7 +29,7 @@ def offset_radix(rows: list[Run]) -> int:
     return max((16, 8, 10), key=fits)
 
 
-def repeats(row: Run, following: Line, radix: int) -> int | None:
+def repeats(row: Run, following: TextLine, radix: int) -> int | None:
     """How many more of this row a `*` stands for, or None if the offsets do not say."""
     size, distance = max(len(row.digits) // 2, 1), _distance(row.line, following, radix)
     if distance is None or distance % size or not size < distance <= size + MAX_REPEATED:
@@ -37,7 +37,7 @@ def repeats(row: Run, following: Line, radix: int) -> int | None:
     return distance // size - 1
 
 
-def _distance(line: Line, following: Line, radix: int) -> int | None:
+def _distance(line: TextLine, following: TextLine, radix: int) -> int | None:
     start, end = _OFFSET.match(line.text), _OFFSET.match(following.text)
     with suppress(ValueError):
         if start and end:

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from datetime import datetime
 
-from aiolobac.capture.paste.lines import STAMP, Line
+from aiolobac.capture.paste.lines import STAMP, TextLine
 
 _DAY = 86_400
 _MAX_PREFIX = 256  # how far into a line its time may stand
@@ -13,7 +13,7 @@ _HEADING = re.compile(r"[\W_]*(?:[a-z]+[ _])?time(?:stamp)?(?:[\W_]+([munµμ]?s
 _UNITS = {"s": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}
 
 
-class Clock:
+class LogClock:
     """Gives Unix time for a stamp with a date, and else seconds since midnight or the start."""
 
     def __init__(self) -> None:
@@ -24,7 +24,7 @@ class Clock:
         self.is_of_a_log = False
         """Whether a time of day was read: the moment at which a program printed its line."""
 
-    def read(self, line: Line, *, has_frame: bool) -> None:
+    def read(self, line: TextLine, *, has_frame: bool) -> None:
         """Take each line in turn. One may head a table, or give the time of those below it."""
         if not has_frame and "time" in line.text.lower():
             self._column = _time_column(line.text) or self._column
@@ -33,7 +33,7 @@ class Clock:
             is_after_data = has_frame and any(map(str.isalnum, line.text[: stamp.start()]))
             self._announced = self._announced if is_after_data else stamp
 
-    def time(self, line: Line, data_start: int) -> float | None:
+    def time(self, line: TextLine, data_start: int) -> float | None:
         """The time of the latest line, whose data start at this index."""
         if self._column:
             delimiter, index, unit = self._column

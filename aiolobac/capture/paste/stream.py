@@ -9,7 +9,7 @@ from typing import NamedTuple
 from aiolobac.base.drops import Dropped
 from aiolobac.capture.framing import frames_of_record
 from aiolobac.capture.paste.layout import Layout
-from aiolobac.capture.paste.lines import Line
+from aiolobac.capture.paste.lines import TextLine
 from aiolobac.capture.paste.notation import TYPO, Notation, Run, Word, octets_of
 from aiolobac.capture.paste.repeats import offset_radix, repeats
 from aiolobac.capture.radio import RadioFrame
@@ -48,14 +48,19 @@ class Stream:
     """
 
     def __init__(
-        self, reading: Reading, lines: list[Line], rows: list[list[Run]], done: float, draft: bool
+        self,
+        reading: Reading,
+        lines: list[TextLine],
+        rows: list[list[Run]],
+        done: float,
+        draft: bool,
     ) -> None:
         self.reading = reading
         self.rows = rows
         """All the runs of each line, whether chosen or not."""
         self._lines = lines
         self._draft = draft
-        self.stars: list[Line] = []
+        self.stars: list[TextLine] = []
         """The `*` lines for which the number of repeated rows is unknown."""
         self.runs = self._select(lines, rows)
         if reading.is_telnet:
@@ -88,7 +93,7 @@ class Stream:
     def is_mostly_good(self) -> bool:
         return 4 * self._covered > 3 * (len(self.digits) - self._begin)
 
-    def unexplained(self) -> list[Line]:
+    def unexplained(self) -> list[TextLine]:
         """The lines that this reading does not fully explain as good frames."""
         explained = {run.line.start for run in self.runs}
         for start, end in self._gaps:
@@ -153,7 +158,7 @@ class Stream:
         )
         return sum(sizes) // 2
 
-    def _select(self, lines: list[Line], rows: list[list[Run]]) -> list[Run]:
+    def _select(self, lines: list[TextLine], rows: list[list[Run]]) -> list[Run]:
         select = self.reading.layout.select
         chosen = [select(runs) if runs else runs for runs in rows]
         radix = 0

@@ -139,7 +139,7 @@ class NodeListener:
         self.lost = 0
         """Frames that we were too slow for. It rises just before the first frame after the gap."""
         self.gaps = 0
-        """Likewise, the times that the node itself was deaf: without its port, or its worker."""
+        """The times that the node itself heard nothing: it had lost its port or worker."""
         self.contexts: dict[int, IPv6Network] = {}
         """The node's compression contexts: known once opened, and kept up to date."""
 

@@ -13,7 +13,7 @@ from aiolobac.node.node import Node
 
 MAX_EVENTS = 32
 
-_DEAFENING = (LinkEventKind.PORT_LOST, LinkEventKind.WORKER_RESTARTED)
+_CAUSES_OF_GAPS = (LinkEventKind.PORT_LOST, LinkEventKind.WORKER_RESTARTED)
 
 
 class Reporter:
@@ -29,7 +29,7 @@ class Reporter:
 
     def link_event(self, event: LinkEvent) -> None:
         self._events.append((time.time(), event))
-        self.gaps += event.kind in _DEAFENING
+        self.gaps += event.kind in _CAUSES_OF_GAPS
 
     def identity(self) -> Message:
         node = self._node

@@ -30,7 +30,12 @@ from aiolobac.bacnet.client.objects import (
 from aiolobac.bacnet.client.remote_device import Reading, RemoteDevice
 from aiolobac.bacnet.client.requests import SILENT, NoAnswer, RequestError
 from aiolobac.bacnet.client.search import MAX_DEVICES
-from aiolobac.bacnet.client.trunk import Client, DeviceSummary, find_duplicate_numbers, open_client
+from aiolobac.bacnet.client.trunk import (
+    DeviceSummary,
+    TrunkClient,
+    find_duplicate_numbers,
+    open_client,
+)
 from aiolobac.bacnet.client.values import readable
 from aiolobac.bacnet.client.watch import POLL_INTERVAL, watching
 from aiolobac.link.registry import Port
@@ -278,7 +283,7 @@ async def write(
 @asynccontextmanager
 async def _client(
     port: Port | Node, settings: Keywords, *, show_progress: bool = True
-) -> AsyncIterator[Client]:
+) -> AsyncIterator[TrunkClient]:
     # These commands use no IPv6, so they should not spend turns of the token on it.
     quiet = {"router_discovery": False, "temporary_addresses": False, "addresses": ()}
     async with in_ring(port, settings | quiet) as node:

@@ -14,7 +14,7 @@ from aioconsole.stream import NonFileStreamReader
 from aiolobac import LobacError
 from aiolobac.link.registry import Port
 from aiolobac_apps.console.client_verbs import ClientVerbs
-from aiolobac_apps.console.verbs import Command, Session
+from aiolobac_apps.console.verbs import Command, NodeVerbs
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.joining import open_or_attach
 from aiolobac_apps.shell.options import Keywords
@@ -27,7 +27,7 @@ MAX_LINE = 1 << 18
 async def interact(port: Port, settings: Keywords) -> None:
     async with open_or_attach(port, settings) as node, asyncio.TaskGroup() as tasks:
         terminal = _Terminal()
-        session = Session(node, tasks, terminal.interrupt)
+        session = NodeVerbs(node, tasks, terminal.interrupt)
         clients = ClientVerbs(node, terminal.interrupt, session.wait_joined)
         shell = _Shell(session.commands() | clients.commands(), terminal)
         watcher = tasks.create_task(session.follow_link())

@@ -10,7 +10,7 @@ from aiolobac import LinkEvent, LinkEventKind, Node, UdpSocket
 from aiolobac.analysis.describe import describe_data
 from aiolobac.analysis.findings import format_addresses
 from aiolobac.settings.spelling import integer
-from aiolobac_apps.ping.pinger import Pinger
+from aiolobac_apps.ping.pinger import PingCommand
 from aiolobac_apps.shell.exits import CommandError
 from aiolobac_apps.shell.joining import HOPELESS, join
 from aiolobac_apps.shell.output import Tone, say
@@ -38,7 +38,7 @@ def make_commands(*methods: Callable[..., Any]) -> dict[str, Command]:
     }
 
 
-class Session:
+class NodeVerbs:
     """A node and the sockets that the user has opened on it."""
 
     def __init__(
@@ -89,7 +89,7 @@ class Session:
         """Ping a node or a group."""
         if count < 1 or size < 0:
             raise CommandError("-c is 1 or more, and -s is 0 or more")
-        pinger = Pinger(destination, count=count, size=size)
+        pinger = PingCommand(destination, count=count, size=size)
         await self.wait_joined()
         await pinger.run(self._node)
 

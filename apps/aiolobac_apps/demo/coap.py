@@ -31,7 +31,7 @@ async def thermostats(trunk: DemoTrunk) -> None:
 
 
 async def keys(trunk: DemoTrunk) -> None:
-    boss_node, room_node, stranger_node, *_ = trunk.nodes.values()
+    boss_node, room_node, keyless_node, *_ = trunk.nodes.values()
     trunk.heading(f"Keys: station {room_node.mac} takes a setpoint only from a key that it trusts")
     from aiolobac.coap import ResponseError, open_coap
 
@@ -41,14 +41,14 @@ async def keys(trunk: DemoTrunk) -> None:
         async with (
             open_coap(room_node, {"/setpoint": _setpoint(trunk)}, keys=folders["office"]),
             open_coap(boss_node, keys=folders["boss"]) as boss,
-            open_coap(stranger_node) as stranger,
+            open_coap(keyless_node) as keyless,
         ):
             mark = len(trunk.seen)
             try:
-                await stranger.put(uri, b"35")
+                await keyless.put(uri, b"35")
             except ResponseError as refusal:
                 _show_first_exchange(trunk, mark)
-                trunk.show(f"Station {stranger_node.mac} has no key, so its write is refused.")
+                trunk.show(f"Station {keyless_node.mac} has no key, so its write is refused.")
                 trunk.show(str(refusal), "yellow")
             await boss.get(uri)
             mark = len(trunk.seen)

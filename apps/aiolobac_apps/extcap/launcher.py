@@ -14,7 +14,7 @@ from aiolobac_apps.shell.exits import CommandError
 _IS_WINDOWS = os.name == "nt"
 _NAME = "aiolobac.bat" if _IS_WINDOWS else "aiolobac"
 _MARK = "Written by aiolobac extcap install."
-_PATIENCE = 30
+_TIMEOUT = 30
 
 
 def install(folder: Path | None, ports: list[str]) -> list[Path]:
@@ -62,7 +62,7 @@ def _ask_tshark() -> list[Path]:
     if tshark is None:
         return []
     try:
-        answer = subprocess.run([tshark, "-G", "folders"], capture_output=True, timeout=_PATIENCE)
+        answer = subprocess.run([tshark, "-G", "folders"], capture_output=True, timeout=_TIMEOUT)
     except (OSError, subprocess.TimeoutExpired):
         return []
     folders = dict(re.findall(r"(?m)^([^:\n]+):\s+(.*\S)", os.fsdecode(answer.stdout)))

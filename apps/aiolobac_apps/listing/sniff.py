@@ -17,7 +17,7 @@ from aiolobac_apps.shell.options import Keywords
 from aiolobac_apps.shell.output import note
 from aiolobac_apps.shell.runner import at_most
 
-PATIENCE = 3.0
+EXPLAIN_AFTER = 3.0
 """Seconds without a valid frame after which we say what that means."""
 
 
@@ -34,7 +34,7 @@ async def sniff(port: Port, keywords: Keywords, view: View, duration: float | No
         with listing.recording(listener.baud, limited=True):
             note(f"Listening on {listener}")
             sniffer = _Sniffer(listener, listing)
-            timer = asyncio.get_running_loop().call_later(PATIENCE, sniffer.explain)
+            timer = asyncio.get_running_loop().call_later(EXPLAIN_AFTER, sniffer.explain)
             try:
                 with suppress(CountReached):
                     async with at_most(duration):

@@ -44,10 +44,10 @@ def ping(
 
     It joins the ring, or asks the running node that holds PORT.
     """
-    from aiolobac_apps.ping.pinger import Pinger
+    from aiolobac_apps.ping.pinger import PingCommand
     from aiolobac_apps.shell.runner import run_until_stopped
 
-    pinger = Pinger(destination, count=count, interval=interval, size=size, timeout=timeout)
+    pinger = PingCommand(destination, count=count, interval=interval, size=size, timeout=timeout)
     run_until_stopped(pinger.join_and_run(port, settings, duration))
     if not pinger.received:
         raise typer.Exit(1)

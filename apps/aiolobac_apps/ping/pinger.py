@@ -20,7 +20,7 @@ from aiolobac_apps.shell.runner import at_most
 MAX_OUTSTANDING = 32
 
 
-class Pinger:
+class PingCommand:
     def __init__(
         self,
         destination: str,

@@ -8,7 +8,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from aiolobac.analysis.devices import Device
+from aiolobac.analysis.devices import HeardDevice
 from aiolobac.analysis.findings import Finding, diagnose
 from aiolobac.analysis.station import Station
 from aiolobac.analysis.survey import Survey
@@ -64,7 +64,7 @@ def _station_data(survey: Survey, station: Station, ring: list[int]) -> dict[str
         "role": tables.role(station, ring),
         "ipv6": bool(station.ipv6_frames),
         "router": station.mac in survey.directory.routers,
-        **_identity(survey.directory.at(station.mac) or Device(station.mac)),
+        **_identity(survey.directory.at(station.mac) or HeardDevice(station.mac)),
         "frames": station.frames,
         "data_frames": station.data_frames,
         "octets": station.octets,
@@ -80,7 +80,7 @@ def _station_data(survey: Survey, station: Station, ring: list[int]) -> dict[str
     }
 
 
-def _identity(device: Device) -> dict[str, Any]:
+def _identity(device: HeardDevice) -> dict[str, Any]:
     return {
         "device": device.number,
         "vendor": device.vendor,

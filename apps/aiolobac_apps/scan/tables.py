@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import NamedTuple
 
-from aiolobac.analysis.devices import Device
+from aiolobac.analysis.devices import HeardDevice
 from aiolobac.analysis.findings import Finding, counted, format_addresses
 from aiolobac.analysis.station import Station
 from aiolobac.analysis.survey import Survey
@@ -117,7 +117,7 @@ def devices(survey: Survey) -> Rows:
         own = directory.at(mac)
         if not (own or replies.count or station.postponed or mac in directory.routers):
             continue
-        number, vendor, name = _identity(own or Device(mac))
+        number, vendor, name = _identity(own or HeardDevice(mac))
         if mac in directory.routers:
             router = (
                 f"router to {counted(routed.count(mac), 'device')}" if mac in routed else "router"
@@ -154,7 +154,7 @@ def duration(seconds: float | None) -> str:
     return NOTHING if seconds is None else f"{seconds * 1000:,.1f} ms"
 
 
-def _identity(device: Device) -> tuple[str, str, str]:
+def _identity(device: HeardDevice) -> tuple[str, str, str]:
     vendor = _text(device.vendor_name or device.vendor)
     if device.vendor_name and device.vendor is not None:
         vendor += f" ({device.vendor})"
