@@ -10,6 +10,7 @@ from aiolobac.analysis import devices
 from aiolobac.analysis.findings import diagnose
 from aiolobac.analysis.survey import Survey
 from aiolobac.mstp.frames import Frame
+from aiolobac_apps.scan.tables import NO_HEADING, overview
 from tests.analysis.healthy import STATIONS, survey_a_healthy_trunk
 from tests.analysis.trunks import (
     ALL,
@@ -417,6 +418,7 @@ def test_memory_is_flat_whatever_the_trunk_says(monkeypatch):
     tracemalloc.stop()
     assert sizes[1] - sizes[0] < 20_000
     assert (len(survey.directory.devices), survey.directory.overflow) == (50, 850)
+    assert "850 messages ignored" in overview(survey, "", NO_HEADING)["Not listed"]
 
 
 @pytest.mark.usefixtures("without_extras")

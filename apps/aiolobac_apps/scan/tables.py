@@ -83,6 +83,8 @@ def overview(survey: Survey, source: str, heading: Heading) -> dict[str, str]:
         usual, worst = duration(survey.rotations.median), duration(survey.rotations.worst)
         facts["Rotation"] = f"{usual}, at worst {worst}"
     facts["Free addresses"] = format_addresses(survey.free_addresses) or "none"
+    if overflow := survey.directory.overflow:
+        facts["Not listed"] = f"too many routed devices; {counted(overflow, 'message')} ignored"
     return facts
 
 
