@@ -86,6 +86,10 @@ class SimulatedMac(Protocol):
     def use_clock(self, new_clock: Callable[[Callable[[], None]], MacClock]) -> MacClock:
         """Run on the bus's time. Returns the clock, which a port that is reopened keeps."""
 
+    @property
+    def is_stopped(self) -> bool:
+        """False also while it waits for a lost port to come back."""
+
     def power_lost(self) -> None:
         """End the node at once, and do not open the port again."""
 

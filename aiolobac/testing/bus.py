@@ -78,6 +78,8 @@ class LoopbackBus(Simulation):
         self._bursts: list[_Burst] = []
         self._taps: tuple[Callable[[float, Frame], None], ...] = ()
         self._sections = 0
+        self._unplugged: list[SimulatedMac] = []
+        """MACs that have lost their port. Their deadlines need the time to go on."""
         self._context_tables: list[ref[ContextTable]] = []
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -145,6 +147,9 @@ class LoopbackBus(Simulation):
         self._changed()
         port = _Port(self, protocol, request.baud, connecting_mac())
         self._ports += (port,)
+        self._unplugged = [
+            mac for mac in self._unplugged if not (mac is port.mac or mac.is_stopped)
+        ]
         protocol.connection_made(port)
         return port
 
@@ -165,7 +170,11 @@ class LoopbackBus(Simulation):
 
     def _stations_if_sound(self) -> list[Station]:
         """Empty if there is a fault, or a port whose needs we cannot know, such as a listener's."""
-        if self.bit_error_rate or self.drop_rate:
+        if (
+            self.bit_error_rate
+            or self.drop_rate
+            or any(not mac.is_stopped for mac in self._unplugged)
+        ):
             return []
         stations = [port.mac.station for port in self._ports if port.mac and port.is_sound]
         return stations if len(stations) == len(self._ports) else []
@@ -180,6 +189,8 @@ class LoopbackBus(Simulation):
     def _disconnect(self, port: _Port) -> None:
         self._changed()
         self._ports = tuple(other for other in self._ports if other is not port)
+        if port.mac is not None:
+            self._unplugged.append(port.mac)
         if not self._ports:
             self._bursts.clear()
             self._timeline.clear()

@@ -168,6 +168,7 @@ class Checker(logging.Handler):
             in_order = self._successors.get(source) == frame.destination
             self._passes = self._passes + 1 if in_order and source == self._holder else 0
             self._holder = frame.destination
+            self._turns[self._holder] = end  # its first frame may be long, and is tapped at its end
         if frame.frame_type in (TOKEN, POLL) or (frame.data and source == self._holder):
             self._turn_taken(source, frame, end)
         if frame.data:

@@ -31,7 +31,7 @@ _COAP_LONGEST = limits.COAP_TIMEOUT + limits.COAP_SEPARATE_RESPONSE + _QUEUEING
 _BACNET_TIMEOUT = limits.APDU_TIMEOUT * limits.APDU_TRIES
 
 PING = Promise(limits.PING_TIMEOUT, limits.PING_TIMEOUT + _QUEUEING, needs_spare_turns=True)
-UDP = Promise(offline=10, longest=10 + _QUEUEING)
+UDP = Promise(offline=10, longest=10 + _QUEUEING, needs_spare_turns=True)
 COAP = Promise(limits.COAP_SEPARATE_RESPONSE, _COAP_LONGEST, late=limits.COAP_STALE)
 COAP_GET = replace(COAP, repeats=2)  # with keys, it is made again in a new session
 UPLOAD = replace(COAP, offline=inf, longest=2 * limits.ENDPOINT_TIMEOUT)

@@ -39,7 +39,7 @@ def first_violation(fault=None, lasting=0, has_router=False):
 
 
 def test_a_station_that_is_left_out_and_says_nothing(monkeypatch):
-    monkeypatch.setattr(TurnDeadline, "turn_taken", lambda *_, **__: None)
+    monkeypatch.setattr(TurnDeadline, "due", property(lambda _: inf))
     assert "has had no turn" in first_violation("jam", lasting=100)
 
 
@@ -47,7 +47,7 @@ def test_a_command_that_is_carried_out_after_a_freeze(monkeypatch):
     received = MstpLink._frame_received
 
     def as_if_new(link, frame):
-        now = asyncio.get_running_loop().time() + link._mac.clock_offset()
+        now = asyncio.get_running_loop().time() + link._mac.task.clock_offset()
         received(link, replace(frame, received_at=now))
 
     monkeypatch.setattr(MstpLink, "_frame_received", as_if_new)
@@ -57,7 +57,7 @@ def test_a_command_that_is_carried_out_after_a_freeze(monkeypatch):
 def test_an_invoke_id_that_is_used_again_at_once(monkeypatch):
     monkeypatch.setattr(Reservation, "keep_until", lambda self, _: setattr(self, "until", -inf))
     monkeypatch.setattr("aiolobac.bacnet.transactions._reference_in", lambda _: None)
-    assert first_violation().startswith("[answer]")
+    assert "bacnet_read" in first_violation()
 
 
 def test_a_write_that_fails_part_way_and_is_never_answered(monkeypatch):

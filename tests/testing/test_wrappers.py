@@ -109,3 +109,16 @@ async def test_the_only_port_of_a_bus_can_be_lost_and_opened_again(lobac_bus):
         await asyncio.sleep(0.1)
         assert node.problems
         await node.wait_joined()
+
+
+@pytest.mark.lobac(skip_idle=True)
+async def test_time_is_not_skipped_for_a_station_whose_port_is_lost(lobac_bus, lobac_pair):
+    wrapper = Wrapper(lobac_bus)
+    async with open_lobac(wrapper, mac=0, max_master=2) as node:
+        await node.wait_joined()
+        wrapper.connect = lambda *_: asyncio.sleep(30)  # it stays away
+        wrapper.ports[0].abort()
+        await asyncio.sleep(10)
+        message = await node.udp().sendto(b"late", (lobac_pair[0].link_local, 7), expires=5)
+        await asyncio.sleep(6)
+        assert message.outcome == "expired"

@@ -86,6 +86,10 @@ class MacTask(asyncio.Protocol):
     def clock_offset(self) -> float:
         return self._clock.offset()
 
+    @property
+    def is_stopped(self) -> bool:
+        return self._stopped
+
     def power_lost(self) -> None:
         """A simulated bus calls this, and then closes the port."""
         self.station.leave()
