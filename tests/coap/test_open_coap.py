@@ -21,6 +21,7 @@ from aiolobac.coap import (
 )
 from aiolobac.testing import make_keys
 from tests.coap.rooms import SETTINGS, Value, address, next_update, room, scripted_server
+from tests.support import needs
 from tests.support.attaching import open_as
 
 pytest.importorskip("lakers")  # the newest Python may have no wheel of it
@@ -457,6 +458,7 @@ async def test_the_end_of_the_node_or_the_endpoint_is_raised(boss, lobac_bus):
     assert all(isinstance(each, LinkError) for each in await waiting)
 
 
+@needs.posix
 async def test_on_an_attached_node(lobac_bus, stack, keys, value, lobac_program):
     here, there = [
         await stack.enter_async_context(open_as("attached", lobac_bus, mac=mac, **SETTINGS))
