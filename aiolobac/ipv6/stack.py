@@ -85,6 +85,10 @@ class Stack:
         if self.interface.link.joined:
             self.role.link_up()
 
+    def back_from_outage(self) -> None:
+        if isinstance(self.role, Host):
+            self.role.back_from_outage()
+
     def receive(
         self, data: bytes, source: bytes, destination: bytes, now: float, age: float = 0
     ) -> None:

@@ -18,6 +18,9 @@ logger = logging.getLogger("aiolobac.ipv6")
 
 UPLINK = "uplink"
 
+LONG_OUTAGE = 5.0
+"""Seconds out of the ring, or alone in it, after which a host registers again."""
+
 _OUTAGES = frozenset(
     {
         LinkEventKind.NEVER_POLLED,
@@ -40,6 +43,7 @@ class Driver(Backend):
         super().__init__(link.backlog, link.health)
         self.link = link
         self._outage = "this node has not joined the ring yet"
+        self._apart_since: float | None = None
 
     def start(self, stack: Stack) -> None:
         self.stack, self.drops, self.rng = stack, stack.interface.drops, stack.interface.rng
@@ -132,7 +136,17 @@ class Driver(Backend):
             self._tell_watchers(event)
             if event.kind not in (LinkEventKind.STATION_JOINED, LinkEventKind.STATION_LEFT):
                 self.stack.link_changed(self.loop.time())
+            self._time_outage(event.kind)
             self.flush()
+
+    def _time_outage(self, kind: LinkEventKind) -> None:
+        now, since = self.loop.time(), self._apart_since
+        if kind is LinkEventKind.JOINED:
+            self._apart_since = None
+            if since is not None and now - since > LONG_OUTAGE:
+                self.stack.back_from_outage()
+        elif since is None and (kind in _OUTAGES or kind is LinkEventKind.SOLE_MASTER):
+            self._apart_since = now
 
     def link_failed(self, error: Exception) -> None:
         self.end(error)

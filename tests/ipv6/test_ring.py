@@ -74,3 +74,17 @@ async def test_a_router_that_was_frozen_does_not_forward_old_packets(lobac_bus, 
     await asyncio.sleep(110)
     assert forwarded == []
     assert router.statistics().drops["forward_too_old"] == 1
+
+
+@pytest.mark.lobac(baud=38400, skip_idle=True)
+async def test_a_host_that_missed_a_restart_of_its_router_registers_again(lobac_bus, lobac_node):
+    await lobac_node(1, max_master=2, router=PREFIX)
+    host = await lobac_node(2, max_master=2)
+    address = await host.wait_address()
+    lobac_bus.cut(2)
+    lobac_bus.power_off(1)
+    router = await lobac_node(1, max_master=2, router=PREFIX)
+    await asyncio.sleep(60)
+    lobac_bus.restore()
+    await asyncio.sleep(10)
+    assert [neighbor.address for neighbor in router.neighbors] == [address]

@@ -73,6 +73,11 @@ class Host:
             self._search.start()
         self._claims.settle_all()
 
+    def back_from_outage(self) -> None:
+        """A router may have restarted meanwhile, and we would have missed its advertisements."""
+        for state in self._routers.values():
+            state.registrations.renew_now()
+
     def leave(self) -> None:
         self._claims.remove_all()
 
