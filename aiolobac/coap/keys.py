@@ -169,8 +169,11 @@ class KeyFolder:
         # aiocoap compares URIs as text, and sends in clear what matches no pattern. This pattern
         # matches them all, and any other device fails the handshake.
         entries = {"coap://*": {"edhoc-oscore": credentials}}
+        # The pretty form shows octets as text where it can, and aiocoap would read that text in
+        # the locale's encoding.
+        text = cbor2diag(cbor2.dumps(entries), pretty=False)
         with _explained(Path(path)):
-            _write_new(Path(path), cbor2diag(cbor2.dumps(entries)) + "\n", 0o600)
+            _write_new(Path(path), text + "\n", 0o600)
 
     @contextmanager
     def _editing(self) -> Iterator[list[str]]:

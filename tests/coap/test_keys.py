@@ -143,3 +143,14 @@ def test_changes_at_the_same_time_are_all_kept(room, tmp_path):
     with ThreadPoolExecutor() as pool:
         list(pool.map(lambda key: KeyFolder(room.path).trust(key), others))
     assert sorted(KeyFolder(room.path).trusted) == list("abcdef")
+
+
+def test_exported_credentials_read_the_same_in_every_encoding(room, tmp_path):
+    room.trust(BOSS)
+    # This key's ID happens to be UTF-8 for text that is not ASCII.
+    record = '{"version": 1, "name": "room-4", "key": "%064x"}' % 35  # noqa: UP031
+    (room.path / "private.json").write_text(record)
+    folder = KeyFolder(room.path)
+    assert not folder.public_key.key_id.decode().isascii()
+    folder.export(tmp_path / "boss.diag", "boss")
+    assert (tmp_path / "boss.diag").read_bytes().isascii()
