@@ -33,7 +33,7 @@ def check(data: bytes) -> None:
         kind, is_broadcast = control & 3, bool(control & BROADCAST)
         actions = layer.end_search(searches.pop(), now) if searches and control >> 4 else []
         with suppress(Dropped):
-            port, delivery = trunk, bvll.Delivery(message, b"\2", is_broadcast)
+            port, delivery = trunk, bvll.ReceivedNpdu(message, b"\2", is_broadcast)
             if kind == IPV6:
                 delivery = ipv6.receive(message, ("fe80::2", 47808), is_broadcast)
                 delivery = delivery and delivery._replace(station=b"\3")

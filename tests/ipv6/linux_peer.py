@@ -64,7 +64,7 @@ class Shim:
                 queued, [OutgoingPacket(packet, b"\xff" if frame[0] & 1 else frame[5:6])]
             )
 
-    def packet_received(self, packet, source, destination):
+    def packet_received(self, packet, source, destination, received_at=None):
         to = (
             b"\x33\x33" + packet[36:40] if destination == b"\xff" else ETHERNET_PREFIX + destination
         )
@@ -72,9 +72,6 @@ class Shim:
         os.write(self.tap, to + ETHERNET_PREFIX + source + ETHERTYPE + packet)
 
     def link_event(self, event):
-        pass
-
-    def link_drained(self):
         pass
 
     def link_failed(self, error):

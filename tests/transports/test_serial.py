@@ -98,8 +98,9 @@ async def test_l16_an_adapter_that_comes_back_is_taken_up_again(pty, caplog, iso
         await until(lambda: wire.extend(pty.read()) or masked in wire)
         kinds = [(await anext(events)).kind for _ in range(4)]
     assert kinds == ["sole_master", "port_lost", "port_restored", "sole_master"]
-    (warning,) = [r.message for r in caplog.records if r.levelno >= logging.WARNING]
-    assert f"{pty.path}: lost the port" in warning
+    warnings = [r.message for r in caplog.records if r.levelno >= logging.WARNING]
+    lost, back = [warning for warning in warnings if warning.startswith(f"{pty.path}: port: ")]
+    assert ("lost the port" in lost, "the port is back" in back) == (True, True)
 
 
 async def test_l16_without_reconnection_every_waiter_gets_the_cause(pty):
