@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 GRACE = 0.1
 """Seconds that a program which was blocked gets to read an answer that came meanwhile."""
+RECALCULATE = 5.0
+"""Seconds after which a timeout that is a function is calculated again, at the latest."""
 
 
 class Cancellable(Protocol):
@@ -56,7 +58,7 @@ class AnswerTimer:
         return self._scheduler.time() - self._since
 
     def start(self, timeout: float | Callable[[], float]) -> None:
-        """A function is asked again when its time is up, since the ring may have slowed down."""
+        """A function is asked again during the wait, since the ring may slow down or speed up."""
         self._timeout, self._since = timeout, self._scheduler.time()
         self._schedule()
 
@@ -102,6 +104,8 @@ class AnswerTimer:
             self._call = None
         if self._timeout is not None and not (self._requests or self._pauses):
             self._due = self._deadline()
+            if callable(self._timeout):
+                self._due = min(self._due, self._scheduler.time() + RECALCULATE)
             self._call = self._scheduler.call_at(self._due, self._time_is_up)
 
     def _time_is_up(self) -> None:

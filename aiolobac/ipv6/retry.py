@@ -11,7 +11,7 @@ class Retry:
     """Repeats a request until it is stopped, doubling the wait each time (RFC 7048).
 
     The wait starts when the request has left. A ring slows down a hundredfold when all its
-    stations have data, so the wait is calculated again when it ends.
+    stations have data, so the wait follows its pace.
     """
 
     def __init__(

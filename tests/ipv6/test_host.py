@@ -76,6 +76,24 @@ async def test_a_slow_ring_is_solicited_less_and_one_that_we_are_out_of_not_at_a
     assert host.statistics().backlog == 0
 
 
+async def test_the_search_speeds_up_as_soon_as_the_ring_does(segment):
+    segment.round_trip = 30  # as the estimate can be after noise
+    await segment.node(2)
+    await asyncio.sleep(20)
+    segment.round_trip = 0.1
+    await asyncio.sleep(6)
+    assert len(segment.sent(RouterSolicitation)) == 2
+
+
+async def test_a_lost_registration_is_repeated_as_soon_as_the_ring_is_fast_again(segment, router):
+    router.react = lambda sent: None
+    segment.round_trip = 100
+    host = await configured(segment, router)
+    router.act_as_router()
+    segment.round_trip = 0.1
+    await asyncio.wait_for(host.wait_address(), 6)
+
+
 async def test_rejoining_a_noisy_ring_does_not_restart_the_search_every_time(segment):
     await segment.node(2)
     for _ in range(300):

@@ -63,12 +63,10 @@ class RouterSearch:
             self._timer.start(interface.retransmit_timeout)
             return
         interval = SOLICITATION_INTERVALS[min(self._sent, len(SOLICITATION_INTERVALS) - 1)]
-        delay = min(
-            interval * interface.retransmit_timeout * interface.rng.uniform(1, 1.1), MAX_INTERVAL
-        )
+        units = interval * interface.rng.uniform(1, 1.1)
         self._sent, self._latest = self._sent + 1, QueuedMessage()
         self._pause.follow(self._latest)
-        self._pause.start(delay)
+        self._pause.start(lambda: min(units * interface.retransmit_timeout, MAX_INTERVAL))
         interface.send_nd(_solicitation(interface), ALL_ROUTERS, queued=self._latest)
 
     def _pause_ended(self) -> None:
