@@ -45,7 +45,7 @@ class EchoFailed:
 
 @dataclass(frozen=True, slots=True)
 class AddressesChanged:
-    """An address has become usable or is no longer, or a router's registry has changed."""
+    """Our addresses or routers have changed, or a router's registry has."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -64,6 +64,11 @@ class Stack:
         """Infinity if no timer runs."""
         return min(self.interface.clock.deadline, self.interface.backlog.deadline)
 
+    @property
+    def problem(self) -> str | None:
+        """It changes only together with the event `AddressesChanged`."""
+        return self.role.problem if isinstance(self.role, Host) else None
+
     def packets_to_send(self) -> list[tuple[QueuedMessage, list[OutgoingPacket]]]:
         self.neighbors.release()
         packets, self.interface.outgoing = self.interface.outgoing, []

@@ -42,6 +42,7 @@ class Driver(Backend):
     def __init__(self, link: Link) -> None:
         super().__init__(link.backlog, link.health)
         self.link = link
+        self._part = link.health.add_part("ipv6")
         self._outage = "this node has not joined the ring yet"
         self._apart_since: float | None = None
 
@@ -161,6 +162,10 @@ class Driver(Backend):
             case events.UplinkPacket():
                 key = UPLINK
             case events.AddressesChanged():
+                if problem := self.stack.problem:
+                    self._part.fail(problem)
+                else:
+                    self._part.recover()
                 self.changed.notify()
                 return
             case LinkEvent():

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import pytest
 
-from aiolobac import Context, LinkEventKind, open_lobac
+from aiolobac import Context, LinkEventKind, Problem, open_lobac
 from aiolobac.ipv6.wire.nd import NeighborAdvertisement, NeighborSolicitation, RouterSolicitation
 from aiolobac.ipv6.wire.options import (
     AddressRegistration,
@@ -186,6 +186,29 @@ async def test_a_registrar_that_never_answers_is_dropped_and_gives_no_address(se
     assert segment.sent(RouterSolicitation, since=20)
 
 
+@pytest.mark.parametrize("goodbye", [True, False])
+async def test_losing_the_last_router_is_a_problem_until_one_is_back(segment, router, goodbye):
+    host = await configured(segment, router)
+    assert host.problems == []
+    router.react = lambda sent: None
+    if goodbye:
+        router.advertise(lifetime=0)
+    await asyncio.sleep(1 if goodbye else 400)
+    reason = "no longer routes" if goodbye else "does not answer"
+    assert host.problems == [Problem("ipv6", f"the router {router.address} {reason}")]
+    router.act_as_router()
+    router.advertise(prefix_option(), BORDER)
+    await asyncio.sleep(1)
+    assert host.problems == []
+
+
+async def test_a_fixed_address_that_is_taken_is_a_problem(segment, router):
+    router.act_as_router(lambda sent: int(str(sent.source) == "fd00:b::5"))
+    host = await configured(segment, router, addresses="fd00:b::5")
+    assert len(host.addresses) == 2
+    assert host.problems == [Problem("ipv6", "our fixed address fd00:b::5 belongs to another node")]
+
+
 async def test_a_duplicate_gets_a_new_identifier(segment, router, caplog):
     verdicts = [1, 1]
     router.act_as_router(lambda sent: verdicts.pop() if verdicts else 0)
@@ -194,6 +217,7 @@ async def test_a_duplicate_gets_a_new_identifier(segment, router, caplog):
     assert len(set(tried)) == 3
     assert host.addresses[1:] == (tried[-1],)
     assert f"{tried[0]} belongs to another node" in caplog.text
+    assert host.problems == []
 
 
 async def test_duplicates_end_after_three_retries(segment, router, caplog):
@@ -204,6 +228,7 @@ async def test_duplicates_end_after_three_retries(segment, router, caplog):
     assert len(registrations(segment)) == 4
     assert host.addresses == (link_local(2),)
     assert "every address that we tried in fd00:b::/64 is taken" in caplog.text
+    assert "we have no global address" in host.problems[0].message
 
 
 async def test_a_late_second_refusal_does_not_cost_the_next_identifier(segment, router):
@@ -261,8 +286,10 @@ async def test_a_refused_address_stays_unused_and_is_tried_again(segment, router
     assert host.addresses == (link_local(2),)
     assert len(registrations(segment)) == 4
     assert caplog.text.count("refuses to register") == 1
+    assert "no router accepts our address" in host.problems[0].message
     router.act_as_router()
     await asyncio.wait_for(host.wait_address(), 61)
+    assert host.problems == []
 
 
 async def test_a_full_router_is_passed_over_for_one_with_room(segment, router):

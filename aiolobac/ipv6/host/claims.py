@@ -11,6 +11,7 @@ from functools import partial
 from aiolobac.base.backlog import QueuedMessage
 from aiolobac.ipv6.addresses import OwnAddress
 from aiolobac.ipv6.addressing import UNSPECIFIED, solicited_node, text
+from aiolobac.ipv6.events import AddressesChanged
 from aiolobac.ipv6.host.registration import Registrations
 from aiolobac.ipv6.host.routes import DefaultRouter
 from aiolobac.ipv6.interface import Interface
@@ -35,6 +36,19 @@ class Claims:
         self.router_silent = router_silent
         self._claims: dict[bytes, _Claim] = {}
         self._routers: dict[bytes, Registrations] = {}
+        self._last_duplicate: bytes | None = None
+        self._fixed_duplicate: bytes | None = None
+
+    @property
+    def problem(self) -> str | None:
+        """Why we lack a fixed address, or have no global address at all."""
+        if self._fixed_duplicate:
+            return f"our fixed address {text(self._fixed_duplicate)} belongs to another node"
+        if self._last_duplicate and not self._claims:
+            return f"we have no global address: {text(self._last_duplicate)} is another node's"
+        if self._claims and all(map(self.is_refused, self._claims)):
+            return f"no router accepts our address {text(next(iter(self._claims)))}"
+        return None
 
     def add(
         self,
@@ -91,6 +105,10 @@ class Claims:
         self.remove(claim.entry)
         if claim.on_duplicate:
             claim.on_duplicate(claim.entry)
+            self._last_duplicate = None if self._claims else address
+        else:
+            self._fixed_duplicate = address
+        self._interface.events.append(AddressesChanged())
 
     def settle_all(self) -> None:
         for address in self._claims:
@@ -108,6 +126,7 @@ class Claims:
         elif routers:
             claim.detection.stop()
             self._interface.set_usable(claim.entry, False)
+            self._interface.events.append(AddressesChanged())
         elif claim.unique or not claim.needs_router:
             self._detect(claim)
 

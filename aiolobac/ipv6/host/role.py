@@ -9,6 +9,7 @@ from aiolobac.ipv6.addresses import OwnAddress
 from aiolobac.ipv6.addressing import UNSPECIFIED, is_link_local, is_multicast, text
 from aiolobac.ipv6.clock import Timer
 from aiolobac.ipv6.discovery import Envelope
+from aiolobac.ipv6.events import AddressesChanged
 from aiolobac.ipv6.host.autoconf import Autoconf, seconds
 from aiolobac.ipv6.host.claims import Claims
 from aiolobac.ipv6.host.learned_contexts import LearnedContexts
@@ -64,9 +65,15 @@ class Host:
         self._autoconf = Autoconf(interface, self._claims)
         self._search = RouterSearch(interface)
         self._routers: dict[bytes, _RouterState] = {}
+        self._last_loss: str | None = None
         neighbors.before_probe = self._before_probe
         for address in interface.parameters.static_addresses:
             self._claims.add(OwnAddress(address), needs_router=False)
+
+    @property
+    def problem(self) -> str | None:
+        """What keeps us from the world beyond the link. Never having had a router is no problem."""
+        return self._claims.problem or (None if self._routers else self._last_loss)
 
     def link_up(self) -> None:
         if self._interface.parameters.router_discovery and not self._routers:
@@ -84,8 +91,7 @@ class Host:
     def neighbor_lost(self, address: bytes) -> None:
         self.routes.forget_redirects_to(address)
         if address in self._routers:
-            self._interface.warn(f"the router {text(address)} does not answer")
-            self._remove_router(address)
+            self._remove_router(address, "does not answer")
 
     def handle(self, message: NdMessage, envelope: Envelope) -> bool:
         match message:
@@ -117,7 +123,7 @@ class Host:
         self._routers[message.target].registrations.answered(envelope.destination, option)
         # RFC 4861 section 7.2.5, but one that answers a registration is a router, flag or no flag.
         if not message.router and option is None:
-            self._remove_router(message.target)
+            self._remove_router(message.target, "no longer routes")
 
     def _router_advertised(self, message: RouterAdvertisement, envelope: Envelope) -> None:
         if not self._interface.parameters.router_discovery:
@@ -125,7 +131,7 @@ class Host:
         if message.router_lifetime:
             self._renew_router(message, envelope)
         elif envelope.source in self._routers:
-            self._remove_router(envelope.source)
+            self._remove_router(envelope.source, "no longer routes")
         self._adopt_parameters(message)
         for context in message.find_all(ContextInformation):
             self._contexts.learn(context, message.router_lifetime)
@@ -167,17 +173,22 @@ class Host:
             router,
             self._claims.add_router(router),
             Refresh(self._interface, router, self._search),
-            Timer(self._interface.clock, partial(self._remove_router, router.address)),
+            Timer(self._interface.clock, partial(self._remove_router, router.address, "is silent")),
         )
+        self._interface.events.append(AddressesChanged())
         self._interface.inform(f"found the router {text(router.address)}")
         return state
 
-    def _remove_router(self, address: bytes) -> None:
+    def _remove_router(self, address: bytes, reason: str) -> None:
         state = self._routers.pop(address)
         state.expiry.stop()
         state.refresh.stop()
         del self.routes.routers[address]
         self._claims.remove_router(address)
+        self._last_loss = f"the router {text(address)} {reason}"
+        if self._routers:  # otherwise it is logged as our problem
+            self._interface.warn(self._last_loss)
+        self._interface.events.append(AddressesChanged())
         self._search.start()
 
     def _adopt_parameters(self, message: RouterAdvertisement) -> None:
