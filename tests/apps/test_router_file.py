@@ -4,12 +4,15 @@ import signal
 
 import pytest
 
+from aiolobac_apps.router import service
 from tests.bacnet.lan import open_lan
+from tests.bacnet.support import ROUTER
 from tests.support.namespace import AIOLOBAC, wait_for_line
 from tests.support.refbus import Referee
 
 BACNET = '[bacnet]\ndevice = 9000\nnetwork = 2001\nip = "192.0.2.1/24"\nip-network = 1\n'
 HEAD = 'port = "/no/such/port"\nmac = 0\n'
+PEERS = ["192.0.2.7", "192.0.2.8"]
 
 
 @pytest.mark.parametrize(
@@ -33,6 +36,31 @@ def test_a_mistake_is_named(cli, tmp_path, command, text, words):
     result = cli(*command.split(), "--config", tmp_path / "trunk.toml")
     assert result.code == 2
     assert words in result.err
+
+
+@pytest.mark.parametrize(
+    ("table", "flags", "keywords"),
+    [
+        ("", "--bbmd-peer 192.0.2.7 --bbmd-peer 192.0.2.8", {"bbmd_peers": PEERS}),
+        ('bbmd_peers = ["192.0.2.7", "192.0.2.8"]', "", {"bbmd_peers": PEERS}),
+        ('bbmd_peer = "192.0.2.9"', "--bbmd-peer 192.0.2.7", {"bbmd_peers": PEERS[:1]}),
+        ("", "--foreign 192.0.2.7:47809", {"foreign": "192.0.2.7:47809"}),
+        ('name = "old"', "--device-name plant", {"name": "plant"}),
+        ("", "--extended-frames", {"extended_frames": True}),
+        ("extended_frames = true", "--no-extended-frames", {}),
+    ],
+)
+def test_flags_and_the_table_become_the_routers_keywords(
+    cli, tmp_path, monkeypatch, table, flags, keywords
+):
+    async def route(*arguments):
+        given.append(arguments[-1].keywords)
+
+    given = []
+    monkeypatch.setattr(service, "route", route)
+    (tmp_path / "trunk.toml").write_text(HEAD + BACNET + table)
+    assert cli("bacnet", "router", "--config", tmp_path / "trunk.toml", *flags.split()).code == 0
+    assert given == [ROUTER | {"name": None} | keywords]
 
 
 @pytest.mark.realtime

@@ -280,6 +280,7 @@ async def test_the_table_of_foreign_devices_is_bounded_and_ages(nodes, route, fr
     results = [await wire.ask((BOB[0], 1000 + n), "0005", REGISTER) for n in range(130)]
     assert results == ["0000"] * bvll.MAX_TABLE + ["0030"] * 2
     assert frames == []
+    assert drops(nodes[0]) == {"bacnet_not_registered": 1, "bacnet_foreign_table_full": 2}
     await asyncio.sleep(36)
     assert await wire.ask(ALICE, "003c", REGISTER) == "0000"
     await wire.ask(ALICE, WHO_IS, DISTRIBUTE)

@@ -131,6 +131,7 @@ def test_deadlines_are_kept_while_the_mac_does_not_answer():
     rig.backlog.advance(3)
     outcomes = [each.outcome for each in (handed_over, patient, late, old)]
     assert outcomes == [Outcome.UNKNOWN, None, Outcome.EXPIRED, Outcome.REPLACED]
+    assert rig.backlog.drops == {"worker_died": 1, "send_expired": 1, "send_replaced": 1}
     rig.backlog.resume(4)
     rig.cross()
     assert rig.rest() == "pnw"

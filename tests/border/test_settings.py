@@ -8,7 +8,7 @@ from ipaddress import IPv6Address, IPv6Network
 import pytest
 
 from aiolobac import SettingsError
-from aiolobac.border import derive_prefix, open_border_router
+from aiolobac.border import derive_prefix, host, open_border_router
 from aiolobac.border.prefixes import spare_prefix
 from aiolobac.border.settings import BorderSettings
 from aiolobac_apps.main import main
@@ -126,3 +126,24 @@ def test_a_missing_extra_is_named(missing, monkeypatch, capsys):
 async def test_a_host_cannot_be_a_border_router(lobac_node):
     with pytest.raises(SettingsError, match="only a router"):
         open_border_router(await lobac_node(1), tun="x")
+
+
+@pytest.mark.parametrize(
+    ("switched_on", "forwards"),
+    [
+        ("all/forwarding eth0/forwarding", True),
+        ("all/forwarding", False),
+        ("eth0/forwarding", False),
+        ("eth0/forwarding eth0/force_forwarding lobac0/force_forwarding", True),
+        ("eth0/forwarding eth0/force_forwarding", False),
+        ("eth0/force_forwarding lobac0/force_forwarding", False),
+    ],
+)
+def test_which_settings_of_the_kernel_make_it_forward(tmp_path, monkeypatch, switched_on, forwards):
+    monkeypatch.setattr(host, "_CONF", tmp_path)
+    for device in "all", "eth0", "lobac0":
+        (tmp_path / device).mkdir()
+        for name in "forwarding", "force_forwarding":
+            is_on = f"{device}/{name}" in switched_on.split()
+            (tmp_path / device / name).write_text(f"{is_on:d}\n")
+    assert host.is_forwarding("eth0", "lobac0") is forwards

@@ -4,7 +4,7 @@ import aiocoap
 import pytest
 from aiocoap import GET, PUT, Message, resource
 
-from aiolobac.coap import discover, multicast
+from aiolobac.coap import discover, groups, multicast
 from tests.coap.support import GROUP, QUIET, SERVER, Store, protect, site_of
 
 
@@ -131,3 +131,12 @@ async def test_each_answer_can_be_had_as_it_comes(client):
     )
     assert (await asyncio.wait_for(first, 1.2)).payload == b"hello"
     assert await asking == [first.result()]
+
+
+async def test_answers_beyond_the_bound_are_counted(ring, context, monkeypatch):
+    monkeypatch.setattr(groups, "_MAX_ANSWERS", 2)
+    first, *servers = await ring(4, **QUIET)
+    for node in servers:
+        await context(node, site_of(store=Store()))
+    assert len(await discover(await context(first), "rt=store")) == 2
+    assert first.statistics().drops == {"coap_too_many_answers": 1}

@@ -93,6 +93,8 @@ async def test_a_request_without_a_response_ends(
     with pytest.raises(failure):
         await get(client, SERVER, transport_tuning=tuning)
     assert seconds[0] <= now() - start <= seconds[1]
+    is_confused = failure is error.ConRetransmitsExceeded
+    assert nodes[0].statistics().drops == ({"coap_wrong_token": 5} if is_confused else {})
 
 
 @pytest.mark.parametrize("gives_up", [True, False])
@@ -130,3 +132,36 @@ async def test_a_request_that_waited_behind_a_blocking_one_is_refused(
     codes = [(await put(client, payload).response).code for payload in (b"1", b"2")]
     assert (writes, codes) == ([b"1"], [aiocoap.CHANGED, aiocoap.SERVICE_UNAVAILABLE])
     assert (await get(client, f"{SERVER}/store")).payload == b"hello"
+
+
+async def test_a_non_response_without_a_free_id_is_counted(
+    nodes, context, store, monkeypatch, frames
+):
+    monkeypatch.setattr(message_ids, "_BURST", 4)
+    monkeypatch.setattr(message_ids, "_TIME_IN_QUEUE", 30000)  # two IDs a second
+    await context(nodes[1], site_of(store=store))
+    async with nodes[0].udp() as sock:
+        for number in range(10):
+            await sock.sendto(b"\x50\x01\x00%c\xb5store" % number, (nodes[1].link_local, 5683))
+        await asyncio.sleep(2)
+    unanswered = nodes[1].statistics().drops["coap_no_message_id"]
+    assert (len(store.requests), len(messages(frames, 2))) == (10, 10 - unanswered)
+    assert unanswered >= 5
+
+
+@pytest.mark.parametrize(
+    "message",
+    [b"\x50\x00\x00\x07", b"\x60\x01\x00\x07", b"\x70\x45\x00\x07"],
+    ids=["empty NON", "request in an ACK", "response in a Reset"],
+)
+async def test_a_message_of_the_wrong_type_is_counted(client, nodes, frames, message):
+    await nodes[0].udp().sendto(message, (nodes[1].link_local, 5683))
+    await asyncio.sleep(1)
+    assert (nodes[1].statistics().drops, messages(frames, 2)) == ({"coap_unexpected": 1}, [])
+
+
+async def test_a_request_that_the_node_refuses_fails_at_once(client, nodes):
+    start = now()
+    with pytest.raises(error.NetworkError):
+        await get(client, "coap://[2001:db8::1]/store")
+    assert (now() - start, nodes[0].statistics().drops["coap_unsendable"]) == (0, 1)

@@ -284,6 +284,18 @@ async def test_another_device_at_the_old_address_gets_nothing(device, boss, keys
     assert wrong.calls == []
 
 
+async def test_without_keys_too_another_device_at_the_old_address_gets_nothing(
+    client, value, lobac_program
+):
+    device, coap = await lobac_program(room, 4, value, name="room"), await client()
+    await coap.get(URI)
+    await device.power_off()
+    other = await client({"/value": (wrong := Value())}, mac=4, name="other")
+    with pytest.raises(NoAnswer):
+        await coap.put(URI, b"1")
+    assert (wrong.calls, other.node.statistics().drops) == ([], {"coap_wrong_device": 1})
+
+
 async def test_many_copies_of_a_folder_do_not_displace_an_observer(
     client, boss, keys, value, tmp_path, monkeypatch
 ):

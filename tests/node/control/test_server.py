@@ -29,6 +29,18 @@ async def test_status_names_the_ring_and_the_hosts(running, router, host):
     assert "joined" in [event["kind"] for event in status["events"]]
 
 
+async def test_a_node_without_a_free_descriptor_pauses_and_then_serves(router, path, monkeypatch):
+    def refuse(_):
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(socket.socket, "accept", refuse)
+        asking = asyncio.create_task(identify(path))
+        await asyncio.sleep(1.5 * server.ACCEPT_PAUSE)
+    assert (await asking).mac == 1
+    assert router.statistics().drops["control_accept_failed"] == 2
+
+
 async def test_the_key_stays_in_the_node(lobac_node, path, connect):
     key = b"a key nobody may ever learn here"
     node = await lobac_node(1, secret=key, router="fd00:b::/64", control=path)
