@@ -101,6 +101,12 @@ class Building:
         self.traffic = asyncio.Event()
         self._lan_clients = []
 
+    @property
+    def watched_since(self):
+        """From this time on, every device must be watched."""
+        sizes = len(self.devices), len(self.stations)
+        return self.checker.sound_since + limits.watch_start(*sizes, self.plan.baud)
+
     def note(self, text):
         if self._trace:
             self._trace(f"{now():9.3f}  {re.sub(' instance at 0x[0-9a-f]+', '', text)}")
@@ -162,7 +168,7 @@ class Building:
         self.traffic.clear()
         await self._recover()
         await self._try_everything()
-        while self.checker.pending:
+        while self.checker.pending or now() < self.watched_since + 1:
             await asyncio.sleep(10)
 
     async def _apply(self, name, start, seconds, rng):

@@ -25,6 +25,12 @@ BUSY = 1.5
 for longer than the short timeouts of ping and BACnet."""
 
 
+def watch_start(devices, stations, baud):
+    """What `watch` needs beyond `RECOVERY`: three requests for each device, one to a rotation."""
+    token, request_and_answer = 12, 250  # in octets, with the turnarounds
+    return 3 * devices * (stations * token + request_and_answer) * 10 / baud
+
+
 def stale_value(resources, octets_per_second, round_trip):
     """How long `watch` may show a short value as online after the device last had it."""
     check_interval = min(max(100 * resources / (0.0075 * octets_per_second), 15), 120)

@@ -71,7 +71,7 @@ class Watch:
             limit = limits.stale_value(len(devices), node.octets_per_second, round_trip)
             for device in devices:
                 if (value := self._shown.get(device.name)) is None:
-                    is_due = now() >= self._checker.sound_since
+                    is_due = now() >= self._building.watched_since
                     self._checker.require(not is_due, "recovery", f"{device.name} is not watched")
                 elif (age := now() - self._values.ended[value]) > limit:
                     self._checker.fail(
