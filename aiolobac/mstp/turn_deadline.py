@@ -52,6 +52,8 @@ class TurnDeadline:
             seconds = len(octets) * self._octet_time + silence
             self._seconds_by_station[source] = used + seconds
             self._due = max(self._due, min(self._due + seconds, now + self._allowance))
+        elif is_poll:  # it has been round its addresses again, and left us out each time
+            self._seconds_by_station[source] = MAX_TURN
 
     @property
     def _allowance(self) -> float:

@@ -70,6 +70,22 @@ async def test_a_low_max_master_that_leaves_us_out_is_a_problem(lobac_bus, lobac
 
 
 @pytest.mark.lobac(baud=9600)
+async def test_a_busy_sole_master_does_not_hide_that_it_leaves_us_out(lobac_node):
+    node = await lobac_node(30, max_master=30, **QUIET)
+    await node.wait_joined()
+    sock = (await lobac_node(1, max_master=4, **QUIET)).udp()
+
+    async def send():
+        for number in count():
+            await sock.sendto(number.to_bytes(4), ("ff02::1", 9))
+            await asyncio.sleep(0.1)
+
+    sending = asyncio.create_task(send())
+    await until(lambda: parts(node) == ["ring"], within=10, step=0.1)
+    sending.cancel()
+
+
+@pytest.mark.lobac(baud=9600)
 async def test_a_rotation_of_a_minute_and_a_long_search_are_no_problem(lobac_node):
     nodes = [await lobac_node(mac, max_info_frames=10, **QUIET) for mac in range(5)]
     for node in nodes:
