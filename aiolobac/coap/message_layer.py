@@ -7,6 +7,7 @@ and may be replaced or withdrawn meanwhile.
 import asyncio
 import errno
 from collections.abc import Callable
+from math import inf
 from typing import TypeAlias
 
 from aiocoap import ACK, CON, NON, RST, Message, error
@@ -43,6 +44,8 @@ class MessageLayer:
         self._outbox = Outbox(self.socket)
         self._observers = Observers(self.socket, self._outbox, self._check_peer)
         self._recent = RecentRequests(self.socket.drops)
+        self._asked_at: dict[_RequestKey, float] = {}
+        """When each of our requests was made, until it ends."""
         self._owed_acks: dict[_RequestKey, tuple[int, asyncio.TimerHandle]] = {}
         """The message ID of each request whose ACK waits a moment, to carry the response."""
         self._delayed: dict[_RequestKey, asyncio.TimerHandle] = {}
@@ -74,10 +77,12 @@ class MessageLayer:
 
         def finish() -> None:
             withdraw()
+            self._asked_at.pop(key, None)
             if timer is not None:
                 timer.cancel()
 
-        withdraw = self.send_request(message, sent)
+        key, withdraw = (message.remote, message.token), self.send_request(message, sent)
+        self._asked_at[key] = self._loop.time()
         return finish
 
     async def shutdown(self) -> None:
@@ -205,20 +210,31 @@ class MessageLayer:
             self.socket.drops["coap_unexpected"] += 1
 
     def _check_peer(self, transmission: Transmission, failure: Exception | None) -> None:
-        """A peer that was silent for the usual time is gone, for all who need it."""
+        """A peer that was silent for the usual time is gone, for all who need it.
+
+        It may have come back since our last copy, so a request that is newer gets its own tries.
+        """
         tuning = transmission.content.tuning
         hasty = tuning.MAX_TRANSMIT_WAIT < _USUAL.MAX_TRANSMIT_WAIT
         if failure is not None and type(failure) is error.ConRetransmitsExceeded and not hasty:
-            self._peer_failed(failure, transmission.content.remote)
+            self._peer_failed(failure, transmission.content.remote, transmission.last_left_at)
 
-    def _peer_failed(self, cause: Exception, remote: Remote) -> None:
+    def _peer_failed(self, cause: Exception, remote: Remote, known_at: float = inf) -> None:
         failure = cause if isinstance(cause, error.NetworkError) else network_error(cause)
+        newer = {key[1] for key, at in self._asked_at.items() if key[0] == remote and at > known_at}
         self._observers.peer_lost(remote)
-        self._outbox.withdraw_all_for(remote)
+        self._outbox.withdraw_all_for(remote, except_requests=newer)
         if remote.is_multicast:
             self._fail_collectors(failure)
-        if self.tokens.outgoing_requests is not None:
-            self.tokens.dispatch_error(failure, None if remote.is_multicast else remote)
+        if self.tokens.outgoing_requests is None:
+            return
+        peer = None if remote.is_multicast else remote
+        for (token, each), pipe in list(self.tokens.outgoing_requests.items()):
+            if each == peer and token not in newer:
+                pipe.add_exception(failure)
+        for (_, each), (_, stop) in list(self.tokens.incoming_requests.items()):
+            if each == peer:
+                stop()
 
     def _fail_collectors(self, failure: Exception) -> None:
         for _, on_failure in list(self.collectors.values()):

@@ -5,7 +5,7 @@ section 4.7). The others wait here in order.
 """
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from typing import TypeAlias
 
 from aiocoap import RST, Message, error
@@ -52,9 +52,12 @@ class Outbox:
             transmission.withdraw()
             self._remove(transmission)
 
-    def withdraw_all_for(self, remote: Remote) -> None:
+    def withdraw_all_for(self, remote: Remote, *, except_requests: Set[bytes]) -> None:
+        """`except_requests` holds tokens."""
         for transmission in [each for each in self._on_end if each.content.remote == remote]:
-            self.withdraw(transmission)
+            content = transmission.content
+            if not (content.is_request and content.token in except_requests):
+                self.withdraw(transmission)
 
     def answered(self, answer: Message) -> bool:
         """Take an ACK or a Reset, and return whether it was for a confirmable message of ours."""

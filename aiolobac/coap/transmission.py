@@ -52,6 +52,8 @@ class Transmission:
         self.content, self.is_confirmable = content, confirmable
         self.sent_ids: set[int] = set()
         """Of the copies that have left. They differ if `update` has changed the content."""
+        self.last_left_at = inf
+        """When the latest of those left."""
         self.is_outdated = False
         """At the end: what got through was older than `content`."""
         self._mid: int | None = None
@@ -167,8 +169,9 @@ class Transmission:
         # Otherwise the node has ended, and the socket will report why.
 
     def _left(self, copy: OutgoingMessage, mid: int) -> None:
+        self.last_left_at = copy.left_at or copy.queued_at
         if self.content.is_request and not self.sent_ids:
-            self._expires = (copy.left_at or copy.queued_at) + LAST_RETRANSMISSION
+            self._expires = self.last_left_at + LAST_RETRANSMISSION
         self.sent_ids.add(mid)
         if not self.is_confirmable:
             if copy is self._queued:

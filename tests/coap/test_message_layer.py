@@ -97,6 +97,31 @@ async def test_a_request_without_a_response_ends(
     assert nodes[0].statistics().drops == ({"coap_wrong_token": 5} if is_confused else {})
 
 
+@pytest.mark.parametrize("comes_back", [True, False])
+async def test_silence_fails_only_requests_that_were_made_before_the_last_copy(
+    nodes, context, store, comes_back
+):
+    store.set = (writes := []).append
+    client, start, silent = await context(nodes[0]), now(), nodes[1].udp(5683)
+    old = [put(client, payload).response for payload in (b"first", b"second")]
+    await asyncio.sleep(50)  # the last copy leaves within 45 s
+    if comes_back:
+        silent.close()
+        await context(nodes[1], site_of(store=store))
+    new = put(client, b"new").response
+    for response in old:
+        with pytest.raises(error.ConRetransmitsExceeded):
+            await response
+    assert now() - start <= 94
+    if comes_back:
+        assert (await new).code.is_successful()
+        assert writes == [b"new"]
+    else:
+        with pytest.raises(error.ConRetransmitsExceeded):
+            await new
+        assert 2 * 62 <= now() - start <= 2 * 94
+
+
 @pytest.mark.parametrize("gives_up", [True, False])
 async def test_after_a_freeze_only_a_request_that_is_still_wanted_is_carried_out(
     client, store, nodes, lobac_bus, frames, gives_up
