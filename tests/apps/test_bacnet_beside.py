@@ -11,7 +11,9 @@ from bacpypes3.app import Application
 from aiolobac import attach
 from aiolobac.bacnet.client.notation import parse_device, parse_reference
 from aiolobac.bacnet.client.trunk import open_client
+from aiolobac.node.control.client import identify
 from aiolobac_apps.bacnet import client
+from aiolobac_apps.scan.scanning import Outputs, scan_port
 from tests.apps.test_bacnet_client import REQUEST, controller, station
 from tests.bacnet.lan import read_for, start_router
 from tests.bacnet.test_router_lan import open_site
@@ -82,6 +84,19 @@ async def test_the_answer_to_a_command_that_has_gone_reaches_nobody(station, bes
     )
     assert results == pytest.approx([0.7, 1.1])
     assert node.statistics().drops["bacnet_stray_answer"] == 1
+
+
+@pytest.mark.lobac(baud=38400, skip_idle=False)  # a search counts the turns that pass
+async def test_scan_asks_for_names_through_the_running_node(station, stack, frames, capsys):
+    control = Path(stack.enter_context(TemporaryDirectory()), "control.sock")
+    await station(1, controller(7))
+    await (await station(0, controller(100), control=control)).wait_joined()
+    port = (await identify(control)).port
+    await scan_port(port, {"control": control}, Outputs(as_json=True), 2, identify=True)
+    out, err = capsys.readouterr()
+    assert {each["mac"]: each["name"] for each in json.loads(out)["stations"]}[1] == "unit 7"
+    assert "This transmits" in err
+    assert {frame.source for _, frame in frames} == {0, 1}
 
 
 async def test_only_the_application_answers_while_commands_watch(station, beside, stack, frames):

@@ -3,6 +3,7 @@
 import asyncio
 
 import pytest
+from bacpypes3.apdu import ErrorRejectAbortNack
 from bacpypes3.pdu import Address
 
 from aiolobac.bacnet import bind_ipv6, ip_link, network_access
@@ -10,7 +11,9 @@ from tests.bacnet.support import (
     ALICE,
     BOB,
     REPLY,
+    SERVER,
     UNICAST,
+    VALVE,
     device,
     drops,
     name_in,
@@ -44,6 +47,17 @@ async def test_a_message_that_the_host_will_not_send(nodes, route):
     await nodes[1].frames().send(REPLY, 1, bytes.fromhex("0120 0001 06 c0000202bac0 ff 1008"))
     await until(lambda: drops(nodes[0]))
     assert (drops(nodes[0]), wire.sent) == ({"bacnet_lan_unsent": 1}, [])
+
+
+async def test_a_request_that_the_send_queue_has_no_room_for(nodes, attach, monkeypatch):
+    client, _ = map(attach, nodes)
+    with monkeypatch.context() as patch:
+        patch.setattr("aiolobac.base.backlog.Backlog.has_room", lambda *_: False)
+        patch.setattr("aiolobac.link.sending.MAX_BUFFER", 0)
+        with pytest.raises(ErrorRejectAbortNack, match="out-of-resources"):
+            await client.read_property(SERVER, *VALVE)
+    assert drops(nodes[0])["bacnet_no_room"] == 1
+    assert await client.read_property(SERVER, *VALVE) == 0
 
 
 async def test_a_message_for_a_router_that_is_busy(nodes, route, frames):

@@ -172,7 +172,9 @@ async def scan_port(
     current()
     try:
         if identify:
-            await _identify(port, keywords, survey)
+            # An address would ask for a station of our own beside the running node.
+            address: Keywords = {} if isinstance(listener, NodeListener) else {"mac": "auto"}
+            await _identify(port, address | keywords, survey)
     finally:  # what was heard is worth having, even if nobody could be asked
         outputs.write_final(survey, listener.name)
     outputs.raise_if_faulty(survey)
@@ -192,7 +194,7 @@ async def _identify(port: Port, keywords: Keywords, survey: Survey) -> None:
     if not survey.turns.has_token:  # a master would collide with whatever is there
         raise CommandError(f"--identify sent nothing: {diagnose(survey)[0].seen}")
     note("Asking the devices for their names. This transmits on the trunk.", "yellow")
-    settings = {"mac": "auto", **keywords} | ({"baud": survey.baud} if survey.baud else {})
+    settings = keywords | ({"baud": survey.baud} if survey.baud else {})
     async with in_ring(port, settings) as node:
         with open_client(node) as client:
             for found in await client.devices(local=True):
