@@ -34,6 +34,8 @@ class Promise:
     repeats: int = 1
     """How often one run of a device's program may carry it out, if answers are lost."""
     needs_spare_turns: bool = False
+    answer_lifetime: float = inf
+    """The device drops an answer that has waited so long for a turn."""
 
 
 @dataclass(eq=False)
@@ -253,7 +255,9 @@ class Checker(logging.Handler):
         return now() - max(self._spare_turns[mac], self._skipped_until)
 
     def _had_sound_trunk(self, request):
-        too_busy = request.promise.needs_spare_turns and self._was_busy(request)
+        promise = request.promise
+        too_busy = promise.needs_spare_turns and self._was_busy(request)
+        too_busy |= self._time_without_spare_turn(request.target) > promise.answer_lifetime
         return request.started >= self.sound_since and not too_busy
 
     def _was_busy(self, request):

@@ -40,6 +40,7 @@ BACNET = Promise(
     limits.APDU_TRIES * limits.APDU_STRETCHED + _QUEUEING,
     late=limits.APDU_TIMEOUT,
     repeats=limits.APDU_TRIES,
+    answer_lifetime=limits.APDU_TIMEOUT,
 )
 ROUTED_BACNET = replace(BACNET, forwarded=limits.MAX_WAIT, repeats=1, needs_spare_turns=True)
 
