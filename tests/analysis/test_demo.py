@@ -1,9 +1,12 @@
 import re
 
+import pytest
+
 from tests.support import needs
 
 
 def test_the_demo_shows_what_the_tools_read(cli, monkeypatch):
+    pytest.importorskip("lakers")  # the newest Python may have no wheel of it
     monkeypatch.setenv("COLUMNS", "200")
     out = cli("demo").out
     assert "CoAP CON GET /temperature" in out

@@ -103,6 +103,7 @@ def test_bad_input_is_one_line_that_names_the_cause(cli, tmp_path, line, code, w
 
 
 def test_the_demo(cli, monkeypatch):
+    pytest.importorskip("lakers")  # the newest Python may have no wheel of it
     monkeypatch.setenv("COLUMNS", "200")
     result = cli("demo")
     assert (result.code, result.err) == (0, "")

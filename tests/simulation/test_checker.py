@@ -17,6 +17,8 @@ from tests.simulation.building import Plan, simulate
 from tests.simulation.checker import Violation
 from tests.simulation.programs import BacnetServer, Router
 
+pytest.importorskip("lakers")  # the newest Python may have no wheel of it
+
 ATTEMPTS = 10
 
 

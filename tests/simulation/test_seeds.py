@@ -18,6 +18,8 @@ SEEDS = [0, 1, *range(3, 15), 16, 17, 19, 25]
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_rule_holds(seed):
     """If this fails, `make simulate SEED=N` prints all that happened."""
+    if Plan.choose(seed).coap == "keys":
+        pytest.importorskip("lakers")  # the newest Python may have no wheel of it
     assert simulate(seed).outcomes["ok"] >= 10
 
 
@@ -29,6 +31,7 @@ def test_these_seeds_have_every_fault_and_rate():
 
 
 def test_a_seed_repeats_exactly_in_another_process():
+    pytest.importorskip("lakers")
     seed = 3
     assert Plan.choose(seed).coap == "keys"
     command = [sys.executable, "-m", "tests.simulation", "--seed", str(seed)]

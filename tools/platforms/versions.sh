@@ -10,13 +10,15 @@ run() {
     local environment=$cache/tests-$1 interpreter=$cache/${2//[^a-z0-9.]/}
     conda_python "$interpreter" "$2"
     uv venv --clear --seed --python "$interpreter/bin/python" "$environment"
-    local install=(uv pip install --python "$environment/bin/python")
+    local ignored=() install=(uv pip install --python "$environment/bin/python")
     # No test uses the linters, and one of them needs a newer rich than we do.
     printf "%s; python_version < '3'\n" import-linter mypy ruff >"$environment/left-out"
     for package in lakers-python rusty-bacnet; do # in Rust, and late for a new Python
         if ! "${install[@]}" --dry-run --no-deps --only-binary :all: $package 2>/dev/null; then
             echo "== $1: $package has no wheel, so the tests that need it are skipped"
             echo "$package; python_version < '3'" >>"$environment/left-out"
+            # The example's tests are for users to copy, so they have no skips of their own.
+            [ $package != lakers-python ] || ignored=(--ignore examples)
         fi
     done
     install+=(--overrides "$environment/left-out" --editable)
@@ -26,7 +28,7 @@ run() {
     "${install[@]}" ".[dev]" --constraints "$environment/tested"
     echo "== $1: $("$environment/bin/python" --version), $3 dependencies:" \
         $(<"$environment/tested")
-    local pytest=("$environment/bin/python" -m pytest -q "${@:4}")
+    local pytest=("$environment/bin/python" -m pytest -q "${ignored[@]}" "${@:4}")
     "${pytest[@]}" -n "${JOBS:-auto}" -m "not realtime" || failed+=" $1"
     "${pytest[@]}" -m realtime || [ $? = 5 ] || failed+=" $1" # 5: the arguments leave no such test
 }
