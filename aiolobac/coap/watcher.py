@@ -15,6 +15,7 @@ from aiocoap import Message, error
 from aiocoap.util import linkformat
 
 from aiolobac.base.events import LinkEventKind
+from aiolobac.base.token_bucket import TokenBucket
 from aiolobac.coap.directory import Claim, Directory, News, TrustChanged, station_of
 from aiolobac.coap.errors import NotTrusted, UnknownDevice
 from aiolobac.coap.names import CORE_PATH, links_in
@@ -25,6 +26,8 @@ from aiolobac.link.health import Part
 from aiolobac.link.tasks import TaskScope
 
 FIRST_PAUSES, DISCOVERY_INTERVAL = (5, 15), 300
+T_AFTER_OUTAGE = 10
+"""We ask again once we have been back in the ring for so long."""
 MAX_RESOURCES = 4096
 MAX_DEVICES = 1024
 MAX_ATTEMPTS = 3
@@ -52,6 +55,10 @@ class Watcher:
         self._problems: dict[str, str] = {}
         self._warnings: set[str] = set()
         self._wake = asyncio.Event()
+        self._had_outage = False
+        self._after_outage: asyncio.Task[None] | None = None
+        # A noisy ring loses its token often, and every device answers each search.
+        self._extra_searches = TokenBucket(burst=3, per_second=1 / DISCOVERY_INTERVAL)
 
     async def run(self) -> NoReturn:
         pauses = chain(FIRST_PAUSES, repeat(DISCOVERY_INTERVAL))
@@ -81,6 +88,19 @@ class Watcher:
             known = {station_of(address) for address in chain(self._lists, self._fetching)}
             if set(news.stations) - known:
                 self._wake.set()
+        elif news.kind is LinkEventKind.TOKEN_LOST:
+            self._had_outage = True
+            if self._after_outage is not None:
+                self._after_outage.cancel()
+        elif news.kind is LinkEventKind.JOINED and self._had_outage:
+            self._had_outage = False
+            self._after_outage = self._tasks.start(self._ask_again())
+
+    async def _ask_again(self) -> None:
+        """Answers and notices may have been lost in the outage."""
+        await asyncio.sleep(T_AFTER_OUTAGE)
+        if self._extra_searches.take(asyncio.get_running_loop().time()):
+            self._wake.set()
 
     def _answered(self, claim: Claim, response: Message) -> None:
         if response.payload != self._lists.get(claim.address, b""):

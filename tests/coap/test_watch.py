@@ -201,6 +201,33 @@ async def test_watch_finds_a_server_that_sends_no_notice_and_ignores_the_query(p
         await assert_quiet(updates, 60)
 
 
+async def test_watch_asks_again_after_outages_but_not_after_each(plain, lobac_node, lobac_bus):
+    searches, is_heard = [], False
+
+    def answer(request):
+        if "core" not in request.opt.uri_path:
+            return Message(code=aiocoap.CONTENT, payload=b"20")
+        searches.append(request)
+        return Message(code=aiocoap.CONTENT, payload=b"</a>;rt=temperature") if is_heard else None
+
+    async def jam():
+        for _ in range(300):
+            lobac_bus.inject(bytes(40))
+            await asyncio.sleep(0.01)
+
+    async with scripted_server(await lobac_node(4, **SETTINGS), answer):
+        updates = plain.watch("rt=temperature")
+        await assert_quiet(updates, 60)
+        is_heard = True
+        await jam()
+        assert (await next_update(updates, 20)).payload == b"20"
+        searches.clear()
+        for _ in range(8):
+            await jam()
+            await asyncio.sleep(20)
+        assert len(searches) == 2
+
+
 async def test_watch_believes_only_protected_links(node, lobac_node, stack, keys):
     setpoint = Value(b"99")
     setpoint.rt = "setpoint"
