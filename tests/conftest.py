@@ -1,3 +1,4 @@
+import asyncio
 import os
 import tempfile
 
@@ -12,6 +13,9 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=200
 )
 settings.load_profile("seeded")
+
+# Or pytest-asyncio 1.0 makes a default loop and never closes it, which fails some later test.
+asyncio.set_event_loop(None)
 
 
 @pytest.fixture(autouse=True)
