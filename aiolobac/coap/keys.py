@@ -189,7 +189,7 @@ class KeyFolder:
                     yield lines
                     _write(file, "\n".join(lines) + "\n")
                 draft.chmod(0o644)  # also after sudo, the program's own user must read it
-                draft.replace(path)
+                _replace(path, draft)
             except BaseException:
                 draft.unlink(missing_ok=True)
                 raise
@@ -299,6 +299,16 @@ def _lock(draft: Path) -> TextIO:
             return _create(draft, 0o644)
         time.sleep(0.02)
     raise KeyFolderError(f"another command is changing these keys; if none is, delete {draft}")
+
+
+def _replace(path: Path, draft: Path) -> None:
+    """Windows refuses this while another program is reading `path`, so it gets more tries."""
+    for _ in range(100 if os.name == "nt" else 0):
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(0.02)
+    draft.replace(path)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import os
 import shutil
 import stat
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -143,6 +144,14 @@ def test_changes_at_the_same_time_are_all_kept(room, tmp_path):
     with ThreadPoolExecutor() as pool:
         list(pool.map(lambda key: KeyFolder(room.path).trust(key), others))
     assert sorted(KeyFolder(room.path).trusted) == list("abcdef")
+
+
+def test_a_change_is_made_while_a_server_reads_the_list(room):
+    room.trust(BOSS)
+    with (room.path / "trusted.txt").open() as reader, ThreadPoolExecutor() as pool:
+        pool.submit(lambda: (time.sleep(0.2), reader.close()))
+        room.trust(BOSS, read_only=True)
+    assert KeyFolder(room.path).trusted["boss"].read_only
 
 
 def test_exported_credentials_read_the_same_in_every_encoding(room, tmp_path):
