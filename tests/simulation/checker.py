@@ -134,7 +134,7 @@ class Checker(logging.Handler):
         request.runs[run] += 1
         self.note(f"{request}: carried out")
         self.require(mac == request.target, "answer", f"{request}, reached station {mac}")
-        is_easy = request.started >= self.sound_since and not self._was_busy(request)
+        is_easy = request.started >= self.sound_since and not self.was_busy(request.started)
         allowed = 1 if is_easy else promise.repeats
         if (times := request.runs[run]) > min(allowed, len(request.copies) or allowed):
             self.fail("once", f"{request}, was carried out {times} times")
@@ -256,11 +256,11 @@ class Checker(logging.Handler):
 
     def _had_sound_trunk(self, request):
         promise = request.promise
-        too_busy = promise.needs_spare_turns and self._was_busy(request)
+        too_busy = promise.needs_spare_turns and self.was_busy(request.started)
         too_busy |= self._time_without_spare_turn(request.target) > promise.answer_lifetime
         return request.started >= self.sound_since and not too_busy
 
-    def _was_busy(self, request):
+    def was_busy(self, since):
         self._notice_skipping(now(), longest_frame=1520 * self.octet_time)
         longest_wait = max(map(self._time_without_spare_turn, self._successors))
-        return longest_wait > limits.BUSY or self._busy_until >= request.started
+        return longest_wait > limits.BUSY or self._busy_until >= since

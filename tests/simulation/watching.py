@@ -52,6 +52,8 @@ class Watch:
         self._values = building.values
         self._shown = {}
         """By the device's name. None while it is offline."""
+        self._excused_until = {}
+        """A busy trunk can delay an answer for so long that the device counts as offline."""
 
     async def run(self, updates):
         async with asyncio.TaskGroup() as tasks:
@@ -59,6 +61,8 @@ class Watch:
             async for update in updates:
                 self._building.note(f"watch: {update.name} {update.payload} {update.error or ''}")
                 self._shown[update.name] = value = int(update.payload) if update.online else None
+                if not update.online and self._checker.was_busy(since=now() - 10):
+                    self._excused_until[update.name] = now() + limits.RECOVERY
                 if update.online and self._values.owner[value] != update.name:
                     self._checker.fail("answer", f"{update.name} shows another device's value")
             self._checker.fail("ends", "a watch has ended")
@@ -72,6 +76,7 @@ class Watch:
             for device in devices:
                 if (value := self._shown.get(device.name)) is None:
                     is_due = now() >= self._building.watched_since
+                    is_due &= now() >= self._excused_until.get(device.name, 0)
                     self._checker.require(not is_due, "recovery", f"{device.name} is not watched")
                 elif (age := now() - self._values.ended[value]) > limit:
                     self._checker.fail(
