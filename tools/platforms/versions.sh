@@ -18,7 +18,7 @@ run() {
             echo "== $1: $package has no wheel, so the tests that need it are skipped"
             echo "$package; python_version < '3'" >>"$environment/left-out"
             # The example's tests are for users to copy, so they have no skips of their own.
-            [ $package != lakers-python ] || ignored=(--ignore examples)
+            [ $package != lakers-python ] || ignored=(--deselect examples/)
         fi
     done
     install+=(--overrides "$environment/left-out" --editable)
