@@ -183,8 +183,14 @@ class Observer:
         This is a plain GET. Registering again would leave the old observation behind at servers
         that know observations only by their token.
         """
-        async with asyncio.timeout(self._timing.answer_timeout):
-            response = await self._sessions.ask(session, self._request)
+        was_due = self._check_at
+        try:
+            async with asyncio.timeout(self._timing.answer_timeout):
+                response = await self._sessions.ask(session, self._request)
+        except TimeoutError:
+            if self._check_at == was_due:
+                raise
+            return True  # a notification has come meanwhile
         if not (self._last and response.code.is_successful()):
             return False
         if is_same := bool(response.payload == self._last.payload):

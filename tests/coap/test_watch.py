@@ -118,6 +118,22 @@ async def test_a_change_that_was_never_notified_is_found(plain, lobac_node, stac
     assert (await next_update(updates, 16)).payload == b"21"
 
 
+async def test_a_notification_makes_up_for_a_check_that_is_not_answered(plain, lobac_node, stack):
+    class Overloaded(Value):
+        async def render(self, request):
+            if request.opt.observe is None:
+                await asyncio.sleep(5)
+                self.set(b"21")
+                await asyncio.sleep(20)
+            return await super().render(request)
+
+    site = site_of(value=Overloaded())
+    await stack.enter_async_context(open_coap(await lobac_node(4, **SETTINGS), site, name="room"))
+    updates = plain.observe(URI)
+    assert [(await next_update(updates, 30)).payload for _ in range(2)] == [b"20", b"21"]
+    await assert_quiet(updates, 14)
+
+
 async def test_a_missing_resource_and_one_that_cannot_be_observed(plain, lobac_node, stack):
     class Polled(resource.Resource):
         async def render_get(self, request):
