@@ -26,8 +26,8 @@ from aiolobac.link.health import Part
 from aiolobac.link.tasks import TaskScope
 
 FIRST_PAUSES, DISCOVERY_INTERVAL = (5, 15), 300
-T_AFTER_OUTAGE = 10
-"""We ask again once we have been back in the ring for so long."""
+T_EXTRA_SEARCH = 10
+"""We ask again so long after an outage, or after giving up a device that did not answer."""
 MAX_RESOURCES = 4096
 MAX_DEVICES = 1024
 MAX_ATTEMPTS = 3
@@ -56,7 +56,7 @@ class Watcher:
         self._warnings: set[str] = set()
         self._wake = asyncio.Event()
         self._had_outage = False
-        self._after_outage: asyncio.Task[None] | None = None
+        self._extra_search: asyncio.Task[None] | None = None
         # A noisy ring loses its token often, and every device answers each search.
         self._extra_searches = TokenBucket(burst=3, per_second=1 / DISCOVERY_INTERVAL)
 
@@ -90,17 +90,21 @@ class Watcher:
                 self._wake.set()
         elif news.kind is LinkEventKind.TOKEN_LOST:
             self._had_outage = True
-            if self._after_outage is not None:
-                self._after_outage.cancel()
+            if self._extra_search is not None:
+                self._extra_search.cancel()
+                self._extra_search = None
         elif news.kind is LinkEventKind.JOINED and self._had_outage:
             self._had_outage = False
-            self._after_outage = self._tasks.start(self._ask_again())
+            self._ask_again_soon()  # answers and notices may have been lost
 
-    async def _ask_again(self) -> None:
-        """Answers and notices may have been lost in the outage."""
-        await asyncio.sleep(T_AFTER_OUTAGE)
-        if self._extra_searches.take(asyncio.get_running_loop().time()):
-            self._wake.set()
+    def _ask_again_soon(self) -> None:
+        async def wake() -> None:
+            await asyncio.sleep(T_EXTRA_SEARCH)
+            self._extra_search = None
+            if self._extra_searches.take(asyncio.get_running_loop().time()):
+                self._wake.set()
+
+        self._extra_search = self._extra_search or self._tasks.start(wake())
 
     def _answered(self, claim: Claim, response: Message) -> None:
         if response.payload != self._lists.get(claim.address, b""):
@@ -135,6 +139,8 @@ class Watcher:
                     failure, UnknownDevice
                 ):
                     self._warn(f"{address} is not watched: {reason}")
+                    if not isinstance(failure, UnknownDevice):
+                        self._ask_again_soon()
                     break
             await asyncio.sleep(self._timing.retry_pause(len(self._problems)))
         self._report(address, None)

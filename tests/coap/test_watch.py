@@ -244,6 +244,17 @@ async def test_watch_asks_again_after_outages_but_not_after_each(plain, lobac_no
         assert len(searches) == 2
 
 
+async def test_watch_asks_again_soon_after_it_has_given_a_device_up(plain, lobac_node, caplog):
+    def answer(request):
+        if request.mtype is aiocoap.CON and "is not watched" not in caplog.text:
+            return None
+        is_list = "core" in request.opt.uri_path
+        return Message(code=aiocoap.CONTENT, payload=b"</a>;rt=temperature" if is_list else b"20")
+
+    async with scripted_server(await lobac_node(4, **SETTINGS), answer):
+        assert (await next_update(plain.watch("rt=temperature"), 120)).payload == b"20"
+
+
 async def test_watch_believes_only_protected_links(node, lobac_node, stack, keys):
     setpoint = Value(b"99")
     setpoint.rt = "setpoint"
