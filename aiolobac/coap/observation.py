@@ -30,6 +30,7 @@ TRANSFER_TIMEOUT = 600.0
 _CHECK_OCTETS, _RETRY_OCTETS = 100, 300
 _CHECK_SHARE, _CHECK_SHARE_WITHOUT_RING, _RETRY_SHARE = 0.007, 0.02, 0.05
 """The part of the link's time that checks, and attempts to reach offline devices, may take."""
+_RETRY_STEP = 10.0
 _EARLY = 0.02  # a timer may fire this much before its time
 _WE_ARE_ALONE = LinkEventKind.SOLE_MASTER, LinkEventKind.PORT_LOST
 _WE_ARE_BACK = LinkEventKind.JOINED, LinkEventKind.PORT_RESTORED
@@ -62,6 +63,14 @@ class Timing:
         failing = others + sum(not each.is_online for each in self.observers)
         seconds = failing * _RETRY_OCTETS / (_RETRY_SHARE * self._node.octets_per_second)
         return min(max(seconds, MIN_RETRY_PAUSE), MAX_RETRY_PAUSE)
+
+    async def wait_to_retry(self, others: int = 0) -> None:
+        """The pause gets shorter if other devices come online meanwhile."""
+        waited, pause = 0.0, MAX_RETRY_PAUSE
+        while (pause := min(pause, self.retry_pause(others))) > waited:
+            until = min(pause, waited + _RETRY_STEP)
+            await asyncio.sleep(until - waited)
+            waited = until
 
 
 class Observer:
@@ -124,7 +133,7 @@ class Observer:
             self._no_answer()
         else:
             return
-        await asyncio.sleep(self._timing.retry_pause())
+        await self._timing.wait_to_retry()
 
     async def _observe(self) -> None:
         async with asyncio.timeout(self._timing.answer_timeout):

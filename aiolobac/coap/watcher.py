@@ -142,7 +142,7 @@ class Watcher:
                     if not isinstance(failure, UnknownDevice):
                         self._ask_again_soon()
                     break
-            await asyncio.sleep(self._timing.retry_pause(len(self._problems)))
+            await self._timing.wait_to_retry(len(self._problems))
         self._report(address, None)
         del self._fetching[address]
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+from unittest.mock import Mock
 
 import aiocoap
 import pytest
@@ -9,6 +10,7 @@ from aiocoap import Message, resource
 
 from aiolobac import open_lobac
 from aiolobac.coap import NoAnswer, ResponseError, create_context, guard, open_coap
+from aiolobac.coap.observation import Timing
 from aiolobac.testing import make_keys
 from tests.coap.rooms import (
     SETTINGS,
@@ -20,6 +22,7 @@ from tests.coap.rooms import (
     scripted_server,
 )
 from tests.coap.support import site_of
+from tests.support.stations import now
 
 pytest.importorskip("lakers")  # the newest Python may have no wheel of it
 from aiolobac.coap.keys import KeyFolder
@@ -253,6 +256,18 @@ async def test_watch_asks_again_soon_after_it_has_given_a_device_up(plain, lobac
 
     async with scripted_server(await lobac_node(4, **SETTINGS), answer):
         assert (await next_update(plain.watch("rt=temperature"), 120)).payload == b"20"
+
+
+async def test_the_pause_before_a_retry_shrinks_as_other_devices_come_online(node):
+    timing, start = Timing(node), now()
+    timing.observers = {Mock(is_online=False) for _ in range(50)}
+    waiting = asyncio.create_task(timing.wait_to_retry())
+    await asyncio.sleep(15)
+    assert timing.retry_pause() == 60
+    for observer in timing.observers:
+        observer.is_online = True
+    await waiting
+    assert now() - start == pytest.approx(20)
 
 
 async def test_watch_believes_only_protected_links(node, lobac_node, stack, keys):
