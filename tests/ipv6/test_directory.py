@@ -6,7 +6,7 @@ import pytest
 
 from aiolobac.ipv6.wire.nd import NeighborSolicitation
 from aiolobac.node.access import RouterAccess
-from tests.support.segment import now
+from tests.support.segment import Peer, now
 
 
 def known_as(router, mac):
@@ -23,6 +23,21 @@ async def test_the_name_follows_a_new_controller_and_the_old_one_if_it_is_put_ba
         await asyncio.sleep(10)
         assert known_as(router, 4) == host.addresses[1]
         segment.power_off(4)
+
+
+async def test_the_name_moves_if_the_new_controller_came_before_the_old_one_went(segment):
+    router = await segment.router()
+    new_address = (await segment.host(4, secret=b"B" * 16)).addresses[1]
+    segment.power_off(4)
+    await asyncio.sleep(1000)
+    old = await segment.host(4, secret=b"A" * 16)
+    await Peer(segment, 4).register(str(new_address))  # before its address conflict
+    await asyncio.sleep(20)
+    assert known_as(router, 4) == old.addresses[1]
+    segment.power_off(4)
+    host = await segment.host(4, secret=b"B" * 16)
+    await asyncio.sleep(10)
+    assert known_as(router, 4) == host.addresses[1]
 
 
 async def test_a_second_address_costs_one_probe_and_moves_no_name(segment):

@@ -20,13 +20,15 @@ class Directory:
     """A station is known by its oldest address, so that a younger, temporary one stays private.
 
     When a controller is replaced, the old one's address stays registered for many minutes. So when
-    a station registers another address, we ask whether it still has its older ones. An address
-    that it no longer answers for is passed over, but stays registered (RFC 6775 section 6).
+    a station registers another address, we ask whether it still has its older ones. We ask again
+    after it restarts, because the old controller may still have been there the first time. An
+    address that it no longer answers for is passed over, but stays registered (RFC 6775 section 6).
     """
 
     def __init__(self, interface: Interface, registry: Registry) -> None:
         self._interface, self._registry = interface, registry
         self._passed_over: set[bytes] = set()
+        self._restarted: set[bytes] = set()  # only stations that are in the registry
         self._checks: dict[bytes, _Check] = {}  # by station
         registry.on_registered = self._registered
 
@@ -44,7 +46,15 @@ class Directory:
         if check := self._checks.get(station):
             check.answered(address)
 
+    def restarted(self, station: bytes) -> None:
+        """The station is looking for a router, as it does after a restart."""
+        known = {entry.link_address for entry in self._registry.entries.values()}
+        self._restarted = (self._restarted | {station}) & known
+
     def _registered(self, station: bytes, address: bytes, is_new: bool) -> None:
+        if is_routable(address) and station in self._restarted:
+            self._restarted.remove(station)
+            is_new = True
         if address in self._passed_over:  # the old controller is back
             self._passed_over.remove(address)
             self._registry.revise()

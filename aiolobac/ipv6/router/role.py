@@ -118,6 +118,8 @@ class Router:
             case RouterSolicitation():
                 link_address = envelope.source_link_address or envelope.station
                 self._advertiser.answer(envelope.source, link_address)
+                if envelope.destination == ALL_ROUTERS:
+                    self._directory.restarted(link_address)
             case NeighborSolicitation():
                 return self.registry.solicited(message, envelope)
             case NeighborAdvertisement():
