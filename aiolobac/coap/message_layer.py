@@ -220,6 +220,10 @@ class MessageLayer:
             self._peer_failed(failure, transmission.content.remote, transmission.last_left_at)
 
     def _peer_failed(self, cause: Exception, remote: Remote, known_at: float = inf) -> None:
+        """End every exchange with this peer, except our requests that were made after `known_at`.
+
+        aiocoap's `dispatch_error` cannot make such an exception.
+        """
         failure = cause if isinstance(cause, error.NetworkError) else network_error(cause)
         newer = {key[1] for key, at in self._asked_at.items() if key[0] == remote and at > known_at}
         self._observers.peer_lost(remote)

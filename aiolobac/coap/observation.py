@@ -31,6 +31,7 @@ _CHECK_OCTETS, _RETRY_OCTETS = 100, 300
 _CHECK_SHARE, _CHECK_SHARE_WITHOUT_RING, _RETRY_SHARE = 0.007, 0.02, 0.05
 """The part of the link's time that checks, and attempts to reach offline devices, may take."""
 _RETRY_STEP = 10.0
+"""How often, in seconds, a pause before a retry is computed again."""
 _EARLY = 0.02  # a timer may fire this much before its time
 _WE_ARE_ALONE = LinkEventKind.SOLE_MASTER, LinkEventKind.PORT_LOST
 _WE_ARE_BACK = LinkEventKind.JOINED, LinkEventKind.PORT_RESTORED
@@ -65,7 +66,7 @@ class Timing:
         return min(max(seconds, MIN_RETRY_PAUSE), MAX_RETRY_PAUSE)
 
     async def wait_to_retry(self, others: int = 0) -> None:
-        """The pause gets shorter if other devices come online meanwhile."""
+        """Sleep for `retry_pause`, which gets shorter if other devices come online meanwhile."""
         waited, pause = 0.0, MAX_RETRY_PAUSE
         while (pause := min(pause, self.retry_pause(others))) > waited:
             until = min(pause, waited + _RETRY_STEP)

@@ -53,7 +53,7 @@ class Outbox:
             self._remove(transmission)
 
     def withdraw_all_for(self, remote: Remote, *, except_requests: Set[bytes]) -> None:
-        """`except_requests` holds tokens."""
+        """Requests whose CoAP token is in `except_requests` stay."""
         for transmission in [each for each in self._on_end if each.content.remote == remote]:
             content = transmission.content
             if not (content.is_request and content.token in except_requests):

@@ -53,7 +53,7 @@ class Transmission:
         self.sent_ids: set[int] = set()
         """Of the copies that have left. They differ if `update` has changed the content."""
         self.last_left_at = inf
-        """When the latest of those left."""
+        """When the latest copy left. It is infinite until one has."""
         self.is_outdated = False
         """At the end: what got through was older than `content`."""
         self._mid: int | None = None

@@ -27,7 +27,7 @@ from aiolobac.link.tasks import TaskScope
 
 FIRST_PAUSES, DISCOVERY_INTERVAL = (5, 15), 300
 T_EXTRA_SEARCH = 10
-"""We ask again so long after an outage, or after giving up a device that did not answer."""
+"""Seconds from the end of an outage, or from giving up a silent device, until we search again."""
 MAX_RESOURCES = 4096
 MAX_DEVICES = 1024
 MAX_ATTEMPTS = 3

@@ -172,7 +172,7 @@ async def scan_port(
     current()
     try:
         if identify:
-            # An address would ask for a station of our own beside the running node.
+            # With any `mac`, we would join as a second station beside a node that holds a URL.
             address: Keywords = {} if isinstance(listener, NodeListener) else {"mac": "auto"}
             await _identify(port, address | keywords, survey)
     finally:  # what was heard is worth having, even if nobody could be asked
